@@ -1,0 +1,104 @@
+use crate::{Name, Version};
+
+/// The result of a call.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why a call failed. Only after [`Error::OutcomeUnknown`] may anything have changed.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The name is malformed, too long, or not one that users may write.
+    #[error("{0}")]
+    BadName(String),
+    /// Some other input is malformed: a position, an invite, a world file.
+    #[error("{0}")]
+    BadRequest(String),
+    /// A condition or a transaction was used on a name that is not guarded.
+    #[error("{0}")]
+    NotGuarded(String),
+    /// The world did not admit this node.
+    #[error("{0}")]
+    Unauthenticated(String),
+    /// The rules, an owner or a ban forbid the call.
+    #[error("{0}")]
+    Forbidden(String),
+    /// A transaction's condition did not hold.
+    #[error("the condition on {name} does not hold: {}", describe(current))]
+    #[non_exhaustive]
+    Conflict {
+        /// The first object whose condition failed.
+        name: Name,
+        /// Its version, if it exists.
+        current: Option<Version>,
+    },
+    /// The request is past a limit, which the message names.
+    #[error("{0}")]
+    TooLarge(String),
+    /// The player writes too fast, or the node has too many calls in flight.
+    #[error("{0}")]
+    RateLimited(String),
+    /// Too few of the nodes that the call needs could be reached.
+    #[error("{0}")]
+    Unavailable(String),
+    /// The write was sent but not confirmed. It may have applied, and may yet.
+    #[error("{0}")]
+    OutcomeUnknown(String),
+    /// The holders have no room, or the player has used up the stored bytes allowed.
+    #[error("{0}")]
+    StoreFull(String),
+    /// Something on this machine failed: a port, a folder, a disk.
+    #[error("{0}")]
+    Local(String),
+}
+
+fn describe(current: &Option<Version>) -> String {
+    current.map_or("it does not exist".into(), |version| format!("its version is {version}"))
+}
+
+impl Error {
+    /// Whether the failed call may have changed something.
+    pub fn may_have_changed(&self) -> bool {
+        matches!(self, Self::OutcomeUnknown(_))
+    }
+
+    /// A stable word for the kind of error, the same as the HTTP API's `code`.
+    pub fn code(&self) -> &'static str {
+        match self {
+            Self::BadName(_) => "bad_name",
+            Self::BadRequest(_) => "bad_request",
+            Self::NotGuarded(_) => "not_guarded",
+            Self::Unauthenticated(_) => "unauthenticated",
+            Self::Forbidden(_) => "forbidden",
+            Self::Conflict { .. } => "conflict",
+            Self::TooLarge(_) => "too_large",
+            Self::RateLimited(_) => "rate_limited",
+            Self::Unavailable(_) | Self::Local(_) => "unavailable",
+            Self::OutcomeUnknown(_) => "outcome_unknown",
+            Self::StoreFull(_) => "store_full",
+        }
+    }
+
+    #[doc(hidden)]
+    pub fn conflict(name: Name, current: Option<Version>) -> Self {
+        Self::Conflict { name, current }
+    }
+
+    #[doc(hidden)]
+    pub fn malformed(what: &str) -> Self {
+        Self::BadRequest(format!("malformed message: {what}"))
+    }
+
+    /// The refusal of data that a later release wrote.
+    #[doc(hidden)]
+    pub fn newer(what: impl std::fmt::Display, found: u32, known: u32) -> Self {
+        Self::Local(format!(
+            "{what} has format {found}, and this release of Amphora reads up to {known}; it was left untouched, so upgrade to open it"
+        ))
+    }
+}
+
+impl From<std::convert::Infallible> for Error {
+    fn from(never: std::convert::Infallible) -> Self {
+        match never {}
+    }
+}

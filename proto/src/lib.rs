@@ -1,0 +1,57 @@
+//! Amphora's shared vocabulary: names, signed records, certificates, rules and the world map.
+//!
+//! Nothing here does I/O or reads a clock. Games use the `amphora-sdk` crate; this one follows
+//! its needs and makes no promise of a stable API.
+
+mod area;
+mod batch;
+mod cells;
+mod certificate;
+mod error;
+mod identity;
+mod invite;
+mod ledger;
+pub mod limits;
+mod map;
+mod name;
+mod position;
+mod rate;
+mod record;
+mod rules;
+mod seal;
+mod settings;
+mod shard;
+pub mod status;
+pub mod text;
+mod time;
+mod uri;
+mod verifier;
+mod world;
+mod world_file;
+
+/// The generated gRPC messages, clients and servers.
+#[allow(missing_docs, unreachable_pub, clippy::all)]
+pub mod wire {
+    include!(concat!(env!("OUT_DIR"), "/amphora.v1.rs"));
+}
+
+pub use area::{Circle, Filter};
+pub use batch::{Draft, Signer};
+pub use certificate::{Certificate, Role, check_player_name, guest_name, warrant_text};
+pub use error::{Error, Result};
+pub use identity::{Contact, Keypair, NodeId, Purpose};
+pub use invite::{Invite, OperatorToken};
+pub use ledger::{BUCKETS, Ledger};
+pub use map::{Group, GroupId, Map};
+pub use name::{Component, Name};
+pub use position::{Bounds, Position};
+pub use rate::RateLimiter;
+pub use record::{FORMAT, Rank, Record};
+pub use rules::{Policy, Rules};
+pub use seal::ReadKey;
+pub use settings::{Admission, Grouping, Settings};
+pub use shard::{SEGMENT_RUN, Shard, Space, Zone};
+pub use time::{Version, WorldTime};
+pub use verifier::{Rejection, Verifier};
+pub use world::World;
+pub use world_file::WorldFile;

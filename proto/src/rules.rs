@@ -1,0 +1,201 @@
+//! Who may write and read a name, and how it is kept.
+
+use crate::name::GENERIC;
+use crate::uri::parse_component;
+use crate::wire::{self, Access};
+use crate::{Error, Name, Result, Role};
+
+const PLAYER: &str = "{player}";
+
+#[derive(Clone, Debug, PartialEq)]
+enum Part {
+    Literal(u16, Vec<u8>),
+    Player,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+struct Rule {
+    pattern: Vec<Part>,
+    fields: wire::Rule,
+}
+
+impl Rule {
+    fn parse(fields: &wire::Rule) -> Result<Self> {
+        let bad = |why: &str| Error::BadRequest(format!("bad rule for {:?}: {why}", fields.prefix));
+        // Checks the slashes and the limits.
+        fields.prefix.replace(PLAYER, "p").parse::<Name>()?;
+        let part = |text: &str| match text {
+            PLAYER => Ok(Part::Player),
+            _ if text.contains(['{', '}']) => Err(bad("the only placeholder is {player}, as a whole component")),
+            _ => parse_component(text).map(|(kind, value)| Part::Literal(kind, value)).map_err(bad),
+        };
+        let pattern =
+            fields.prefix.split('/').skip(1).filter(|text| !text.is_empty()).map(part).collect::<Result<Vec<_>>>()?;
+        match pattern.iter().filter(|part| **part == Part::Player).count() {
+            0 if [fields.write(), fields.read()].contains(&Access::Player) => {
+                Err(bad("\"player\" needs {player} in the prefix"))
+            }
+            0 | 1 => Ok(Self { pattern, fields: fields.clone() }),
+            _ => Err(bad("{player} may stand only once")),
+        }
+    }
+
+    /// Whether the pattern and the name agree as far as both go.
+    fn agrees(&self, name: &Name) -> bool {
+        self.pattern.iter().zip(name.components()).all(|(part, component)| match part {
+            Part::Literal(kind, value) => *kind == component.kind && value == component.value,
+            Part::Player => component.kind == GENERIC,
+        })
+    }
+
+    fn player<'a>(&self, name: &'a Name) -> Option<&'a [u8]> {
+        let at = self.pattern.iter().position(|part| *part == Part::Player)?;
+        name.components().nth(at).map(|component| component.value)
+    }
+}
+
+/// What the rules say of one name.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Policy<'a> {
+    studio_only: bool,
+    only_writer: Option<&'a [u8]>,
+    /// The player for whom the value is encrypted.
+    pub reader: Option<&'a [u8]>,
+    /// Whether it changes only by a transaction.
+    pub guarded: bool,
+    /// The number of leading components that decide its overlay holders, if not all do.
+    pub together: Option<usize>,
+}
+
+impl Policy<'_> {
+    /// Refuses a writer that the rules do not allow. Nobody may write what they could not read.
+    pub fn check_writer(&self, name: &Name, player: &str, role: Role) -> Result<()> {
+        let other = [self.only_writer, self.reader].into_iter().flatten().find(|only| *only != player.as_bytes());
+        let who = match other {
+            _ if role.is_studio() => return Ok(()),
+            _ if self.studio_only => "the studio".into(),
+            Some(only) => format!("player {:?}", String::from_utf8_lossy(only)),
+            None => return Ok(()),
+        };
+        Err(Error::Forbidden(format!("only {who} may write {name}, and this is player {player:?}")))
+    }
+}
+
+/// One edition of a world's rules.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Rules(Vec<Rule>);
+
+impl Rules {
+    /// The rules that every world has, before its own.
+    pub fn defaults() -> Vec<wire::Rule> {
+        let rule = |prefix: &str, write: Access| wire::Rule {
+            prefix: prefix.into(),
+            write: write.into(),
+            ..Default::default()
+        };
+        let players = |prefix| wire::Rule { together: Some(true), ..rule(prefix, Access::Player) };
+        vec![
+            rule("/", Access::Anyone),
+            rule("/studio", Access::Studio),
+            wire::Rule { guarded: Some(true), ..rule("/guarded", Access::Inherited) },
+            players("/players/{player}"),
+            wire::Rule { read: Access::Player.into(), guarded: Some(true), ..players("/players/{player}/save") },
+        ]
+    }
+
+    /// Parses rules. Of two with one prefix, the later one's fields win.
+    pub fn new(rules: &[wire::Rule]) -> Result<Self> {
+        let mut rules = rules.iter().map(Rule::parse).collect::<Result<Vec<_>>>()?;
+        // Least specific first: shorter before longer, and `{player}` before a literal.
+        rules.sort_by_cached_key(|rule| {
+            (rule.pattern.len(), rule.pattern.iter().map(|part| *part != Part::Player).collect::<Vec<_>>())
+        });
+        Ok(Self(rules))
+    }
+
+    /// What applies to `name`.
+    pub fn policy<'a>(&self, name: &'a Name) -> Policy<'a> {
+        let length = name.components().count();
+        let mut policy = Policy::default();
+        for rule in self.0.iter().filter(|rule| rule.pattern.len() <= length && rule.agrees(name)) {
+            let player = |access| rule.player(name).filter(|_| access == Access::Player);
+            let (write, read) = (rule.fields.write(), rule.fields.read());
+            if write != Access::Inherited {
+                (policy.studio_only, policy.only_writer) = (write == Access::Studio, player(write));
+            }
+            if read != Access::Inherited {
+                policy.reader = player(read);
+            }
+            policy.guarded = rule.fields.guarded.unwrap_or(policy.guarded);
+            if let Some(together) = rule.fields.together {
+                // The outer prefix stays, so that it too is listed from one set of holders.
+                policy.together = policy.together.or(Some(rule.pattern.len())).filter(|_| together);
+            }
+        }
+        policy
+    }
+
+    /// The prefix whose holders hold everything under `prefix`, if there is one.
+    pub fn gathering(&self, prefix: &Name) -> Option<Name> {
+        let length = prefix.components().count();
+        let scatters =
+            |rule: &Rule| rule.fields.together == Some(false) && rule.pattern.len() > length && rule.agrees(prefix);
+        self.policy(prefix).together.filter(|_| !self.0.iter().any(scatters)).map(|depth| prefix.prefix(depth))
+    }
+
+    /// Whether `other` would keep `name` differently: guarded, encrypted or placed.
+    pub fn keeps_differently(&self, other: &Rules, name: &Name) -> bool {
+        let (old, new) = (self.policy(name), other.policy(name));
+        (old.guarded, old.reader, old.together) != (new.guarded, new.reader, new.together)
+    }
+
+    /// Prefixes that cover every name which `other` might keep differently.
+    pub fn suspect_prefixes(&self, other: &Rules) -> Vec<Name> {
+        let keeping = |rule: &Rule| (rule.pattern.clone(), rule.fields.read, rule.fields.guarded, rule.fields.together);
+        let all = |rules: &Rules, like: &Rule| {
+            rules
+                .0
+                .iter()
+                .filter(|rule| rule.pattern == like.pattern)
+                .map(keeping)
+                .filter(|k| (k.1, k.2, k.3) != (0, None, None))
+                .collect::<Vec<_>>()
+        };
+        let literal_start = |rule: &Rule| {
+            let literals = rule
+                .pattern
+                .iter()
+                .map_while(|part| if let Part::Literal(kind, value) = part { Some((*kind, value)) } else { None });
+            literals.fold(Name::root(), |name, (kind, value)| name.with(kind, value))
+        };
+        let mut prefixes: Vec<_> = self
+            .0
+            .iter()
+            .chain(&other.0)
+            .filter(|rule| all(self, rule) != all(other, rule))
+            .map(literal_start)
+            .collect();
+        prefixes.sort();
+        prefixes.dedup_by(|longer, shorter| longer.starts_with(shorter));
+        prefixes
+    }
+}
+
+impl Error {
+    /// The refusal of a condition on a plain name, with the rule that would allow it.
+    #[doc(hidden)]
+    pub fn not_guarded(name: &Name) -> Self {
+        let prefix = name.prefix(name.components().count().saturating_sub(1).max(1));
+        Self::NotGuarded(format!(
+            "{name} is not guarded, so it takes no condition or transaction; use a name under /guarded, or add to the world file: [[rule]] prefix = \"{prefix}\" guarded = true"
+        ))
+    }
+
+    /// The refusal of rules under which an existing object would be kept differently.
+    #[doc(hidden)]
+    pub fn rules_in_use(name: &Name) -> Self {
+        Self::BadRequest(format!(
+            "the new rules change guarded, read or together for {name}, which exists; delete it first, or use a new prefix"
+        ))
+    }
+}

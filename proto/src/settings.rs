@@ -1,0 +1,106 @@
+use std::time::Duration;
+
+use serde::Deserialize;
+
+use crate::{Bounds, Position, wire};
+
+/// How players are put in groups.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Grouping {
+    /// By the nearest site on the map.
+    Voronoi,
+    /// Groups fill in order, wherever their players are.
+    Sequential,
+}
+
+/// Who may join.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Admission {
+    /// Whoever has the invite. A player name belongs to the first key that took it.
+    Invite,
+    /// Whoever also has a ticket from the studio's login service.
+    Ticket,
+}
+
+/// A world's settings, as its world file gave them.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Settings {
+    /// The world's name, for people.
+    pub name: String,
+    /// Where positions may lie.
+    pub bounds: Bounds,
+    /// How players are put in groups.
+    pub grouping: Grouping,
+    /// The most members in a group. Larger groups migrate less, and load their super-peer more.
+    pub group_size: usize,
+    /// Copies of an object in each tier. More survive more, and cost more to write.
+    pub replicas: usize,
+    /// Who may join.
+    pub admission: Admission,
+    /// The writes a second that a holder or the directory takes from one player.
+    pub write_rate: u32,
+    /// The bytes that a holder or the directory stores for one player.
+    pub stored_bytes: u64,
+    /// How long segments that nothing needs are kept. Longer lets a silent uploader, or a reader
+    /// of a replaced value, carry on; shorter frees the space sooner.
+    pub upload_timeout: Duration,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            name: "world".into(),
+            bounds: Bounds { min: Position::new(0.0, 0.0), max: Position::new(1000.0, 1000.0) },
+            grouping: Grouping::Voronoi,
+            group_size: 25,
+            replicas: 6,
+            admission: Admission::Invite,
+            write_rate: 50_000,
+            stored_bytes: 16 << 30,
+            upload_timeout: Duration::from_secs(120),
+        }
+    }
+}
+
+#[doc(hidden)]
+impl From<wire::Settings> for Settings {
+    fn from(settings: wire::Settings) -> Self {
+        Self {
+            name: settings.name,
+            bounds: Bounds {
+                min: settings.min.unwrap_or_default().into(),
+                max: settings.max.unwrap_or_default().into(),
+            },
+            grouping: if settings.sequential { Grouping::Sequential } else { Grouping::Voronoi },
+            group_size: settings.group_size as usize,
+            replicas: settings.replicas as usize,
+            admission: if settings.tickets { Admission::Ticket } else { Admission::Invite },
+            write_rate: settings.write_rate,
+            stored_bytes: settings.stored_bytes,
+            upload_timeout: Duration::from_secs(settings.upload_timeout.into()),
+        }
+    }
+}
+
+#[doc(hidden)]
+impl From<&Settings> for wire::Settings {
+    fn from(settings: &Settings) -> Self {
+        Self {
+            name: settings.name.clone(),
+            min: Some(settings.bounds.min.into()),
+            max: Some(settings.bounds.max.into()),
+            sequential: settings.grouping == Grouping::Sequential,
+            group_size: settings.group_size as u32,
+            replicas: settings.replicas as u32,
+            tickets: settings.admission == Admission::Ticket,
+            write_rate: settings.write_rate,
+            stored_bytes: settings.stored_bytes,
+            upload_timeout: settings.upload_timeout.as_secs() as u32,
+        }
+    }
+}

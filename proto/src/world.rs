@@ -1,0 +1,183 @@
+use std::collections::HashMap;
+
+use bytes::Bytes;
+
+use crate::wire::{self, Tiers};
+use crate::{
+    Certificate, Contact, Error, Group, Keypair, Map, Name, NodeId, Purpose, Record, Result, Role, Rules, Settings,
+    Shard, WorldTime,
+};
+
+/// A ban or a stricter rule spares versions from this long after it. Holders that had yet to hear
+/// of it may have let them replace a good one, and refusing them later would lose the object.
+const NEWS_TRAVEL: std::time::Duration = std::time::Duration::from_secs(2);
+
+/// The directory's account of the world. It is signed, so any node may pass it on.
+#[derive(Debug)]
+pub struct World {
+    /// Rises with each change.
+    pub revision: u64,
+    /// The settings.
+    pub settings: Settings,
+    /// The groups.
+    pub map: Map,
+    /// The directory's members.
+    pub members: Vec<Contact>,
+    /// The keepers in service.
+    pub keepers: Vec<Contact>,
+    /// The account as signed.
+    pub encoded: Bytes,
+    /// Oldest first, and never empty.
+    editions: Vec<(WorldTime, Rules)>,
+    revocations: HashMap<String, Vec<wire::Revocation>>,
+}
+
+impl World {
+    /// Signs the directory's state.
+    pub fn sign(key: &Keypair, world: &wire::World) -> Result<Self> {
+        Self::parse(world, key.seal(Purpose::World, world))
+    }
+
+    /// Decodes an account that the world with this key signed.
+    pub fn verify(key: NodeId, encoded: &[u8]) -> Result<Self> {
+        let encoded = Bytes::copy_from_slice(encoded);
+        let world = key
+            .open(Purpose::World, &encoded)
+            .ok_or_else(|| Error::malformed("the map is not signed by this world's key"))?;
+        Self::parse(&world, encoded)
+    }
+
+    fn parse(world: &wire::World, encoded: Bytes) -> Result<Self> {
+        let settings = Settings::from(world.settings.clone().unwrap_or_default());
+        let contacts = |contacts: &[wire::Contact]| contacts.iter().map(Contact::try_from).collect::<Result<Vec<_>>>();
+        let group = |group: &wire::Group| {
+            let super_peer = Contact::try_from(&group.super_peer.clone().unwrap_or_default())?;
+            Ok(Group { id: group.id, site: group.site.unwrap_or_default().into(), epoch: group.epoch, super_peer })
+        };
+        let editions = world.editions.iter().map(|edition| Ok((WorldTime(edition.since), Rules::new(&edition.rules)?)));
+        let editions = editions.collect::<Result<Vec<_>>>()?;
+        if editions.is_empty() {
+            return Err(Error::malformed("a world without rules"));
+        }
+        let mut revocations = HashMap::<_, Vec<_>>::new();
+        for revocation in &world.revocations {
+            revocations.entry(revocation.player.clone()).or_default().push(revocation.clone());
+        }
+        Ok(Self {
+            revision: world.revision,
+            map: Map {
+                bounds: settings.bounds,
+                grouping: settings.grouping,
+                groups: world.groups.iter().map(group).collect::<Result<_>>()?,
+            },
+            members: contacts(&world.members)?,
+            keepers: contacts(&world.keepers)?,
+            settings,
+            encoded,
+            editions,
+            revocations,
+        })
+    }
+
+    /// The rules in force.
+    pub fn rules(&self) -> &Rules {
+        self.rules_at(WorldTime::NEVER)
+    }
+
+    fn rules_at(&self, time: WorldTime) -> &Rules {
+        &self.editions.iter().rfind(|(since, _)| *since <= time).unwrap_or(&self.editions[0]).1
+    }
+
+    /// Whether the world has a file's settings and rules.
+    pub fn follows(&self, file: &crate::WorldFile) -> bool {
+        self.settings == *file.settings() && Rules::new(file.rules()).is_ok_and(|rules| rules == *self.rules())
+    }
+
+    /// Whether a player is banned.
+    pub fn is_banned(&self, player: &str) -> bool {
+        self.revocations.get(player).is_some_and(|all| all.iter().any(|revocation| revocation.banned))
+    }
+
+    /// Refuses a certificate that a ban or a release had voided by `time`.
+    pub fn check_standing(&self, certificate: &Certificate, time: WorldTime) -> Result<()> {
+        if !matches!(certificate.role, Role::Player | Role::Studio) {
+            return Ok(());
+        }
+        let player = &certificate.player;
+        let voids = |revocation: &&wire::Revocation| {
+            revocation.since <= time.0 && (revocation.banned || certificate.from.0 < revocation.since)
+        };
+        match self.revocations.get(player).and_then(|all| all.iter().find(voids)) {
+            Some(revocation) if revocation.banned => {
+                Err(Error::Forbidden(format!("player {player:?} is banned from this world")))
+            }
+            Some(_) => {
+                Err(Error::Forbidden(format!("the name {player:?} was released, so this node's certificate is void")))
+            }
+            None => Ok(()),
+        }
+    }
+
+    /// Refuses a genuine record that its writer had no right to, when its version says it was written.
+    pub fn permits(&self, record: &Record) -> Result<()> {
+        let (header, time) = (record.header(), record.version().time());
+        let upload = record.name().upload_parts();
+        let name = upload.as_ref().map_or(record.name(), |(object, ..)| object).clone().for_object()?;
+        for position in [header.position, header.home.and_then(|home| home.site)].into_iter().flatten() {
+            self.settings.bounds.check(position.into())?;
+        }
+        // The directory applied the rules before it countersigned.
+        let Some(signer) = record.signer() else { return Ok(()) };
+        let forbidden = |why: &str| Err(Error::Forbidden(format!("{name} {why}")));
+        if !signer.covers(time) || record.version().writer() != signer.key.short() {
+            return forbidden("has a version that its writer's certificate does not cover");
+        }
+        if upload.as_ref().is_some_and(|(_, id, _)| *id != signer.key.upload_id(&header.metadata)) {
+            return forbidden("has an upload that is another node's");
+        }
+        self.check_standing(signer, time - NEWS_TRAVEL)?;
+        let allowed_at = |time| {
+            let policy = self.rules_at(time).policy(&name);
+            policy.check_writer(&name, &signer.player, signer.role)?;
+            if upload.is_none() && (policy.guarded || !header.owner.is_empty()) {
+                return forbidden("can change in this way only by a transaction");
+            }
+            if upload.is_none() && policy.reader.is_some() && header.key_id == 0 && !header.deleted {
+                return forbidden("must be encrypted");
+            }
+            Ok(())
+        };
+        allowed_at(time).or_else(|refusal| allowed_at(time - NEWS_TRAVEL).map_err(|_| refusal))
+    }
+
+    /// Where the overlay keeps a name.
+    pub fn overlay_shard(&self, name: &Name) -> Shard {
+        match name.upload_parts() {
+            Some((object, upload, index)) => Shard::run(&object, upload, index.unwrap_or(0)),
+            None => Shard::name(
+                &self.rules().policy(name).together.map_or_else(|| name.clone(), |depth| name.prefix(depth)),
+            ),
+        }
+    }
+
+    /// The one slot that has every name under `prefix`, if a `together` rule gathers them.
+    pub fn prefix_shard(&self, prefix: &Name) -> Option<Shard> {
+        self.rules().gathering(prefix).map(|prefix| Shard::name(&prefix))
+    }
+
+    /// Every slot in which a record belongs: the overlay's, its group's and its tile's.
+    pub fn places(&self, record: &Record) -> Vec<Shard> {
+        let (name, position, tiers) = (record.name(), record.position(), record.tiers());
+        let overlay = self.overlay_shard(name);
+        if overlay.space != crate::Space::Names {
+            return vec![overlay];
+        }
+        let group = self.map.home_of(position, record.header().home).map(|group| Shard::bucket(group, name));
+        let tile = position.map(|position| Shard::tile(&self.settings.bounds, position));
+        match tiers {
+            Tiers::Both => [Some(overlay), group, tile].into_iter().flatten().collect(),
+            Tiers::Overlay => [Some(overlay), tile].into_iter().flatten().collect(),
+            Tiers::Group => group.into_iter().collect(),
+        }
+    }
+}

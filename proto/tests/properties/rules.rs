@@ -1,0 +1,44 @@
+use amphora_proto::{Role, Rules, WorldFile};
+
+use crate::name;
+
+fn rules(file: &str) -> Rules {
+    Rules::new(file.parse::<WorldFile>().unwrap().rules()).unwrap()
+}
+
+fn may_write(rules: &Rules, uri: &str, player: &str) -> bool {
+    rules.policy(&name(uri)).check_writer(&name(uri), player, Role::Player).is_ok()
+}
+
+#[test]
+fn the_longest_prefix_decides_and_a_literal_beats_a_placeholder() {
+    let rules = rules(
+        "[[rule]]\nprefix='/players/shop'\nwrite='anyone'\n[[rule]]\nprefix='/players/{player}/inbox'\nwrite='anyone'",
+    );
+    assert!(may_write(&rules, "/players/ada/hat", "ada") && !may_write(&rules, "/players/ada/hat", "bob"));
+    assert!(may_write(&rules, "/players/shop/hat", "bob") && may_write(&rules, "/players/ada/inbox/1", "bob"));
+    assert!(!may_write(&rules, "/players/shop/save/1", "bob") && !may_write(&rules, "/studio/x", "bob"));
+}
+
+#[test]
+fn an_omitted_field_comes_from_the_enclosing_rule() {
+    let (rules, sword) = (rules("[[rule]]\nprefix='/guarded/shop'\nwrite='studio'"), name("/guarded/shop/sword"));
+    assert!(rules.policy(&sword).guarded && !may_write(&rules, "/guarded/shop/sword", "ada"));
+    assert!(rules.policy(&sword).check_writer(&sword, "ada", Role::Studio).is_ok());
+}
+
+#[test]
+fn a_together_prefix_gathers_everything_under_it_unless_a_rule_opts_out() {
+    assert_eq!(rules("").gathering(&name("/players/ada/save/1")), Some(name("/players/ada")));
+    assert_eq!(rules("").gathering(&name("/players")), None);
+    assert_eq!(
+        rules("[[rule]]\nprefix='/players/{player}/maps'\ntogether=false").gathering(&name("/players/ada")),
+        None
+    );
+}
+
+#[test]
+fn only_a_change_to_how_objects_are_kept_is_suspect() {
+    assert_eq!(rules("").suspect_prefixes(&rules("[[rule]]\nprefix='/a'\nwrite='studio'")), []);
+    assert_eq!(rules("").suspect_prefixes(&rules("[[rule]]\nprefix='/a/{player}/b'\nguarded=true")), [name("/a")]);
+}
