@@ -1,0 +1,122 @@
+//! gRPC connections to other nodes, each inside one libp2p stream.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::{Duration, Instant};
+
+use amphora_proto::{Error, NodeId, Result, status};
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use hyper::client::conn::http2::{Builder, SendRequest};
+use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
+use tonic::body::Body;
+
+use crate::Tasks;
+use crate::server::Io;
+
+pub(crate) const STREAM_WINDOW: u32 = 2 << 20;
+pub(crate) const CONNECTION_WINDOW: u32 = 6 << 20;
+pub(crate) const FRAME: u32 = 128 << 10;
+/// A channel that nobody asks for closes after this, once its calls have ended.
+const IDLE: Duration = Duration::from_secs(30);
+
+/// Each lane is a stream of its own, so repair and large values never queue ahead of play.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Lane {
+    /// The game's own calls, and heartbeats.
+    Play,
+    /// Repair, segments and snapshots.
+    Bulk,
+}
+
+/// What a generated gRPC client is built on.
+#[derive(Clone)]
+pub struct Channel(SendRequest<Body>);
+
+impl Channel {
+    pub(crate) async fn over(io: Box<dyn Io>, tasks: &Tasks) -> Result<Self> {
+        let (sender, connection) = Builder::new(tasks.clone())
+            .initial_stream_window_size(STREAM_WINDOW)
+            .initial_connection_window_size(CONNECTION_WINDOW)
+            .max_frame_size(FRAME)
+            .handshake(TokioIo::new(io))
+            .await
+            .map_err(|error| Error::Unavailable(format!("the connection broke: {error}")))?;
+        tasks.spawn(connection.map(drop));
+        Ok(Self(sender))
+    }
+}
+
+impl tower::Service<http::Request<Body>> for Channel {
+    type Response = http::Response<hyper::body::Incoming>;
+    type Error = hyper::Error;
+    type Future = BoxFuture<'static, hyper::Result<Self::Response>>;
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<hyper::Result<()>> {
+        self.0.poll_ready(cx)
+    }
+
+    fn call(&mut self, mut request: http::Request<Body>) -> Self::Future {
+        // HTTP/2 insists on a scheme and an authority, though the stream has already chosen the node.
+        let mut uri = std::mem::take(request.uri_mut()).into_parts();
+        (uri.scheme, uri.authority) = (Some(http::uri::Scheme::HTTP), Some(http::uri::Authority::from_static("node")));
+        *request.uri_mut() = http::Uri::from_parts(uri).unwrap_or_default();
+        self.0.send_request(request).boxed()
+    }
+}
+
+/// Gives a gRPC call a deadline.
+pub async fn within<T>(
+    patience: Duration,
+    call: impl Future<Output = Result<tonic::Response<T>, tonic::Status>>,
+) -> Result<T> {
+    match tokio::time::timeout(patience, call).await {
+        Ok(reply) => reply.map(tonic::Response::into_inner).map_err(status::from_status),
+        Err(_) => Err(Error::OutcomeUnknown(format!("no reply within {patience:.1?}"))),
+    }
+}
+
+/// An open channel, and the incarnation of the node that it leads to.
+type Slot = Arc<tokio::sync::Mutex<Option<(Channel, Option<u64>)>>>;
+
+#[derive(Default)]
+pub(crate) struct Pool(Mutex<HashMap<(NodeId, Lane), (Slot, Instant)>>);
+
+impl Pool {
+    /// The open channel, or the one that `open` gives. `incarnation` is that of the node as now connected.
+    pub(crate) async fn get(
+        &self,
+        node: NodeId,
+        lane: Lane,
+        incarnation: impl Fn() -> Option<u64>,
+        open: impl Future<Output = Result<Channel>>,
+    ) -> Result<Channel> {
+        let slot = {
+            let mut slots = self.0.lock();
+            let (slot, used) = slots.entry((node, lane)).or_insert_with(|| (Slot::default(), Instant::now()));
+            *used = Instant::now();
+            slot.clone()
+        };
+        let mut slot = slot.lock().await;
+        if let Some((channel, _)) = slot.as_ref().filter(|(channel, to)| !channel.0.is_closed() && *to == incarnation())
+        {
+            return Ok(channel.clone());
+        }
+        let channel = open.await?;
+        *slot = Some((channel.clone(), incarnation()));
+        Ok(channel)
+    }
+
+    pub(crate) fn discard(&self, node: NodeId) {
+        self.0.lock().retain(|(to, _), _| *to != node);
+    }
+
+    pub(crate) async fn close_the_idle(&self) {
+        loop {
+            tokio::time::sleep(IDLE / 3).await;
+            self.0.lock().retain(|_, (_, used)| used.elapsed() < IDLE);
+        }
+    }
+}

@@ -1,0 +1,326 @@
+//! The task that owns the swarm.
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use amphora_proto::{Error, NodeId, Result};
+use futures::StreamExt;
+use libp2p::connection_limits::{self, ConnectionLimits};
+use libp2p::core::muxing::StreamMuxerBox;
+use libp2p::core::transport::{Boxed, TransportError};
+use libp2p::kad::{self, store::MemoryStore};
+use libp2p::swarm::dial_opts::{DialOpts, PeerCondition};
+use libp2p::swarm::{self, ConnectionId, DialError, NetworkBehaviour, SwarmEvent};
+use libp2p::{Multiaddr, PeerId, Stream, Swarm};
+use tokio::sync::{Semaphore, mpsc, oneshot};
+use tokio_util::compat::FuturesAsyncReadCompatExt;
+
+use crate::hello::{Gate, Remote};
+use crate::routing::{self, Routing};
+use crate::server::Inbound;
+use crate::streams::Streams;
+use crate::{Tasks, address};
+
+/// A connection with no stream closes after this.
+const IDLE: Duration = Duration::from_secs(10);
+const CONNECTIONS_PER_NODE: u32 = 4;
+const HANDSHAKES: u32 = 128;
+/// gRPC connections that one node may have open to this one. It needs one for each lane.
+const STREAMS_PER_NODE: usize = 8;
+/// How long the addresses of a listener on every interface take to come in.
+const INTERFACES: Duration = Duration::from_millis(200);
+
+pub(crate) enum Command {
+    Connect(NodeId, Vec<SocketAddr>, oneshot::Sender<Result<Arc<Remote>>>),
+    /// Connects to whoever is at the address.
+    Dial(Multiaddr, oneshot::Sender<Result<Arc<Remote>>>),
+    Open(NodeId, oneshot::Sender<Stream>),
+    Disconnect(NodeId),
+    /// Takes the node out of Kademlia.
+    Remove(NodeId),
+    Lookup(Vec<u8>, oneshot::Sender<()>),
+    /// Looks up a key in each distant bucket.
+    Refresh,
+}
+
+#[derive(NetworkBehaviour)]
+struct Behaviour {
+    limits: connection_limits::Behaviour,
+    streams: Streams,
+    kademlia: kad::Behaviour<MemoryStore>,
+}
+
+struct Connected {
+    peer: PeerId,
+    remote: Arc<Remote>,
+    /// Oldest first.
+    connections: Vec<ConnectionId>,
+    streams: Arc<Semaphore>,
+}
+
+struct Dial {
+    node: Option<NodeId>,
+    waiting: Vec<oneshot::Sender<Result<Arc<Remote>>>>,
+}
+
+pub(crate) struct Driver {
+    swarm: Swarm<Behaviour>,
+    gate: Arc<Gate>,
+    routing: Arc<Routing>,
+    inbound: mpsc::Sender<Inbound>,
+    connected: HashMap<NodeId, Connected>,
+    dials: HashMap<ConnectionId, Dial>,
+    lookups: HashMap<kad::QueryId, oneshot::Sender<()>>,
+}
+
+impl Driver {
+    pub(crate) fn new(
+        transport: Boxed<(PeerId, StreamMuxerBox)>,
+        own: PeerId,
+        tasks: Tasks,
+        gate: Arc<Gate>,
+        routing: Arc<Routing>,
+        inbound: mpsc::Sender<Inbound>,
+    ) -> Self {
+        let limits = ConnectionLimits::default()
+            .with_max_established_incoming(Some(if gate.admits_strangers { 16_384 } else { 1024 }))
+            .with_max_established_per_peer(Some(CONNECTIONS_PER_NODE))
+            .with_max_pending_incoming(Some(HANDSHAKES));
+        let mut kademlia = routing::kademlia(own);
+        if gate.admits_strangers {
+            kademlia.set_mode(Some(kad::Mode::Client));
+        }
+        let behaviour =
+            Behaviour { limits: connection_limits::Behaviour::new(limits), streams: Streams::default(), kademlia };
+        let config = swarm::Config::with_executor(tasks)
+            .with_idle_connection_timeout(IDLE)
+            .with_substream_upgrade_protocol_override(libp2p::core::upgrade::Version::V1Lazy);
+        let swarm = Swarm::new(transport, behaviour, own, config);
+        Self {
+            swarm,
+            gate,
+            routing,
+            inbound,
+            connected: HashMap::new(),
+            dials: HashMap::new(),
+            lookups: HashMap::new(),
+        }
+    }
+
+    /// Listens for QUIC and TCP on one port. Returns the socket, and the addresses that reach it.
+    pub(crate) async fn listen(&mut self, wanted: SocketAddr) -> Result<(SocketAddr, Vec<SocketAddr>)> {
+        // Between picking a free port and listening on it, another program may take it.
+        let mut attempts = if wanted.port() == 0 { 16 } else { 1 };
+        let socket = loop {
+            attempts -= 1;
+            match self.listen_once(wanted) {
+                Ok(socket) => break socket,
+                Err(error) if attempts == 0 => return Err(Error::Local(format!("cannot listen on {wanted}: {error}"))),
+                Err(_) => {}
+            }
+        };
+        if !socket.ip().is_unspecified() {
+            return Ok((socket, vec![socket]));
+        }
+        let _ = tokio::time::timeout(INTERFACES, async {
+            loop {
+                self.swarm.select_next_some().await;
+            }
+        })
+        .await;
+        let mut found: Vec<_> =
+            self.swarm.listeners().filter_map(address::socket_addr).filter(|found| !found.ip().is_loopback()).collect();
+        found.sort();
+        found.dedup();
+        if found.is_empty() {
+            found.push((std::net::Ipv4Addr::LOCALHOST, socket.port()).into());
+        }
+        Ok((socket, found))
+    }
+
+    fn listen_once(&mut self, wanted: SocketAddr) -> std::io::Result<SocketAddr> {
+        let socket = address::free(wanted)?;
+        let [quic, tcp] = address::multiaddrs(socket);
+        let quic = self.swarm.listen_on(quic).map_err(std::io::Error::other)?;
+        self.swarm
+            .listen_on(tcp)
+            .inspect_err(|_| _ = self.swarm.remove_listener(quic))
+            .map_err(std::io::Error::other)?;
+        Ok(socket)
+    }
+
+    pub(crate) async fn run(mut self, mut commands: mpsc::Receiver<Command>) {
+        let mut world = self.gate.world.subscribe();
+        loop {
+            tokio::select! {
+                event = self.swarm.select_next_some() => self.on_event(event),
+                Some(command) = commands.recv() => self.on_command(command),
+                Ok(()) = world.changed() => self.expel_the_revoked(),
+            }
+        }
+    }
+
+    fn on_command(&mut self, command: Command) {
+        match command {
+            Command::Connect(node, addresses, reply) => self.connect(node, addresses, reply),
+            Command::Dial(address, reply) => {
+                self.dial(None, DialOpts::unknown_peer_id().address(address).build(), reply)
+            }
+            Command::Open(node, reply) => {
+                if let Some((peer, connection)) =
+                    self.connected.get(&node).and_then(|node| Some((node.peer, *node.connections.last()?)))
+                {
+                    self.swarm.behaviour_mut().streams.open(peer, connection, reply);
+                }
+            }
+            Command::Disconnect(node) => self.disconnect(node),
+            Command::Remove(node) => self.remove(node),
+            Command::Lookup(key, reply) => {
+                _ = self.lookups.insert(self.swarm.behaviour_mut().kademlia.get_closest_peers(key), reply)
+            }
+            Command::Refresh => _ = self.swarm.behaviour_mut().kademlia.bootstrap(),
+        }
+    }
+
+    fn connect(&mut self, node: NodeId, addresses: Vec<SocketAddr>, reply: oneshot::Sender<Result<Arc<Remote>>>) {
+        if let Some(connected) = self.connected.get(&node) {
+            return drop(reply.send(Ok(connected.remote.clone())));
+        }
+        if let Some(dial) = self.dials.values_mut().find(|dial| dial.node == Some(node)) {
+            return dial.waiting.push(reply);
+        }
+        let addresses = addresses.into_iter().flat_map(address::multiaddrs).collect();
+        match address::peer_id(node) {
+            Ok(peer) => self.dial(
+                Some(node),
+                DialOpts::peer_id(peer).condition(PeerCondition::Always).addresses(addresses).build(),
+                reply,
+            ),
+            Err(error) => _ = reply.send(Err(error)),
+        }
+    }
+
+    fn dial(&mut self, node: Option<NodeId>, options: DialOpts, reply: oneshot::Sender<Result<Arc<Remote>>>) {
+        let id = options.connection_id();
+        match self.swarm.dial(options) {
+            Ok(()) => _ = self.dials.insert(id, Dial { node, waiting: vec![reply] }),
+            Err(error) => _ = reply.send(Err(explain(&error))),
+        }
+    }
+
+    fn disconnect(&mut self, node: NodeId) {
+        self.routing.connected.lock().remove(&node);
+        for connection in self.connected.remove(&node).into_iter().flat_map(|node| node.connections) {
+            self.swarm.close_connection(connection);
+        }
+    }
+
+    fn remove(&mut self, node: NodeId) {
+        self.routing.remove(node);
+        if let Ok(peer) = address::peer_id(node) {
+            self.swarm.behaviour_mut().kademlia.remove_peer(&peer);
+        }
+    }
+
+    fn expel_the_revoked(&mut self) {
+        let void = |(id, node): (&NodeId, &Connected)| {
+            node.remote.certificate.as_ref().ok().and_then(|held| self.gate.check(*id, held).err()).map(|_| *id)
+        };
+        for node in self.connected.iter().filter_map(void).collect::<Vec<_>>() {
+            self.remove(node);
+            self.disconnect(node);
+        }
+    }
+
+    fn on_event(&mut self, event: SwarmEvent<BehaviourEvent>) {
+        match event {
+            SwarmEvent::ConnectionEstablished { peer_id, connection_id, .. } => {
+                self.on_connected(peer_id, connection_id)
+            }
+            SwarmEvent::ConnectionClosed { peer_id, connection_id, .. } => {
+                let Some(id) = address::node_id(&peer_id) else { return };
+                let Some(node) = self.connected.get_mut(&id) else { return };
+                node.connections.retain(|connection| *connection != connection_id);
+                if node.connections.is_empty() {
+                    self.disconnect(id);
+                }
+            }
+            SwarmEvent::OutgoingConnectionError { connection_id, peer_id, error } => {
+                // Kademlia would keep a dead node, and every lookup would wait for it.
+                if let Some(node) =
+                    peer_id.as_ref().and_then(address::node_id).filter(|node| !self.connected.contains_key(node))
+                {
+                    self.remove(node);
+                }
+                for reply in self.dials.remove(&connection_id).into_iter().flat_map(|dial| dial.waiting) {
+                    let _ = reply.send(Err(explain(&error)));
+                }
+            }
+            SwarmEvent::Behaviour(BehaviourEvent::Streams((peer, stream))) => {
+                let Some(node) = address::node_id(&peer).and_then(|id| self.connected.get(&id)) else { return };
+                if let Ok(permit) = node.streams.clone().try_acquire_owned() {
+                    let _ = self.inbound.try_send(Inbound {
+                        remote: node.remote.clone(),
+                        io: Box::new(stream.compat()),
+                        _permit: Some(permit),
+                    });
+                }
+            }
+            SwarmEvent::Behaviour(BehaviourEvent::Kademlia(kad::Event::OutboundQueryProgressed {
+                id, step, ..
+            })) if step.last => {
+                self.lookups.remove(&id).map(|reply| reply.send(()));
+            }
+            _ => {}
+        }
+    }
+
+    fn on_connected(&mut self, peer: PeerId, connection: ConnectionId) {
+        let Some(remote) = address::node_id(&peer).and_then(|id| self.gate.claim(id)) else {
+            self.swarm.close_connection(connection);
+            return;
+        };
+        let id = remote.contact.id;
+        if self.connected.get(&id).is_some_and(|node| node.remote.incarnation != remote.incarnation) {
+            // The node has restarted, so its old connections lead nowhere.
+            self.disconnect(id);
+        }
+        let fresh = || Connected {
+            peer,
+            remote: remote.clone(),
+            connections: Vec::new(),
+            streams: Arc::new(Semaphore::new(STREAMS_PER_NODE)),
+        };
+        let node = self.connected.entry(id).or_insert_with(fresh);
+        node.remote = remote.clone();
+        node.connections.push(connection);
+        self.routing.note(&remote.contact, true);
+        self.routing.connected.lock().insert(id, remote.clone());
+        if remote.holder && !self.gate.admits_strangers {
+            self.routing.insert(id);
+            for address in routing::literal_addresses(&remote.contact).flat_map(address::multiaddrs) {
+                self.swarm.behaviour_mut().kademlia.add_address(&peer, address);
+            }
+        }
+        for (_, dial) in self.dials.extract_if(|own, dial| *own == connection || dial.node == Some(id)) {
+            dial.waiting.into_iter().for_each(|reply| _ = reply.send(Ok(remote.clone())));
+        }
+    }
+}
+
+/// A dial's error in plain words. libp2p's layers hide a refused greeting behind their own types.
+fn explain(error: &DialError) -> Error {
+    let DialError::Transport(attempts) = error else { return Error::Unavailable(format!("cannot connect: {error}")) };
+    let mut reason = "its address is not one that this node may dial";
+    for (_, attempt) in attempts {
+        let TransportError::Other(error) = attempt else { continue };
+        let text = error.to_string();
+        if let Some((_, refusal)) = text.split_once(crate::hello::REFUSED) {
+            return Error::Unauthenticated(refusal.into());
+        }
+        reason = if text.contains("refused") { "nothing listens there" } else { "no answer" };
+    }
+    Error::Unavailable(format!("cannot connect: {reason}"))
+}

@@ -1,0 +1,319 @@
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use amphora_proto::{Certificate, Contact, Error, Keypair, NodeId, Result, World};
+use futures::FutureExt;
+use futures::future::select_ok;
+use parking_lot::Mutex;
+use tokio::sync::{mpsc, oneshot, watch};
+use tokio_util::compat::FuturesAsyncReadCompatExt;
+use tonic::service::Routes;
+
+use crate::channel::Pool;
+use crate::conditioner::Meter;
+use crate::driver::{Command, Driver};
+use crate::hello::{Gate, Remote};
+use crate::routing::{self, Routing};
+use crate::server::{self, Inbound};
+use crate::{Channel, Clock, Conditioner, Lane, Neighbour, Tasks, Traffic, WallClock, address, transport};
+
+const COMMANDS: usize = 1024;
+const INBOUND: usize = 1024;
+/// The longest wait for a channel: a connection, and a stream on it.
+const OPENING: Duration = Duration::from_secs(4);
+
+/// What an endpoint needs to start.
+pub struct EndpointConfig {
+    /// The node's key.
+    pub key: Keypair,
+    /// The public half of the world's key.
+    pub world: NodeId,
+    /// Where to listen. On loopback, only loopback is dialled too.
+    pub listen: SocketAddr,
+    /// Where others should dial, if not where it listens. Port 0 stands for the port that it listens on.
+    pub advertise: Vec<String>,
+    /// A directory admits nodes with no certificate, and takes no part in Kademlia.
+    pub directory: bool,
+    /// Makes its links worse.
+    pub conditioner: Option<Conditioner>,
+    /// The machine's wall clock.
+    pub wall_clock: WallClock,
+}
+
+/// A node's one port, identity and set of connections. Cheap to clone.
+#[derive(Clone)]
+pub struct Endpoint(Arc<Shared>);
+
+struct Shared {
+    gate: Arc<Gate>,
+    routing: Arc<Routing>,
+    meter: Arc<Meter>,
+    socket: SocketAddr,
+    tasks: Tasks,
+    pool: Pool,
+    commands: mpsc::Sender<Command>,
+    inbound: mpsc::Sender<Inbound>,
+    unserved: Mutex<Option<mpsc::Receiver<Inbound>>>,
+}
+
+fn stopped() -> Error {
+    Error::Unavailable("this node has stopped".into())
+}
+
+impl Endpoint {
+    /// Starts listening. The endpoint lives as long as `tasks`.
+    pub async fn bind(config: EndpointConfig, tasks: Tasks) -> Result<Self> {
+        let id = config.key.id();
+        let key = libp2p::identity::Keypair::ed25519_from_bytes(config.key.secret())
+            .map_err(|error| Error::Local(error.to_string()))?;
+        let gate = Arc::new(Gate {
+            id,
+            world_key: config.world,
+            incarnation: rand::random(),
+            admits_strangers: config.directory,
+            clock: Clock::new(config.wall_clock),
+            holder: AtomicBool::new(false),
+            addresses: Mutex::default(),
+            certificate: Mutex::default(),
+            world: watch::Sender::default(),
+            greeted: Mutex::default(),
+        });
+        let meter =
+            config.conditioner.as_ref().map(|conditioner| conditioner.meter(&id.to_string())).unwrap_or_default();
+        let transport =
+            transport::build(&key, gate.clone(), meter.clone(), config.conditioner, config.listen.ip().is_loopback())?;
+        let routing = Arc::new(Routing::new(id));
+        let ((commands, commanded), (inbound, unserved)) = (mpsc::channel(COMMANDS), mpsc::channel(INBOUND));
+        let mut driver = Driver::new(
+            transport,
+            key.public().to_peer_id(),
+            tasks.clone(),
+            gate.clone(),
+            routing.clone(),
+            inbound.clone(),
+        );
+        let (socket, found) = driver.listen(config.listen).await?;
+        let with_port = |address: &String| {
+            address.strip_suffix(":0").map_or(address.clone(), |host| format!("{host}:{}", socket.port()))
+        };
+        *gate.addresses.lock() = if config.advertise.is_empty() {
+            found.iter().map(ToString::to_string).collect()
+        } else {
+            config.advertise.iter().map(with_port).collect()
+        };
+        tasks.spawn(driver.run(commanded));
+        let unserved = Mutex::new(Some(unserved));
+        let endpoint = Self(Arc::new(Shared {
+            gate,
+            routing,
+            meter,
+            socket,
+            tasks,
+            pool: Pool::default(),
+            commands,
+            inbound,
+            unserved,
+        }));
+        let sweeper = endpoint.clone();
+        endpoint.tasks().spawn(async move { sweeper.0.pool.close_the_idle().await });
+        Ok(endpoint)
+    }
+
+    /// Starts answering calls. Those that came earlier have waited.
+    pub fn serve(&self, routes: Routes) {
+        if let Some(inbound) = self.0.unserved.lock().take() {
+            self.tasks().spawn(server::accept(inbound, routes, self.0.gate.clone(), self.tasks().clone()));
+        }
+    }
+
+    /// Ends every task, and returns once the port is free again.
+    pub async fn close(&self) {
+        self.tasks().end().await;
+        // QUIC keeps the socket for a few round trips, to tell the other ends.
+        for _ in 0..400 {
+            if address::free(self.0.socket).is_ok() {
+                return;
+            }
+            tokio::time::sleep(Duration::from_millis(5)).await;
+        }
+    }
+
+    /// This node.
+    pub fn id(&self) -> NodeId {
+        self.0.gate.id
+    }
+
+    /// The public half of the world's key.
+    pub fn world_key(&self) -> NodeId {
+        self.0.gate.world_key
+    }
+
+    /// Where it listens.
+    pub fn socket(&self) -> SocketAddr {
+        self.0.socket
+    }
+
+    /// The node's tasks.
+    pub fn tasks(&self) -> &Tasks {
+        &self.0.tasks
+    }
+
+    /// World time.
+    pub fn clock(&self) -> &Clock {
+        &self.0.gate.clock
+    }
+
+    /// Whether others cannot dial this node directly.
+    pub fn is_sheltered(&self) -> bool {
+        false
+    }
+
+    /// Bytes so far.
+    pub fn traffic(&self) -> Traffic {
+        self.0.meter.read()
+    }
+
+    /// Sets the certificate that new connections are shown.
+    pub fn set_certificate(&self, certificate: Arc<Certificate>) {
+        *self.0.gate.certificate.lock() = Some(certificate);
+    }
+
+    /// Sets the bans to go by, and drops the connections that they void.
+    pub fn set_world(&self, world: Arc<World>) {
+        self.0.gate.world.send_replace(Some(world));
+    }
+
+    /// Sets whether this node offers to hold objects in the overlay.
+    pub fn set_holder(&self, holder: bool) {
+        self.0.gate.holder.store(holder, Ordering::Relaxed);
+        if holder { self.0.routing.insert(self.id()) } else { self.0.routing.remove(self.id()) }
+    }
+
+    /// The holders that this node has met and not given up on, itself included, in order of key.
+    pub fn neighbours(&self) -> watch::Receiver<Arc<Vec<Neighbour>>> {
+        self.0.routing.table.subscribe()
+    }
+
+    /// Where to dial a node, this one included.
+    pub fn contact(&self, node: NodeId) -> Contact {
+        if node == self.id() {
+            Contact { id: node, addresses: self.0.gate.addresses.lock().clone() }
+        } else {
+            self.0.routing.contact(node)
+        }
+    }
+
+    /// Notes where someone said that a node is.
+    pub fn learn(&self, contact: &Contact) {
+        self.0.routing.note(contact, false);
+    }
+
+    /// The nodes that are connected now.
+    pub fn connected(&self) -> Vec<NodeId> {
+        self.0.routing.connected.lock().keys().copied().collect()
+    }
+
+    /// Whether a node is connected now.
+    pub fn is_connected(&self, node: NodeId) -> bool {
+        self.incarnation(node).is_some()
+    }
+
+    fn incarnation(&self, node: NodeId) -> Option<u64> {
+        self.0.routing.connected.lock().get(&node).map(|remote| remote.incarnation)
+    }
+
+    /// The player that a connected node acts as.
+    pub fn player_of(&self, node: NodeId) -> Option<String> {
+        Some(self.0.routing.connected.lock().get(&node)?.certificate.as_ref().ok()?.player.clone())
+    }
+
+    async fn ask<T>(&self, command: impl FnOnce(oneshot::Sender<T>) -> Command) -> Result<T> {
+        let (reply, answer) = oneshot::channel();
+        self.0.commands.send(command(reply)).await.map_err(|_| stopped())?;
+        answer.await.map_err(|_| Error::Unavailable("the connection closed".into()))
+    }
+
+    /// Connects to a node, which enters the routing table if it is a holder.
+    pub async fn connect(&self, node: NodeId) -> Result<()> {
+        let mut sockets = Vec::new();
+        for address in self.contact(node).addresses {
+            sockets.extend(address::resolve(&address).await.unwrap_or_default());
+        }
+        self.ask(|reply| Command::Connect(node, sockets, reply)).await?.map(drop)
+    }
+
+    /// Connects to whoever is at `host:port`, and returns its certificate.
+    pub async fn dial(&self, address: &str) -> Result<Arc<Certificate>> {
+        let targets: Vec<_> = address::resolve(address).await?.into_iter().map(address::multiaddrs).collect();
+        let mut failure = Error::Unavailable(format!("{address:?} has no address"));
+        // libp2p dials an unknown node at one address only: so all by QUIC, then all by TCP.
+        for transport in [0, 1].into_iter().filter(|_| !targets.is_empty()) {
+            let dial = |target: &[libp2p::Multiaddr; 2]| {
+                let target = target[transport].clone();
+                async move { self.ask(|reply| Command::Dial(target, reply)).await? }.boxed()
+            };
+            match select_ok(targets.iter().map(dial)).await {
+                Ok((remote, _)) => return remote.certificate.clone(),
+                Err(error @ Error::Unauthenticated(_)) => return Err(error),
+                Err(error) => failure = error,
+            }
+        }
+        Err(failure)
+    }
+
+    /// A gRPC channel to a node, this one included.
+    pub async fn channel(&self, node: NodeId, lane: Lane) -> Result<Channel> {
+        let channel = self.0.pool.get(node, lane, || self.incarnation(node), self.open(node));
+        tokio::time::timeout(OPENING, channel)
+            .await
+            .map_err(|_| Error::Unavailable("cannot connect: no answer".into()))?
+    }
+
+    async fn open(&self, node: NodeId) -> Result<Channel> {
+        if node != self.id() {
+            self.connect(node).await?;
+            let stream = self.ask(|reply| Command::Open(node, reply)).await?;
+            return Channel::over(Box::new(stream.compat()), self.tasks()).await;
+        }
+        let (near, far) = tokio::io::duplex(64 << 10);
+        let certificate = self.0.gate.certificate.lock().clone().ok_or_else(stopped);
+        let remote = Arc::new(Remote {
+            contact: self.contact(node),
+            certificate,
+            incarnation: self.0.gate.incarnation,
+            holder: false,
+        });
+        self.0.inbound.send(Inbound { remote, io: Box::new(far), _permit: None }).await.map_err(|_| stopped())?;
+        Channel::over(Box::new(near), self.tasks()).await
+    }
+
+    /// Closes the connections to a node, so that the next call makes a fresh one.
+    pub async fn disconnect(&self, node: NodeId) {
+        self.0.pool.discard(node);
+        let _ = self.0.commands.send(Command::Disconnect(node)).await;
+    }
+
+    /// Takes a node out of the routing table until it next connects as a holder.
+    pub fn unseat(&self, node: NodeId) {
+        if node != self.id() {
+            self.0.routing.remove(node);
+            let _ = self.0.commands.try_send(Command::Remove(node));
+        }
+    }
+
+    /// Meets the nodes closest to a slot, or to this node, by a Kademlia lookup.
+    pub async fn lookup(&self, slot: Option<u16>) -> Result<()> {
+        let key = match slot {
+            Some(slot) => self.tasks().blocking(move || routing::preimage(slot)).await?,
+            None => address::peer_id_bytes(self.id()),
+        };
+        self.ask(|reply| Command::Lookup(key, reply)).await
+    }
+
+    /// Starts to meet some nodes at every distance.
+    pub fn refresh(&self) {
+        let _ = self.0.commands.try_send(Command::Refresh);
+    }
+}

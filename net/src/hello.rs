@@ -1,0 +1,154 @@
+//! The exchange of certificates that comes before anything else on a connection. It is part of
+//! the transport, so not even Kademlia serves a stranger.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use amphora_proto::{Certificate, Contact, Error, NodeId, Result, World, wire};
+use futures::future::poll_fn;
+use futures::{AsyncReadExt, AsyncWriteExt};
+use libp2p::core::muxing::StreamMuxerExt;
+use parking_lot::Mutex;
+use prost::Message;
+use tokio::sync::watch;
+
+use crate::Clock;
+use crate::conditioned::Muxer;
+
+/// The version of the wire protocol. Nodes speak only to their own.
+const PROTOCOL: u32 = 1;
+/// Marks the reason in the error of a refused greeting.
+pub(crate) const REFUSED: &str = "greeting declined: ";
+const HELLO_BYTES: usize = 4096;
+/// Lets a refused node read the greeting that tells it why.
+const LINGER: Duration = Duration::from_millis(500);
+
+/// What a node said of itself when it connected.
+#[derive(Debug)]
+pub(crate) struct Remote {
+    pub(crate) contact: Contact,
+    pub(crate) certificate: Result<Arc<Certificate>>,
+    pub(crate) incarnation: u64,
+    pub(crate) holder: bool,
+}
+
+/// What this node says of itself, and whom it lets in.
+pub(crate) struct Gate {
+    pub(crate) id: NodeId,
+    pub(crate) world_key: NodeId,
+    pub(crate) incarnation: u64,
+    /// Directories do, so that nodes can enrol.
+    pub(crate) admits_strangers: bool,
+    pub(crate) clock: Clock,
+    pub(crate) holder: AtomicBool,
+    pub(crate) addresses: Mutex<Vec<String>>,
+    pub(crate) certificate: Mutex<Option<Arc<Certificate>>>,
+    pub(crate) world: watch::Sender<Option<Arc<World>>>,
+    /// Greetings that the swarm has yet to collect, oldest first.
+    pub(crate) greeted: Mutex<std::collections::VecDeque<Arc<Remote>>>,
+}
+
+/// Greetings that are kept. Far more than there are handshakes at a time.
+const GREETED: usize = 256;
+
+impl Gate {
+    /// Exchanges greetings over the connection's first stream.
+    pub(crate) async fn greet(&self, remote: NodeId, muxer: &mut Muxer, dialer: bool) -> io::Result<()> {
+        let mut stream =
+            poll_fn(|cx| if dialer { muxer.poll_outbound_unpin(cx) } else { muxer.poll_inbound_unpin(cx) }).await?;
+        let exchange = async {
+            let own = self.hello().encode_to_vec();
+            stream.write_all(&[&(own.len() as u16).to_be_bytes()[..], &own].concat()).await?;
+            stream.flush().await?;
+            let mut length = [0; 2];
+            stream.read_exact(&mut length).await?;
+            let mut body = vec![0; usize::from(u16::from_be_bytes(length)).min(HELLO_BYTES)];
+            stream.read_exact(&mut body).await?;
+            stream.close().await.ok();
+            let judged = wire::Hello::decode(&body[..])
+                .map_err(|_| Error::malformed("a greeting"))
+                .and_then(|hello| self.judge(remote, hello));
+            if judged.is_err() && !dialer {
+                tokio::time::sleep(LINGER).await;
+            }
+            judged.map_err(|error| io::Error::other(format!("{REFUSED}{error}")))
+        };
+        // Under yamux a stream makes progress only while its connection is polled.
+        let drive = async {
+            loop {
+                poll_fn(|cx| muxer.poll_unpin(cx)).await?;
+            }
+        };
+        let remote: io::Result<Remote> =
+            tokio::select! { biased; remote = exchange => remote, failed = drive => failed };
+        let mut greeted = self.greeted.lock();
+        greeted.push_back(Arc::new(remote?));
+        if greeted.len() > GREETED {
+            greeted.pop_front();
+        }
+        Ok(())
+    }
+
+    /// What `node` said in the handshake that has just finished.
+    pub(crate) fn claim(&self, node: NodeId) -> Option<Arc<Remote>> {
+        let mut greeted = self.greeted.lock();
+        let latest = greeted.iter().rfind(|remote| remote.contact.id == node).cloned()?;
+        // The latest greeting speaks for all of the node's connections; one entry goes for each.
+        let oldest = greeted.iter().position(|remote| remote.contact.id == node)?;
+        greeted.remove(oldest);
+        Some(latest)
+    }
+
+    fn hello(&self) -> wire::Hello {
+        wire::Hello {
+            protocol: PROTOCOL,
+            world: self.world_key.to_bytes(),
+            certificate: self.certificate.lock().as_ref().map(|own| own.encoded.clone()).unwrap_or_default(),
+            addresses: self.addresses.lock().clone(),
+            incarnation: self.incarnation,
+            holder: self.holder.load(Ordering::Relaxed),
+        }
+    }
+
+    fn judge(&self, id: NodeId, hello: wire::Hello) -> Result<Remote> {
+        if hello.protocol != PROTOCOL {
+            let message = format!(
+                "the other side speaks protocol {} and this release speaks {PROTOCOL}; upgrade the older one",
+                hello.protocol
+            );
+            return Err(Error::Unauthenticated(message));
+        }
+        if hello.world[..] != self.world_key.0 {
+            return Err(Error::Unauthenticated(
+                "the node at that address belongs to another world; ask for a fresh invite".into(),
+            ));
+        }
+        let certificate = match &hello.certificate[..] {
+            [] => Err(Error::Unauthenticated("the node has no certificate".into())),
+            encoded => Certificate::verify(self.world_key, encoded)
+                .and_then(|certificate| self.check(id, &certificate).map(|()| Arc::new(certificate))),
+        };
+        match certificate {
+            Err(error) if !self.admits_strangers => Err(error),
+            certificate => Ok(Remote {
+                contact: Contact::bounded(id, &hello.addresses),
+                holder: hello.holder && certificate.is_ok(),
+                incarnation: hello.incarnation,
+                certificate,
+            }),
+        }
+    }
+
+    /// Refuses a certificate that is another node's, has ended, or is void.
+    pub(crate) fn check(&self, id: NodeId, certificate: &Certificate) -> Result<()> {
+        if certificate.key != id || (self.clock.is_set() && certificate.until < self.clock.now()) {
+            return Err(Error::Unauthenticated("the certificate has ended, or is another node's".into()));
+        }
+        self.world
+            .borrow()
+            .as_ref()
+            .map_or(Ok(()), |world| world.check_standing(certificate, amphora_proto::WorldTime::NEVER))
+    }
+}

@@ -1,0 +1,140 @@
+//! The nodes of the overlay that this node has met, and where to dial any node.
+//!
+//! Kademlia finds nodes and holders point to closer ones, but a node enters the table only once
+//! it has shown its certificate on a connection. So a liar cannot fill the table with phantoms.
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+use std::time::Duration;
+
+use amphora_proto::{Contact, NodeId};
+use libp2p::kad::{self, KBucketKey, store};
+use libp2p::{PeerId, StreamProtocol};
+use lru::LruCache;
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use crate::address;
+use crate::hello::Remote;
+
+/// Past this, the farthest node is dropped; holders point to it again when it is needed.
+const TABLE: usize = 4096;
+const ADDRESS_BOOK: NonZeroUsize = NonZeroUsize::new(2 * TABLE).unwrap();
+
+/// A node of the overlay.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Neighbour {
+    /// Its place among the slots.
+    pub key: u16,
+    /// The node.
+    pub id: NodeId,
+}
+
+impl From<NodeId> for Neighbour {
+    fn from(id: NodeId) -> Self {
+        Self { key: overlay_key(id), id }
+    }
+}
+
+/// The first 16 bits of a node's Kademlia key.
+pub fn overlay_key(node: NodeId) -> u16 {
+    leading_bits(address::peer_id_bytes(node))
+}
+
+fn leading_bits(preimage: Vec<u8>) -> u16 {
+    let key = KBucketKey::new(preimage);
+    u16::from_be_bytes([key.hashed_bytes()[0], key.hashed_bytes()[1]])
+}
+
+/// Bytes whose Kademlia key lies in `slot`, since a lookup takes a preimage. Takes milliseconds.
+pub(crate) fn preimage(slot: u16) -> Vec<u8> {
+    (0..u32::MAX)
+        .map(|n| n.to_be_bytes().to_vec())
+        .find(|bytes| leading_bits(bytes.clone()) == slot)
+        .unwrap_or_default()
+}
+
+/// Kademlia for finding nodes alone: it stores nothing, and takes in only what it is given.
+pub(crate) fn kademlia(own: PeerId) -> kad::Behaviour<store::MemoryStore> {
+    let mut config = kad::Config::new(StreamProtocol::new("/amphora/kad/1"));
+    config
+        .set_query_timeout(Duration::from_secs(10))
+        .set_kbucket_inserts(kad::BucketInserts::Manual)
+        .set_record_filtering(kad::StoreInserts::FilterBoth)
+        .set_replication_interval(None)
+        .set_publication_interval(None)
+        .set_provider_publication_interval(None)
+        .set_periodic_bootstrap_interval(None);
+    let mut kademlia = kad::Behaviour::with_config(own, store::MemoryStore::new(own), config);
+    kademlia.set_mode(Some(kad::Mode::Server));
+    kademlia
+}
+
+#[derive(Default)]
+struct Addresses {
+    /// From the node itself.
+    own: Vec<String>,
+    /// From whoever last spoke of it. Kept apart, so that hearsay cannot displace the truth.
+    hearsay: Vec<String>,
+}
+
+pub(crate) struct Routing {
+    own: Neighbour,
+    /// In order of key.
+    pub(crate) table: watch::Sender<Arc<Vec<Neighbour>>>,
+    book: Mutex<LruCache<NodeId, Addresses>>,
+    pub(crate) connected: Mutex<HashMap<NodeId, Arc<Remote>>>,
+}
+
+impl Routing {
+    pub(crate) fn new(own: NodeId) -> Self {
+        Self {
+            own: own.into(),
+            table: watch::Sender::default(),
+            book: Mutex::new(LruCache::sparse(ADDRESS_BOOK)),
+            connected: Mutex::default(),
+        }
+    }
+
+    pub(crate) fn insert(&self, node: NodeId) {
+        let node = Neighbour::from(node);
+        self.table.send_if_modified(|table| {
+            let Err(at) = table.binary_search(&node) else { return false };
+            let table = Arc::make_mut(table);
+            table.insert(at, node);
+            if table.len() > TABLE {
+                let farthest =
+                    (0..table.len()).filter(|other| *other != at).max_by_key(|at| table[*at].key ^ self.own.key);
+                table.remove(farthest.unwrap_or(at));
+            }
+            true
+        });
+    }
+
+    pub(crate) fn remove(&self, node: NodeId) {
+        let node = Neighbour::from(node);
+        self.table
+            .send_if_modified(|table| table.binary_search(&node).map(|at| Arc::make_mut(table).remove(at)).is_ok());
+    }
+
+    pub(crate) fn note(&self, contact: &Contact, first_hand: bool) {
+        let mut book = self.book.lock();
+        let entry = book.get_or_insert_mut(contact.id, Addresses::default);
+        if first_hand { &mut entry.own } else { &mut entry.hearsay }.clone_from(&contact.addresses);
+    }
+
+    pub(crate) fn contact(&self, id: NodeId) -> Contact {
+        let mut book = self.book.lock();
+        let addresses = book.get(&id).map(|entry| {
+            entry.own.iter().chain(entry.hearsay.iter().filter(|told| !entry.own.contains(told))).cloned().collect()
+        });
+        Contact { id, addresses: addresses.unwrap_or_default() }
+    }
+}
+
+/// Those of a contact's addresses that need no lookup.
+pub(crate) fn literal_addresses(contact: &Contact) -> impl Iterator<Item = SocketAddr> {
+    contact.addresses.iter().filter_map(|address| address.parse().ok())
+}

@@ -1,0 +1,82 @@
+//! Serves gRPC on the streams that other nodes open.
+
+use std::sync::Arc;
+
+use amphora_proto::{Certificate, Contact, Error, Result};
+use hyper_util::rt::TokioIo;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::sync::{OwnedSemaphorePermit, mpsc};
+use tonic::service::Routes;
+use tower::ServiceExt;
+
+use crate::Tasks;
+use crate::channel::{CONNECTION_WINDOW, FRAME, STREAM_WINDOW};
+use crate::hello::{Gate, Remote};
+
+/// Calls that one node may have open on one lane.
+const CALLS: u32 = 512;
+
+pub(crate) trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
+
+pub(crate) struct Inbound {
+    pub(crate) remote: Arc<Remote>,
+    pub(crate) io: Box<dyn Io>,
+    pub(crate) _permit: Option<OwnedSemaphorePermit>,
+}
+
+/// The node that made a call, as its connection proved it.
+#[derive(Clone)]
+pub struct Caller {
+    remote: Arc<Remote>,
+    gate: Arc<Gate>,
+}
+
+impl Caller {
+    /// Who made this call.
+    pub fn of<T>(request: &tonic::Request<T>) -> Result<Self> {
+        request
+            .extensions()
+            .get()
+            .cloned()
+            .ok_or_else(|| Error::Unauthenticated("the call came over no connection".into()))
+    }
+
+    /// Who made this call, if it has a certificate.
+    pub fn certified<T>(request: &tonic::Request<T>) -> Result<Self> {
+        Self::of(request).and_then(|caller| caller.certificate().map(|_| caller))
+    }
+
+    /// The node's id, and the addresses that it gave.
+    pub fn contact(&self) -> &Contact {
+        &self.remote.contact
+    }
+
+    /// The node's certificate, if it has one that holds at this moment.
+    pub fn certificate(&self) -> Result<Arc<Certificate>> {
+        let certificate = self.remote.certificate.clone()?;
+        self.gate.check(self.remote.contact.id, &certificate).map(|()| certificate)
+    }
+}
+
+pub(crate) async fn accept(mut inbound: mpsc::Receiver<Inbound>, routes: Routes, gate: Arc<Gate>, tasks: Tasks) {
+    let routes = routes.prepare();
+    while let Some(Inbound { remote, io, _permit }) = inbound.recv().await {
+        let (caller, routes) = (Caller { remote, gate: gate.clone() }, routes.clone());
+        let service = hyper::service::service_fn(move |mut request: http::Request<hyper::body::Incoming>| {
+            request.extensions_mut().insert(caller.clone());
+            routes.clone().oneshot(request)
+        });
+        let connection = hyper::server::conn::http2::Builder::new(tasks.clone())
+            .initial_stream_window_size(STREAM_WINDOW)
+            .initial_connection_window_size(CONNECTION_WINDOW)
+            .max_frame_size(FRAME)
+            .max_concurrent_streams(CALLS)
+            .auto_date_header(false)
+            .serve_connection(TokioIo::new(io), service);
+        tasks.spawn(async move {
+            let _ = connection.await;
+            drop(_permit);
+        });
+    }
+}

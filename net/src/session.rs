@@ -1,0 +1,251 @@
+//! A node's standing in its world: its certificate, and the latest news from the directory.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::{Duration, Instant};
+
+use amphora_proto::{
+    Certificate, Error, Keypair, NodeId, Purpose, ReadKey, Result, Role, World, WorldTime, warrant_text, wire,
+};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, watch};
+
+use crate::{DirectoryClient, Endpoint};
+
+/// A certificate is renewed at this age, and at each start.
+const RENEWAL: Duration = Duration::from_secs(24 * 3600);
+/// How often the clock is set when nothing suggests that it is off.
+const CHECK_IN: Duration = Duration::from_secs(600);
+const PATIENCE: Duration = Duration::from_secs(3);
+/// News older than this does not show that the directory is up.
+const FRESH: Duration = Duration::from_secs(4);
+/// A super-peer's time that is further from this node's than this makes it ask the directory.
+const DRIFT: Duration = Duration::from_secs(1);
+
+/// What a node enrols with.
+#[derive(Clone, Default)]
+pub struct Credentials {
+    /// None for a guest, or if the ticket names the player.
+    pub player: Option<String>,
+    /// A token from the studio's login service.
+    pub ticket: Option<String>,
+    /// The world's key, and the role that it grants this node.
+    pub operator: Option<(Keypair, Role)>,
+}
+
+/// An enrolled node's link to the directory. The peer and the standby super-peer share it.
+pub struct Session {
+    /// The node's endpoint.
+    pub endpoint: Endpoint,
+    /// The way to the directory.
+    pub directory: DirectoryClient,
+    /// The key to the player's private values; in a studio role, the studio's.
+    pub read_key: ReadKey,
+    certificate: Mutex<Arc<Certificate>>,
+    world: watch::Sender<Arc<World>>,
+    population: AtomicU32,
+    /// When the directory was last known to be up.
+    heard: Mutex<Instant>,
+    doubt: Notify,
+}
+
+impl Session {
+    /// Gets a certificate, and keeps it and the clock current from then on.
+    pub async fn enrol(
+        endpoint: Endpoint,
+        addresses: Vec<String>,
+        credentials: Credentials,
+        patience: Duration,
+    ) -> Result<Arc<Self>> {
+        let directory = DirectoryClient::new(endpoint.clone(), addresses);
+        let mut request = wire::EnrolRequest {
+            player: credentials.player.unwrap_or_default(),
+            ticket: credentials.ticket.unwrap_or_default(),
+            ..Default::default()
+        };
+        if let Some((world, role)) = credentials.operator {
+            (request.role, request.warrant) =
+                (role.into(), world.sign(Purpose::Warrant, &warrant_text(endpoint.id(), role)));
+        }
+        let (reply, asked) = enrol(&directory, &request, patience).await?;
+        let news = reply.news.unwrap_or_default();
+        let session = Arc::new(Self {
+            read_key: ReadKey(NodeId::from_slice(&reply.read_key)?.0),
+            certificate: Mutex::new(Arc::new(Certificate::verify(endpoint.world_key(), &reply.certificate)?)),
+            world: watch::Sender::new(Arc::new(World::verify(endpoint.world_key(), &news.world)?)),
+            population: AtomicU32::new(0),
+            heard: Mutex::new(Instant::now()),
+            doubt: Notify::new(),
+            endpoint,
+            directory,
+        });
+        session.endpoint.set_certificate(session.certificate());
+        session.apply(&session.world());
+        session.hear_directory(&news, asked);
+        // The members know this node as a stranger until it greets them again.
+        for member in session.endpoint.connected() {
+            session.endpoint.disconnect(member).await;
+        }
+        session.endpoint.tasks().spawn(session.clone().keep_current());
+        Ok(session)
+    }
+
+    /// This node.
+    pub fn id(&self) -> NodeId {
+        self.endpoint.id()
+    }
+
+    /// World time.
+    pub fn now(&self) -> WorldTime {
+        self.endpoint.clock().now()
+    }
+
+    /// This node's certificate.
+    pub fn certificate(&self) -> Arc<Certificate> {
+        self.certificate.lock().clone()
+    }
+
+    /// The latest account of the world.
+    pub fn world(&self) -> Arc<World> {
+        self.world.borrow().clone()
+    }
+
+    /// Each new account of the world.
+    pub fn watch_world(&self) -> watch::Receiver<Arc<World>> {
+        self.world.subscribe()
+    }
+
+    /// The directory's last count of the nodes in the overlay.
+    pub fn population(&self) -> usize {
+        self.population.load(Ordering::Relaxed) as usize
+    }
+
+    /// Whether this node, or its super-peer, has lately heard from the directory.
+    pub fn directory_is_up(&self) -> bool {
+        self.heard.lock().elapsed() < FRESH
+    }
+
+    /// What to tell a node that has revision `known` of the world.
+    pub fn news(&self, known: u64) -> wire::News {
+        let world = self.world();
+        let world = if world.revision > known { world.encoded.clone() } else { Default::default() };
+        wire::News { world, time: self.now().0, population: self.population() as u32 }
+    }
+
+    /// Takes in the directory's reply to a call that was sent at `asked`.
+    pub fn hear_directory(&self, news: &wire::News, asked: Instant) {
+        self.endpoint.clock().set_within(WorldTime(news.time), WorldTime(news.time) + asked.elapsed());
+        self.hear(news, true);
+    }
+
+    /// Takes in what a super-peer passed on. Its time is not trusted while the directory can be asked.
+    pub fn hear_super_peer(&self, news: &wire::News, directory_is_up: bool) {
+        let (clock, time) = (self.endpoint.clock(), WorldTime(news.time));
+        if !directory_is_up && clock.may_have_slept() {
+            clock.advance(time);
+        } else if self.now().since(time).max(time.since(self.now())) > DRIFT || clock.may_have_slept() {
+            self.doubt.notify_one();
+        }
+        self.hear(news, directory_is_up);
+    }
+
+    fn hear(&self, news: &wire::News, directory_is_up: bool) {
+        if directory_is_up {
+            *self.heard.lock() = Instant::now();
+        }
+        if news.population > 0 && (directory_is_up || self.population() == 0) {
+            self.population.store(news.population, Ordering::Relaxed);
+        }
+        if news.world.is_empty() {
+            return;
+        }
+        match World::verify(self.endpoint.world_key(), &news.world).map(Arc::new) {
+            Ok(world) => {
+                self.world.send_if_modified(|known| {
+                    let newer = world.revision > known.revision;
+                    if newer {
+                        self.apply(&world);
+                        *known = world;
+                    }
+                    newer
+                });
+            }
+            Err(error) => tracing::warn!("ignoring news: {error}"),
+        }
+    }
+
+    fn apply(&self, world: &Arc<World>) {
+        self.directory.remember(&world.members);
+        for contact in world.map.groups.iter().map(|group| &group.super_peer).chain(&world.keepers) {
+            self.endpoint.learn(contact);
+        }
+        self.endpoint.set_world(world.clone());
+    }
+
+    /// Sends the directory a report, and takes in the news.
+    pub async fn report(&self, mut request: wire::ReportRequest) -> Result<wire::ReportReply> {
+        request.world = self.world().revision;
+        let call = |mut client: wire::directory_client::DirectoryClient<_>| {
+            let request = request.clone();
+            async move { timed(client.report(request)).await }
+        };
+        let (reply, asked) = self.directory.ask(PATIENCE, call).await?;
+        self.hear_directory(&reply.news.clone().unwrap_or_default(), asked);
+        Ok(reply)
+    }
+
+    /// Asks the directory for the time and the news.
+    pub async fn refresh(&self) -> Result<()> {
+        self.report(wire::ReportRequest::default()).await.map(drop)
+    }
+
+    /// Asks the directory to change the map. The news tells whether it did.
+    pub async fn reshape(&self, request: wire::ReshapeRequest) -> Result<()> {
+        let call = |mut client: wire::directory_client::DirectoryClient<_>| {
+            let request = request.clone();
+            async move { timed(client.reshape(request)).await }
+        };
+        let (news, asked) = self.directory.ask(PATIENCE, call).await?;
+        self.hear_directory(&news, asked);
+        Ok(())
+    }
+
+    /// Gets a fresh certificate on the strength of the current one.
+    pub async fn renew(&self) -> Result<()> {
+        let request = wire::EnrolRequest { certificate: self.certificate().encoded.clone(), ..Default::default() };
+        let (reply, _) = enrol(&self.directory, &request, PATIENCE).await?;
+        let certificate = Arc::new(Certificate::verify(self.endpoint.world_key(), &reply.certificate)?);
+        self.endpoint.set_certificate(certificate.clone());
+        *self.certificate.lock() = certificate;
+        Ok(())
+    }
+
+    async fn keep_current(self: Arc<Self>) {
+        loop {
+            let _ = tokio::time::timeout(CHECK_IN, self.doubt.notified()).await;
+            let current = match self.refresh().await {
+                Ok(()) if self.now().since(self.certificate().from) > RENEWAL => self.renew().await,
+                refreshed => refreshed,
+            };
+            if let Err(error) = current {
+                tracing::debug!("cannot check in with the directory: {error}");
+            }
+        }
+    }
+}
+
+/// Adds to a reply the moment that its call was sent, which bounds the age of the time in it.
+async fn timed<T>(
+    call: impl Future<Output = Result<tonic::Response<T>, tonic::Status>>,
+) -> Result<tonic::Response<(T, Instant)>, tonic::Status> {
+    let asked = Instant::now();
+    Ok(call.await?.map(|reply| (reply, asked)))
+}
+
+async fn enrol(
+    directory: &DirectoryClient,
+    request: &wire::EnrolRequest,
+    patience: Duration,
+) -> Result<(wire::EnrolReply, Instant), Error> {
+    directory.ask(patience, |mut client| async move { timed(client.enrol(request.clone())).await }).await
+}

@@ -1,0 +1,104 @@
+//! QUIC, with TCP for networks that drop UDP; then the conditioner; then the greeting.
+
+use std::io;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use amphora_proto::{Error, Result};
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use libp2p::core::muxing::StreamMuxerBox;
+use libp2p::core::transport::timeout::TransportTimeout;
+use libp2p::core::transport::{Boxed, DialOpts, ListenerId, PortUse, TransportError, TransportEvent};
+use libp2p::core::upgrade::Version;
+use libp2p::identity::Keypair;
+use libp2p::multiaddr::Protocol;
+use libp2p::{Multiaddr, PeerId, Transport, noise, quic, tcp, yamux};
+
+use crate::conditioned::{Link, Muxer};
+use crate::conditioner::Meter;
+use crate::hello::Gate;
+use crate::{Conditioner, address};
+
+/// The longest that a connection may take, greeting included.
+const HANDSHAKE: Duration = Duration::from_secs(3);
+/// QUIC's head start. Where it works, TCP is never tried.
+const TCP_DELAY: Duration = Duration::from_millis(400);
+/// Often enough to keep a NAT's mapping. Failures are detected above the transport.
+const KEEP_ALIVE: Duration = Duration::from_secs(14);
+const IDLE_MILLIS: u32 = 32_000;
+
+type Connection = (PeerId, StreamMuxerBox);
+
+pub(crate) fn build(
+    key: &Keypair,
+    gate: Arc<Gate>,
+    meter: Arc<Meter>,
+    conditioner: Option<Conditioner>,
+    loopback_only: bool,
+) -> Result<Boxed<Connection>> {
+    let mut config = quic::Config::new(key);
+    config.handshake_timeout = HANDSHAKE;
+    config.keep_alive_interval = KEEP_ALIVE;
+    config.max_idle_timeout = IDLE_MILLIS;
+    config.max_concurrent_stream_limit = 64;
+    config.max_stream_data = 4 << 20;
+    config.max_connection_data = 10 << 20;
+    let quic = quic::tokio::Transport::new(config).map(|(peer, connection), _| (peer, StreamMuxerBox::new(connection)));
+    let noise = noise::Config::new(key).map_err(|error| Error::Local(format!("cannot set up encryption: {error}")))?;
+    let tcp = tcp::tokio::Transport::new(tcp::Config::new().nodelay(true))
+        .upgrade(Version::V1Lazy)
+        .authenticate(noise)
+        .multiplex(yamux::Config::default())
+        .map(|(peer, connection), _| (peer, StreamMuxerBox::new(connection)));
+    let sockets = quic.or_transport(tcp).map(|either, _| either.into_inner()).boxed();
+    let greeted = sockets.and_then(move |(peer, muxer), side| async move {
+        let remote = address::node_id(&peer).ok_or_else(|| io::Error::other("the other side's key is not Ed25519"))?;
+        let mut muxer =
+            Muxer::new(muxer, Link { meter, conditioner, local: gate.id.to_string(), remote: remote.to_string() });
+        gate.greet(remote, &mut muxer, side.is_dialer()).await?;
+        Ok::<_, io::Error>((peer, StreamMuxerBox::new(muxer)))
+    });
+    Ok(Dialling { inner: TransportTimeout::new(greeted, HANDSHAKE).boxed(), loopback_only }.boxed())
+}
+
+/// Decides what is dialled, and when.
+struct Dialling {
+    inner: Boxed<Connection>,
+    loopback_only: bool,
+}
+
+impl Transport for Dialling {
+    type Output = Connection;
+    type Error = io::Error;
+    type ListenerUpgrade = <Boxed<Connection> as Transport>::ListenerUpgrade;
+    type Dial = BoxFuture<'static, io::Result<Connection>>;
+
+    fn listen_on(&mut self, id: ListenerId, address: Multiaddr) -> Result<(), TransportError<io::Error>> {
+        self.inner.listen_on(id, address)
+    }
+
+    fn remove_listener(&mut self, id: ListenerId) -> bool {
+        self.inner.remove_listener(id)
+    }
+
+    fn dial(&mut self, address: Multiaddr, mut options: DialOpts) -> Result<Self::Dial, TransportError<io::Error>> {
+        if self.loopback_only && !address::socket_addr(&address).is_some_and(|socket| socket.ip().is_loopback()) {
+            return Err(TransportError::MultiaddrNotSupported(address));
+        }
+        if !matches!(address.iter().nth(1), Some(Protocol::Tcp(_))) {
+            return self.inner.dial(address, options);
+        }
+        // From the listening port, a second connection to one node would collide with the first.
+        options.port_use = PortUse::New;
+        // The socket connects only once the dial is polled.
+        let dial = self.inner.dial(address, options)?;
+        Ok(tokio::time::sleep(TCP_DELAY).then(|()| dial).boxed())
+    }
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<TransportEvent<Self::ListenerUpgrade, io::Error>> {
+        Pin::new(&mut self.inner).poll(cx)
+    }
+}
