@@ -1,0 +1,119 @@
+//! Who is given a certificate.
+
+use amphora_proto::wire::command::Action;
+use amphora_proto::{
+    Admission, Certificate, Error, NodeId, Purpose, ReadKey, Result, Role, World, WorldTime, check_player_name,
+    guest_name, warrant_text, wire,
+};
+use rusqlite::Connection;
+
+use crate::Ticket;
+use crate::member::{Member, disk};
+use crate::state::name_taken;
+use crate::tables::{Table, Tables};
+
+/// Why a node may be the player that it asks to be.
+#[derive(PartialEq)]
+enum Grounds {
+    /// The operator, the login service or an earlier certificate says so.
+    Vouched,
+    /// Its key was the first to take the name, which is yet to be checked.
+    FirstCome,
+    Guest,
+}
+
+fn judge(
+    request: &wire::EnrolRequest,
+    node: NodeId,
+    world: &World,
+    key: &amphora_proto::Keypair,
+    now: WorldTime,
+) -> Result<(String, Role, Grounds)> {
+    let refuse = |why: String| Err(Error::Unauthenticated(why));
+    if !request.certificate.is_empty() {
+        let old = Certificate::verify(key.id(), &request.certificate)?;
+        if old.key != node || !old.covers(now) {
+            return refuse("the certificate to renew has ended, or is another node's".into());
+        }
+        return world.check_standing(&old, WorldTime::NEVER).map(|()| (old.player, old.role, Grounds::Vouched));
+    }
+    if request.role() != Role::Player {
+        if !key.id().signed(Purpose::Warrant, &warrant_text(node, request.role()), &request.warrant) {
+            return refuse("that role needs this world's operator token".into());
+        }
+        let player = if request.player.is_empty() {
+            request.role().as_str_name()["ROLE_".len()..].to_lowercase()
+        } else {
+            request.player.clone()
+        };
+        return Ok((player, request.role(), Grounds::Vouched));
+    }
+    if !request.ticket.is_empty() {
+        let ticket = Ticket::verify(&request.ticket, key, now)?;
+        if !request.player.is_empty() && request.player != ticket.player {
+            return refuse(format!("the ticket is for player {:?}, not for the player asked for", ticket.player));
+        }
+        return Ok((ticket.player, ticket.role, Grounds::Vouched));
+    }
+    match &request.player[..] {
+        _ if world.settings.admission == Admission::Ticket => {
+            refuse("this world admits only players with a ticket from its login service".into())
+        }
+        "" => Ok((guest_name(node), Role::Player, Grounds::Guest)),
+        name if name.starts_with("guest-") => {
+            refuse("player names that start with \"guest-\" are kept for guests".into())
+        }
+        name => Ok((name.into(), Role::Player, Grounds::FirstCome)),
+    }
+}
+
+impl Member {
+    pub(crate) async fn enrol(&self, request: wire::EnrolRequest, node: NodeId) -> Result<wire::EnrolReply> {
+        let world = self.world()?;
+        let (player, role, grounds) = judge(&request, node, &world, &self.key, self.now())?;
+        check_player_name(&player)?;
+        let keys = (Table::Players.key(&[player.as_bytes()]), Table::Keys.key(&[&node.0]));
+        let read = move |tables: &Connection| Ok((tables.get(&keys.0)?, tables.get(&keys.1)?));
+        let (owner, former) = self.machine.database.read(read).await.map_err(disk)?;
+        if matches!(role, Role::Player | Role::Studio) {
+            let former = former.map(|name| String::from_utf8_lossy(&name).into_owned());
+            if let Some(banned) = [Some(player.clone()), former, Some(guest_name(node))]
+                .into_iter()
+                .flatten()
+                .find(|name| world.is_banned(name))
+            {
+                return Err(Error::Forbidden(format!("player {banned:?} is banned from this world")));
+            }
+            // A name that was vouched for is taken too, so that nobody with just the invite gets it.
+            let taken = match owner {
+                None if grounds == Grounds::Guest => Ok(()),
+                None => {
+                    self.propose_one(Action::Enrol(wire::Enrolment { player: player.clone(), key: node.to_bytes() }))
+                        .await
+                }
+                Some(owner) => {
+                    if owner == node.0 {
+                        Ok(())
+                    } else {
+                        Err(name_taken(&player))
+                    }
+                }
+            };
+            taken.or_else(|error| {
+                if grounds == Grounds::Vouched && matches!(error, Error::Unauthenticated(_)) {
+                    Ok(())
+                } else {
+                    Err(error)
+                }
+            })?;
+        }
+        let studio = ReadKey::studio(&self.key);
+        let read_key = if role.is_studio() { studio } else { studio.for_player(player.as_bytes()) };
+        let certificate = Certificate::issue(&self.key, node, &player, role, self.now());
+        Ok(wire::EnrolReply {
+            certificate: certificate.encoded,
+            news: Some(self.news(0)?),
+            read_key: read_key.0.to_vec().into(),
+        })
+    }
+}

@@ -1,0 +1,120 @@
+//! One SQLite file holds the log and the state, so that a crash cannot part them.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use amphora_net::Tasks;
+use amphora_proto::Error;
+use parking_lot::Mutex;
+use rusqlite::{Connection, OptionalExtension};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::tables::{Fault, Row, Tables};
+
+const SCHEMA: &str = "
+    PRAGMA journal_mode = WAL;
+    PRAGMA fullfsync = ON;
+    CREATE TABLE IF NOT EXISTS notes (key TEXT PRIMARY KEY, json TEXT NOT NULL);
+    CREATE TABLE IF NOT EXISTS log (position INTEGER PRIMARY KEY, json TEXT NOT NULL, command BLOB);
+    CREATE TABLE IF NOT EXISTS state (key BLOB NOT NULL UNIQUE, value BLOB NOT NULL);";
+
+#[derive(Clone)]
+pub(crate) struct Database {
+    tasks: Tasks,
+    /// Empty once closed. openraft's own tasks may outlive the member by a moment.
+    writer: Arc<Mutex<Option<Connection>>>,
+    reader: Arc<Mutex<Option<Connection>>>,
+}
+
+impl Database {
+    pub(crate) fn open(path: &Path, tasks: Tasks) -> Result<Self, Error> {
+        let open = || {
+            let writer = Connection::open(path)?;
+            writer.execute_batch(SCHEMA)?;
+            rusqlite::Result::Ok((writer, Connection::open(path)?))
+        };
+        let (writer, reader) = open()
+            .map_err(|error: rusqlite::Error| Error::Local(format!("cannot open {}: {error}", path.display())))?;
+        Ok(Self { tasks, writer: Arc::new(Mutex::new(Some(writer))), reader: Arc::new(Mutex::new(Some(reader))) })
+    }
+
+    pub(crate) fn close(&self) {
+        self.reader.lock().take();
+        self.writer.lock().take();
+    }
+
+    /// Runs `work` in a transaction. With `sync`, it and all before it are on the disk on return.
+    pub(crate) async fn write<T: Send + 'static>(
+        &self,
+        sync: bool,
+        work: impl FnOnce(&Connection) -> Result<T, Fault> + Send + 'static,
+    ) -> Result<T, Fault> {
+        let writer = self.writer.clone();
+        let work = move || {
+            let mut writer = writer.lock();
+            let connection = writer.as_mut().ok_or("the member has stopped")?;
+            connection.pragma_update(None, "synchronous", if sync { "FULL" } else { "NORMAL" })?;
+            let transaction = connection.transaction()?;
+            let value = work(&transaction)?;
+            transaction.commit()?;
+            Ok(value)
+        };
+        self.tasks.blocking(work).await?
+    }
+
+    /// Runs `work` on one consistent view, without holding up writes.
+    pub(crate) async fn read<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Connection) -> Result<T, Fault> + Send + 'static,
+    ) -> Result<T, Fault> {
+        let reader = self.reader.clone();
+        self.tasks
+            .blocking(move || work(&*reader.lock().as_mut().ok_or("the member has stopped")?.transaction()?))
+            .await?
+    }
+}
+
+/// One of Raft's own values: the vote, or how far the log is applied or purged.
+pub(crate) fn note<T: DeserializeOwned>(connection: &Connection, key: &str) -> Result<Option<T>, Fault> {
+    let json: Option<String> = connection
+        .prepare_cached("SELECT json FROM notes WHERE key = ?")?
+        .query_row([key], |row| row.get(0))
+        .optional()?;
+    Ok(json.map(|json| serde_json::from_str(&json)).transpose()?)
+}
+
+pub(crate) fn set_note(connection: &Connection, key: &str, value: &impl Serialize) -> Result<(), Fault> {
+    connection.prepare_cached("REPLACE INTO notes VALUES (?, ?)")?.execute([key, &serde_json::to_string(value)?])?;
+    Ok(())
+}
+
+impl Tables for Connection {
+    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, Fault> {
+        Ok(self
+            .prepare_cached("SELECT value FROM state WHERE key = ?")?
+            .query_row([key], |row| row.get(0))
+            .optional()?)
+    }
+
+    fn put(&self, key: &[u8], value: &[u8]) -> Result<(), Fault> {
+        self.prepare_cached("INSERT INTO state VALUES (?, ?) ON CONFLICT (key) DO UPDATE SET value = excluded.value")?
+            .execute([key, value])?;
+        Ok(())
+    }
+
+    fn remove(&self, key: &[u8]) -> Result<(), Fault> {
+        self.prepare_cached("DELETE FROM state WHERE key = ?")?.execute([key])?;
+        Ok(())
+    }
+
+    fn range(&self, start: &[u8], end: &[u8], limit: u32) -> Result<Vec<Row>, Fault> {
+        let mut statement =
+            self.prepare_cached("SELECT key, value FROM state WHERE key >= ? AND key < ? ORDER BY key LIMIT ?")?;
+        Ok(statement.query_map((start, end, limit), |row| Ok((row.get(0)?, row.get(1)?)))?.collect::<Result<_, _>>()?)
+    }
+}
+
+pub(crate) fn raft_error(fault: Fault) -> openraft::StorageError<u64> {
+    openraft::StorageIOError::write(openraft::AnyError::error(fault)).into()
+}

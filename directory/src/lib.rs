@@ -1,0 +1,27 @@
+//! The directory: a Raft cluster that decides who may join, which groups exist, and every write
+//! to a guarded name.
+//!
+//! Games use the `amphora-sdk` crate; this one follows its needs and makes no promise of a
+//! stable API.
+
+mod admission;
+mod commits;
+mod database;
+mod groups;
+mod liveness;
+mod log;
+mod machine;
+mod member;
+mod membership;
+mod network;
+mod raft;
+mod service;
+mod spreading;
+mod state;
+mod tables;
+mod ticket;
+mod transactions;
+mod upkeep;
+
+pub use member::{Member, MemberConfig, Start};
+pub use ticket::{Ticket, ticket_secret};

@@ -1,0 +1,115 @@
+//! What the leader has lately heard from super-peers and keepers. None of it goes through the
+//! log; a new leader hears it all again within a second or two.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use amphora_proto::{Contact, GroupId, NodeId, World};
+
+/// A super-peer that has been silent this long may be succeeded by the longest-standing member.
+const SUCCESSION: Duration = Duration::from_millis(2200);
+/// Each later member waits this much longer.
+const PER_RANK: Duration = Duration::from_millis(400);
+const LAST_RANK: u32 = 6;
+/// A group that nobody has claimed, or a keeper that has been silent, is given up after this.
+const ABANDONED: Duration = Duration::from_secs(7);
+
+pub(crate) struct Liveness {
+    /// When this leader began to listen.
+    since: Instant,
+    /// The last report, and the members in it.
+    groups: BTreeMap<GroupId, (Instant, u32)>,
+    keepers: BTreeMap<NodeId, (Instant, Contact)>,
+}
+
+impl Liveness {
+    pub(crate) fn new(now: Instant) -> Self {
+        Self { since: now, groups: BTreeMap::new(), keepers: BTreeMap::new() }
+    }
+
+    pub(crate) fn hear_group(&mut self, group: GroupId, members: u32, now: Instant) {
+        self.groups.insert(group, (now, members));
+    }
+
+    /// Gives a super-peer that has just been appointed the time to report.
+    pub(crate) fn appoint(&mut self, group: GroupId, now: Instant) {
+        self.groups.entry(group).or_insert((now, 1)).0 = now;
+    }
+
+    pub(crate) fn hear_keeper(&mut self, keeper: Contact, now: Instant) {
+        self.keepers.insert(keeper.id, (now, keeper));
+    }
+
+    /// Notes that a keeper has left.
+    pub(crate) fn dismiss(&mut self, keeper: NodeId, now: Instant) {
+        let long_ago = now.checked_sub(2 * ABANDONED).unwrap_or(self.since);
+        self.keepers.entry(keeper).and_modify(|(heard, _)| *heard = long_ago);
+    }
+
+    fn silence(&self, group: GroupId, now: Instant) -> Duration {
+        now.saturating_duration_since(self.groups.get(&group).map_or(self.since, |(heard, _)| *heard))
+    }
+
+    pub(crate) fn may_claim(&self, group: GroupId, rank: u32, now: Instant) -> bool {
+        self.silence(group, now) >= SUCCESSION + PER_RANK * rank.min(LAST_RANK)
+    }
+
+    /// Groups that have gone, with their epochs. Forgets those that are no longer on the map.
+    pub(crate) fn abandoned(&mut self, world: &World, now: Instant) -> Vec<(GroupId, u64)> {
+        let newest = world.map.groups.last().map_or(0, |group| group.id);
+        self.groups.retain(|id, _| *id > newest || world.map.group(*id).is_some());
+        world
+            .map
+            .groups
+            .iter()
+            .filter(|group| self.silence(group.id, now) >= ABANDONED)
+            .map(|group| (group.id, group.epoch))
+            .collect()
+    }
+
+    /// The keepers that the world should list, in order of id.
+    pub(crate) fn keepers(&mut self, world: &World, now: Instant) -> Vec<Contact> {
+        for keeper in &world.keepers {
+            self.keepers.entry(keeper.id).or_insert_with(|| (self.since, keeper.clone()));
+        }
+        let recent = |heard: &Instant| now.saturating_duration_since(*heard) < ABANDONED;
+        self.keepers.retain(|id, (heard, _)| recent(heard) || world.keepers.iter().any(|keeper| keeper.id == *id));
+        self.keepers.values().filter(|(heard, _)| recent(heard)).map(|(_, keeper)| keeper.clone()).collect()
+    }
+
+    pub(crate) fn sizes(&self, world: &World) -> BTreeMap<GroupId, u32> {
+        world.map.groups.iter().filter_map(|group| Some((group.id, self.groups.get(&group.id)?.1))).collect()
+    }
+
+    /// The nodes in the overlay, or 0 while some group has yet to be counted.
+    pub(crate) fn population(&self, world: &World) -> u32 {
+        let members = world
+            .map
+            .groups
+            .iter()
+            .map(|group| self.groups.get(&group.id).map(|(_, members)| members))
+            .sum::<Option<u32>>();
+        members.map_or(0, |members| members + world.keepers.len() as u32)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_longest_standing_member_may_claim_first_and_nobody_while_the_super_peer_reports() {
+        let start = Instant::now();
+        let mut liveness = Liveness::new(start);
+        liveness.hear_group(1, 5, start + ABANDONED);
+        assert!(!liveness.may_claim(1, 0, start + ABANDONED + SUCCESSION / 2));
+        assert!(
+            liveness.may_claim(1, 0, start + ABANDONED + SUCCESSION)
+                && !liveness.may_claim(1, 1, start + ABANDONED + SUCCESSION)
+        );
+        assert!(
+            liveness.may_claim(1, u32::MAX, start + 2 * ABANDONED - PER_RANK),
+            "anyone may claim before the group is given up"
+        );
+    }
+}

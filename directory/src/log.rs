@@ -1,0 +1,126 @@
+//! Raft's log and vote.
+
+use std::fmt::Debug;
+use std::ops::{Bound, RangeBounds};
+
+use openraft::storage::{LogFlushed, RaftLogStorage};
+use openraft::{EntryPayload, LogState, RaftLogReader, Vote};
+use rusqlite::Connection;
+
+use crate::database::{Database, note, raft_error, set_note};
+use crate::raft::{Entry, LogId, Stored, Types};
+use crate::tables::Fault;
+
+/// Entries sent to a follower at once stay well inside a gRPC message and a heartbeat.
+const BATCH_BYTES: usize = 512 << 10;
+
+#[derive(Clone)]
+pub(crate) struct Log(pub(crate) Database);
+
+fn position(index: u64) -> i64 {
+    index.try_into().unwrap_or(i64::MAX)
+}
+
+fn entries(connection: &Connection, start: u64, end: u64, most_bytes: usize) -> Result<Vec<Entry>, Fault> {
+    let mut statement = connection
+        .prepare_cached("SELECT json, command FROM log WHERE position >= ? AND position < ? ORDER BY position")?;
+    let mut rows = statement.query([position(start), position(end)])?;
+    let (mut entries, mut bytes) = (Vec::new(), 0);
+    while let Some(row) = rows.next()?.filter(|_| bytes < most_bytes) {
+        let mut entry: Entry = serde_json::from_str(row.get_ref(0)?.as_str()?)?;
+        if let EntryPayload::Normal(command) = &mut entry.payload {
+            *command = row.get(1)?;
+            bytes += command.len();
+        }
+        entries.push(entry);
+    }
+    Ok(entries)
+}
+
+impl RaftLogReader<Types> for Log {
+    async fn try_get_log_entries<R: RangeBounds<u64> + Clone + Debug + Send>(
+        &mut self,
+        range: R,
+    ) -> Stored<Vec<Entry>> {
+        let start = match range.start_bound() {
+            Bound::Included(index) => *index,
+            Bound::Excluded(index) => index.saturating_add(1),
+            Bound::Unbounded => 0,
+        };
+        let end = match range.end_bound() {
+            Bound::Included(index) => index.saturating_add(1),
+            Bound::Excluded(index) => *index,
+            Bound::Unbounded => u64::MAX,
+        };
+        self.0.read(move |connection| entries(connection, start, end, usize::MAX)).await.map_err(raft_error)
+    }
+
+    async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> Stored<Vec<Entry>> {
+        self.0.read(move |connection| entries(connection, start, end, BATCH_BYTES)).await.map_err(raft_error)
+    }
+}
+
+impl RaftLogStorage<Types> for Log {
+    type LogReader = Self;
+
+    async fn get_log_state(&mut self) -> Stored<LogState<Types>> {
+        let read = |connection: &Connection| {
+            let last_purged_log_id = note(connection, "purged")?;
+            let last: i64 = connection.query_row("SELECT coalesce(max(position), 0) FROM log", [], |row| row.get(0))?;
+            let last = entries(connection, last as u64, u64::MAX, usize::MAX)?.pop();
+            Ok(LogState { last_log_id: last.map(|entry| entry.log_id).or(last_purged_log_id), last_purged_log_id })
+        };
+        self.0.read(read).await.map_err(raft_error)
+    }
+
+    async fn get_log_reader(&mut self) -> Self {
+        self.clone()
+    }
+
+    async fn save_vote(&mut self, vote: &Vote<u64>) -> Stored<()> {
+        let vote = *vote;
+        self.0.write(true, move |connection| set_note(connection, "vote", &vote)).await.map_err(raft_error)
+    }
+
+    async fn read_vote(&mut self) -> Stored<Option<Vote<u64>>> {
+        self.0.read(|connection| note(connection, "vote")).await.map_err(raft_error)
+    }
+
+    async fn append<I>(&mut self, entries: I, flushed: LogFlushed<Types>) -> Stored<()>
+    where
+        I: IntoIterator<Item = Entry> + Send,
+    {
+        let entries: Vec<_> = entries.into_iter().collect();
+        let write = move |connection: &Connection| {
+            for mut entry in entries {
+                // The command has a column of its own, as JSON would quadruple it.
+                let command = if let EntryPayload::Normal(command) = &mut entry.payload {
+                    Some(std::mem::take(command))
+                } else {
+                    None
+                };
+                let row = (position(entry.log_id.index), serde_json::to_string(&entry)?, command);
+                connection.prepare_cached("REPLACE INTO log VALUES (?, ?, ?)")?.execute(row)?;
+            }
+            Ok(())
+        };
+        self.0.write(true, write).await.map_err(raft_error)?;
+        flushed.log_io_completed(Ok(()));
+        Ok(())
+    }
+
+    async fn truncate(&mut self, from: LogId) -> Stored<()> {
+        let write = move |connection: &Connection| {
+            Ok(connection.execute("DELETE FROM log WHERE position >= ?", [position(from.index)])?)
+        };
+        self.0.write(true, write).await.map(drop).map_err(raft_error)
+    }
+
+    async fn purge(&mut self, through: LogId) -> Stored<()> {
+        let write = move |connection: &Connection| {
+            connection.execute("DELETE FROM log WHERE position <= ?", [position(through.index)])?;
+            set_note(connection, "purged", &through)
+        };
+        self.0.write(true, write).await.map_err(raft_error)
+    }
+}

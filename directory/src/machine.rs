@@ -1,0 +1,163 @@
+//! Raft's state machine: the I/O around [`State`].
+
+use std::io::Cursor;
+use std::sync::Arc;
+
+use amphora_proto::{Keypair, World, wire};
+use openraft::storage::RaftStateMachine;
+use openraft::{EntryPayload, RaftSnapshotBuilder, Snapshot, SnapshotMeta};
+use prost::Message;
+use rusqlite::Connection;
+use tokio::sync::watch;
+
+use crate::database::{Database, note, raft_error, set_note};
+use crate::raft::{Entry, LogId, Membership, Seat, Stored, Types};
+use crate::state::State;
+use crate::tables::{Fault, Tables};
+
+#[derive(Clone)]
+pub(crate) struct Machine {
+    pub(crate) database: Database,
+    key: Keypair,
+    /// The signed account of the applied state; none until the world has been created.
+    pub(crate) world: watch::Sender<Option<Arc<World>>>,
+}
+
+fn applied(connection: &Connection) -> Result<(Option<LogId>, Membership), Fault> {
+    Ok((note(connection, "applied")?.flatten(), note(connection, "membership")?.unwrap_or_default()))
+}
+
+/// Every row of the state.
+pub(crate) fn dump(connection: &Connection) -> Result<Vec<wire::Row>, Fault> {
+    let rows = connection.range(&[], &[0xff], u32::MAX)?;
+    Ok(rows.into_iter().map(|(key, value)| wire::Row { key: key.into(), value: value.into() }).collect())
+}
+
+impl Machine {
+    pub(crate) async fn open(database: Database, key: Keypair) -> Result<Self, Fault> {
+        let machine = Self { database, key, world: watch::Sender::default() };
+        machine.change(false, |_, _| Ok(())).await?;
+        Ok(machine)
+    }
+
+    /// Changes the state in one transaction, then publishes the world if it changed.
+    async fn change<T: Send + 'static>(
+        &self,
+        sync: bool,
+        work: impl FnOnce(&Connection, &mut State<'_, Connection>) -> Result<T, Fault> + Send + 'static,
+    ) -> Result<T, Fault> {
+        let (key, known) = (self.key.clone(), self.world.borrow().clone());
+        let write = move |connection: &Connection| {
+            let mut state = State::load(connection, &key, known)?;
+            let value = work(connection, &mut state)?;
+            Ok((value, state.finish()?))
+        };
+        let (value, world) = self.database.write(sync, write).await?;
+        self.world.send_if_modified(|known| {
+            let revision = |world: &Option<Arc<World>>| world.as_ref().map(|world| world.revision);
+            revision(&std::mem::replace(known, world)) != revision(known)
+        });
+        Ok(value)
+    }
+
+    /// The state is itself durable, so a snapshot is read from it when one is wanted.
+    async fn snapshot(&self) -> Stored<Snapshot<Types>> {
+        let read = |connection: &Connection| {
+            let (last_log_id, last_membership) = applied(connection)?;
+            let snapshot_id = last_log_id.map(|id| id.to_string()).unwrap_or_default();
+            let rows = wire::Rows { rows: dump(connection)? }.encode_to_vec();
+            Ok(Snapshot {
+                meta: SnapshotMeta { last_log_id, last_membership, snapshot_id },
+                snapshot: Box::new(Cursor::new(rows)),
+            })
+        };
+        self.database.read(read).await.map_err(raft_error)
+    }
+}
+
+impl RaftSnapshotBuilder<Types> for Machine {
+    async fn build_snapshot(&mut self) -> Stored<Snapshot<Types>> {
+        self.snapshot().await
+    }
+}
+
+impl RaftStateMachine<Types> for Machine {
+    type SnapshotBuilder = Self;
+
+    async fn applied_state(&mut self) -> Stored<(Option<LogId>, Membership)> {
+        self.database.read(applied).await.map_err(raft_error)
+    }
+
+    async fn apply<I>(&mut self, entries: I) -> Stored<Vec<Vec<u8>>>
+    where
+        I: IntoIterator<Item = Entry> + Send,
+    {
+        let entries: Vec<_> = entries.into_iter().collect();
+        let work = move |connection: &Connection, state: &mut State<'_, Connection>| {
+            if let Some(last) = entries.last() {
+                set_note(connection, "applied", &last.log_id)?;
+            }
+            let apply = |entry: Entry| match entry.payload {
+                EntryPayload::Blank => Ok(Vec::new()),
+                EntryPayload::Normal(command) => {
+                    Ok(wire::Outcomes { outcomes: state.apply(wire::Command::decode(bytes::Bytes::from(command))?)? }
+                        .encode_to_vec())
+                }
+                EntryPayload::Membership(members) => {
+                    set_note(connection, "membership", &Membership::new(Some(entry.log_id), members))
+                        .map(|()| Vec::new())
+                }
+            };
+            entries.into_iter().map(apply).collect()
+        };
+        // The log is synced, and whatever a crash loses here is applied from it again.
+        self.change(false, work).await.map_err(raft_error)
+    }
+
+    async fn get_snapshot_builder(&mut self) -> Self {
+        self.clone()
+    }
+
+    async fn begin_receiving_snapshot(&mut self) -> Stored<Box<Cursor<Vec<u8>>>> {
+        Ok(Box::default())
+    }
+
+    async fn install_snapshot(&mut self, meta: &SnapshotMeta<u64, Seat>, snapshot: Box<Cursor<Vec<u8>>>) -> Stored<()> {
+        let meta = meta.clone();
+        let work = move |connection: &Connection, state: &mut State<'_, Connection>| {
+            connection.execute("DELETE FROM state", [])?;
+            state.restore(wire::Rows::decode(bytes::Bytes::from(snapshot.into_inner()))?)?;
+            set_note(connection, "applied", &meta.last_log_id)?;
+            set_note(connection, "membership", &meta.last_membership)
+        };
+        self.change(true, work).await.map_err(raft_error)
+    }
+
+    async fn get_current_snapshot(&mut self) -> Stored<Option<Snapshot<Types>>> {
+        Ok(Some(self.snapshot().await?).filter(|snapshot| snapshot.meta.last_log_id.is_some()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use openraft::testing::{StoreBuilder, Suite};
+    use tempfile::TempDir;
+
+    use super::*;
+    use crate::log::Log;
+
+    struct Fresh;
+
+    impl StoreBuilder<Types, Log, Machine, TempDir> for Fresh {
+        async fn build(&self) -> Stored<(TempDir, Log, Machine)> {
+            let folder = tempfile::tempdir().unwrap();
+            let database = Database::open(&folder.path().join("db"), amphora_net::Tasks::new()).unwrap();
+            Ok((folder, Log(database.clone()), Machine::open(database, Keypair::generate()).await.unwrap()))
+        }
+    }
+
+    #[test]
+    fn the_storage_passes_openraft_s_suite() {
+        Suite::test_all(Fresh).unwrap();
+    }
+}

@@ -1,0 +1,258 @@
+//! One member of the directory: its start, and what its parts share.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use amphora_net::Endpoint;
+use amphora_proto::wire::command::Action;
+use amphora_proto::wire::directory_server::DirectoryServer;
+use amphora_proto::wire::raft_server::RaftServer;
+use amphora_proto::{
+    Certificate, Error, Keypair, RateLimiter, Result, Role, World, WorldFile, WorldTime, status, wire,
+};
+use openraft::error::{ClientWriteError, RaftError};
+use parking_lot::Mutex;
+use prost::Message;
+use tokio::sync::{Notify, mpsc, watch};
+use tonic::service::Routes;
+
+use crate::database::Database;
+use crate::liveness::Liveness;
+use crate::log::Log;
+use crate::machine::Machine;
+use crate::network::{Network, RaftService};
+use crate::raft::{self, Raft, Seat};
+use crate::service::Service;
+use crate::spreading::Spreading;
+use crate::tables::Fault;
+use crate::{commits, upkeep};
+
+/// The longest wait for an entry to commit.
+const COMMIT: Duration = Duration::from_secs(2);
+/// The longest that a new world, or a new member, takes to come up.
+const STARTING: Duration = Duration::from_secs(60);
+/// A reopened member of several waits this long for a leader, then serves without one.
+const ELECTION: Duration = Duration::from_secs(4);
+
+/// What a member does if its database is empty.
+pub enum Start {
+    /// Creates a world.
+    Create(WorldFile),
+    /// Creates a world from the rows of a backup.
+    Restore(Vec<wire::Rows>),
+    /// Joins the members at these addresses.
+    Join(Vec<String>),
+    /// The same, if an earlier join never finished. A member that was removed stays out.
+    Rejoin(Vec<String>),
+}
+
+/// What a member needs to start.
+pub struct MemberConfig {
+    /// The world's key.
+    pub key: Keypair,
+    /// The SQLite file.
+    pub database: PathBuf,
+    /// What to do if that file is empty.
+    pub start: Start,
+    /// Log entries between compactions. More let a lagging member catch up without a snapshot.
+    pub snapshot_every: u64,
+}
+
+/// One member of the directory.
+pub struct Member {
+    pub(crate) endpoint: Endpoint,
+    pub(crate) key: Keypair,
+    pub(crate) raft: Raft,
+    pub(crate) machine: Machine,
+    /// The term in which this member leads and has caught up with the log, if it does.
+    pub(crate) serving: watch::Sender<Option<u64>>,
+    pub(crate) liveness: Mutex<Liveness>,
+    pub(crate) spreading: Mutex<Spreading>,
+    pub(crate) rates: Mutex<RateLimiter>,
+    pub(crate) commits: mpsc::Sender<commits::Waiting>,
+    /// Asks for upkeep now.
+    pub(crate) stir: Notify,
+}
+
+pub(crate) fn disk(fault: Fault) -> Error {
+    Error::Local(format!("the directory's database failed: {fault}"))
+}
+
+impl Member {
+    /// Starts a member on an endpoint. It runs until the endpoint's tasks end.
+    pub async fn start(endpoint: Endpoint, config: MemberConfig) -> Result<Arc<Self>> {
+        let (key, tasks) = (config.key, endpoint.tasks().clone());
+        endpoint.set_certificate(Arc::new(Certificate::issue(
+            &key,
+            endpoint.id(),
+            "directory",
+            Role::Directory,
+            WorldTime(0),
+        )));
+        let database = Database::open(&config.database, tasks.clone())?;
+        let machine = Machine::open(database.clone(), key.clone()).await.map_err(disk)?;
+        let settings =
+            raft::config(config.snapshot_every).validate().map_err(|error| Error::BadRequest(error.to_string()))?;
+        let raft = Raft::new(
+            endpoint.id().short(),
+            Arc::new(settings),
+            Network(endpoint.clone()),
+            Log(database),
+            machine.clone(),
+        );
+        let raft = raft.await.map_err(|error| disk(error.into()))?;
+        let (commits, waiting) = mpsc::channel(commits::WAITING);
+        let (liveness, serving) = (Mutex::new(Liveness::new(Instant::now())), watch::Sender::default());
+        let member = Arc::new(Self {
+            endpoint,
+            key,
+            raft,
+            machine,
+            serving,
+            liveness,
+            commits,
+            spreading: Mutex::default(),
+            rates: Mutex::default(),
+            stir: Notify::new(),
+        });
+
+        let raft_service = RaftService { raft: member.raft.clone(), endpoint: member.endpoint.clone() };
+        member.endpoint.serve(
+            Routes::new(DirectoryServer::new(Service(member.clone()))).add_service(RaftServer::new(raft_service)),
+        );
+        tasks.spawn(upkeep::run(member.clone()));
+        tasks.spawn(commits::run(member.clone(), waiting));
+        let late = || Error::Unavailable(format!("the directory did not come up within {STARTING:?}"));
+        match tokio::time::timeout(STARTING, member.come_up(config.start)).await.unwrap_or_else(|_| Err(late())) {
+            Ok(()) => Ok(member),
+            Err(error) => {
+                member.stop().await;
+                Err(error)
+            }
+        }
+    }
+
+    async fn come_up(self: &Arc<Self>, start: Start) -> Result<()> {
+        let own = self.endpoint.contact(self.endpoint.id());
+        let genesis = match start {
+            Start::Join(addresses) if !self.votes().await? => return self.join(addresses).await,
+            Start::Rejoin(addresses) if self.world().is_err() => return self.join(addresses).await,
+            Start::Join(_) | Start::Rejoin(_) => Vec::new(),
+            Start::Create(file) => vec![Action::Create(file.genesis())],
+            Start::Restore(rows) => rows.into_iter().map(Action::Restore).collect(),
+        };
+        if !self.raft.is_initialized().await.map_err(|error| disk(error.into()))? {
+            let alone = BTreeMap::from([(own.id.short(), Seat::from(own.clone()))]);
+            self.raft.initialize(alone).await.map_err(|error| disk(error.into()))?;
+        }
+        let seats = self.seats().await?;
+        if seats != [own.id] {
+            self.endpoint.tasks().spawn(self.clone().announce_address());
+            let until = Instant::now() + ELECTION;
+            while !self.has_leader() && Instant::now() < until {
+                tokio::time::sleep(ELECTION / 100).await;
+            }
+            return Ok(());
+        }
+        let _ = self.serving.subscribe().wait_for(Option::is_some).await;
+        if self.world().is_err() {
+            for action in genesis {
+                self.propose_one(action).await?;
+            }
+        }
+        self.add_member(own).await?;
+        upkeep::list_members(self).await
+    }
+
+    /// Stops Raft and closes the database.
+    pub async fn stop(&self) {
+        let _ = self.raft.shutdown().await;
+        let database = self.machine.database.clone();
+        let _ = tokio::task::spawn_blocking(move || database.close()).await;
+    }
+
+    /// Returns with the cause if Raft stops by itself, as when its disk fails.
+    pub async fn failed(&self) -> Error {
+        let mut metrics = self.raft.metrics();
+        let cause = metrics
+            .wait_for(|metrics| metrics.running_state.is_err())
+            .await
+            .ok()
+            .and_then(|metrics| metrics.running_state.clone().err());
+        Error::Local(format!(
+            "the directory has stopped: {}",
+            cause.map_or("its Raft task ended".into(), |cause| cause.to_string())
+        ))
+    }
+
+    /// The applied state's account of the world.
+    pub fn world(&self) -> Result<Arc<World>> {
+        self.machine.world.borrow().clone().ok_or_else(|| Error::Unavailable("the world is yet to be created".into()))
+    }
+
+    /// Whether this member leads, and a majority has lately heard from it.
+    pub fn leads(&self) -> bool {
+        let term = upkeep::term_led(&self.raft);
+        term.is_some() && term == *self.serving.borrow()
+    }
+
+    /// Whether this member knows of a leader.
+    pub fn has_leader(&self) -> bool {
+        self.raft
+            .metrics()
+            .borrow()
+            .current_leader
+            .is_some_and(|leader| self.leads() || self.endpoint.connected().iter().any(|node| node.short() == leader))
+    }
+
+    /// Each new account of the world.
+    pub fn watch_world(&self) -> watch::Receiver<Option<Arc<World>>> {
+        self.machine.world.subscribe()
+    }
+
+    /// The index up to which the log has been compacted.
+    pub fn compacted(&self) -> Option<u64> {
+        self.raft.metrics().borrow().purged.map(|id| id.index)
+    }
+
+    pub(crate) fn now(&self) -> WorldTime {
+        self.endpoint.clock().now()
+    }
+
+    /// What to tell a node that has revision `known` of the world.
+    pub(crate) fn news(&self, known: u64) -> Result<wire::News> {
+        let world = self.world()?;
+        let population = self.liveness.lock().population(&world);
+        Ok(wire::News {
+            world: if world.revision > known { world.encoded.clone() } else { Default::default() },
+            time: self.now().0,
+            population,
+        })
+    }
+
+    /// Commits and applies a command.
+    pub(crate) async fn propose(&self, action: Action) -> Result<Vec<wire::Outcome>> {
+        let command = wire::Command { time: self.now().0, action: Some(action) }.encode_to_vec();
+        let unknown = |why: &dyn std::fmt::Display| {
+            Error::OutcomeUnknown(format!("the directory could not confirm the change: {why}"))
+        };
+        match tokio::time::timeout(COMMIT, self.raft.client_write(command)).await {
+            Ok(Ok(written)) => Ok(wire::Outcomes::decode(&written.data[..]).map_err(|error| unknown(&error))?.outcomes),
+            // A deposed leader says this of entries that another may yet commit.
+            Ok(Err(RaftError::APIError(ClientWriteError::ForwardToLeader(_)))) => Err(unknown(&"its leader changed")),
+            Ok(Err(error)) => Err(unknown(&error)),
+            Err(_) => Err(unknown(&"a majority of its members did not answer")),
+        }
+    }
+
+    /// Commits a command that has one outcome, and returns its refusal as an error.
+    pub(crate) async fn propose_one(&self, action: Action) -> Result<()> {
+        self.propose(action)
+            .await?
+            .pop()
+            .and_then(|outcome| outcome.refusal)
+            .map_or(Ok(()), |refusal| Err(status::from_refusal(refusal)))
+    }
+}

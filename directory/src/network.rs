@@ -1,0 +1,132 @@
+//! Raft's messages between members. Each carries world time, so every member has the leader's.
+
+use std::time::{Duration, Instant};
+
+use amphora_net::{Caller, Endpoint, Lane, within};
+use amphora_proto::wire::raft_client::RaftClient;
+use amphora_proto::wire::raft_server;
+use amphora_proto::{Contact, Error, Role, WorldTime, status, wire};
+use openraft::error::{InstallSnapshotError, RPCError, RaftError, RemoteError, Unreachable};
+use openraft::network::{Backoff, RPCOption};
+use openraft::raft::{
+    AppendEntriesRequest, AppendEntriesResponse, InstallSnapshotRequest, InstallSnapshotResponse, VoteRequest,
+    VoteResponse,
+};
+use openraft::{RaftNetwork, RaftNetworkFactory};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use tonic::{Request, Response, Status};
+
+use crate::raft::{Raft, Seat, Types};
+
+/// A connection that has carried no reply for this long is made afresh.
+const STALLED: Duration = Duration::from_secs(4);
+
+#[derive(Serialize, Deserialize)]
+enum Call {
+    Append(AppendEntriesRequest<Types>),
+    Vote(VoteRequest<u64>),
+    Snapshot(InstallSnapshotRequest<Types>),
+}
+
+fn pack(endpoint: &Endpoint, body: &impl Serialize) -> Result<wire::RaftMessage, Error> {
+    let body = postcard::to_stdvec(body).map_err(|error| Error::Local(error.to_string()))?;
+    let clock = endpoint.clock();
+    Ok(wire::RaftMessage { body: body.into(), time: if clock.is_set() { clock.now().0 } else { 0 } })
+}
+
+fn unpack<T: DeserializeOwned>(endpoint: &Endpoint, message: &wire::RaftMessage) -> Result<T, Error> {
+    if message.time != 0 {
+        endpoint.clock().advance(WorldTime(message.time));
+    }
+    postcard::from_bytes(&message.body).map_err(|_| Error::malformed("a Raft message"))
+}
+
+pub(crate) struct Network(pub(crate) Endpoint);
+
+impl RaftNetworkFactory<Types> for Network {
+    type Network = Link;
+
+    async fn new_client(&mut self, _: u64, seat: &Seat) -> Link {
+        self.0.learn(&seat.contact());
+        Link { endpoint: self.0.clone(), member: seat.contact(), working: Instant::now() }
+    }
+}
+
+pub(crate) struct Link {
+    endpoint: Endpoint,
+    member: Contact,
+    /// The last reply, or the last fresh start.
+    working: Instant,
+}
+
+type Sent<T, E = openraft::error::Infallible> = Result<T, RPCError<u64, Seat, RaftError<u64, E>>>;
+
+impl Link {
+    async fn send<T: DeserializeOwned, E: std::error::Error + DeserializeOwned>(
+        &mut self,
+        call: Call,
+        option: RPCOption,
+    ) -> Sent<T, E> {
+        if self.working.elapsed() > STALLED {
+            self.working = Instant::now();
+            self.endpoint.disconnect(self.member.id).await;
+        }
+        let exchange = async {
+            let mut client = RaftClient::new(self.endpoint.channel(self.member.id, Lane::Play).await?);
+            let reply = within(option.hard_ttl(), client.deliver(pack(&self.endpoint, &call)?)).await?;
+            unpack::<Result<T, RaftError<u64, E>>>(&self.endpoint, &reply)
+        };
+        let reply = exchange.await.map_err(|error| Unreachable::new(&error))?;
+        self.working = Instant::now();
+        Ok(reply.map_err(|error| RemoteError::new(self.member.id.short(), error))?)
+    }
+}
+
+impl RaftNetwork<Types> for Link {
+    async fn append_entries(
+        &mut self,
+        request: AppendEntriesRequest<Types>,
+        option: RPCOption,
+    ) -> Sent<AppendEntriesResponse<u64>> {
+        self.send(Call::Append(request), option).await
+    }
+
+    async fn install_snapshot(
+        &mut self,
+        request: InstallSnapshotRequest<Types>,
+        option: RPCOption,
+    ) -> Sent<InstallSnapshotResponse<u64>, InstallSnapshotError> {
+        self.send(Call::Snapshot(request), option).await
+    }
+
+    async fn vote(&mut self, request: VoteRequest<u64>, option: RPCOption) -> Sent<VoteResponse<u64>> {
+        self.send(Call::Vote(request), option).await
+    }
+
+    fn backoff(&self) -> Backoff {
+        Backoff::new(std::iter::repeat(Duration::from_millis(200)))
+    }
+}
+
+pub(crate) struct RaftService {
+    pub(crate) raft: Raft,
+    pub(crate) endpoint: Endpoint,
+}
+
+#[tonic::async_trait]
+impl raft_server::Raft for RaftService {
+    async fn deliver(&self, request: Request<wire::RaftMessage>) -> Result<Response<wire::RaftMessage>, Status> {
+        let serve = async {
+            if Caller::of(&request)?.certificate()?.role != Role::Directory {
+                return Err(Error::Forbidden("only a member of the directory takes part in Raft".into()));
+            }
+            match unpack(&self.endpoint, request.get_ref())? {
+                Call::Append(request) => pack(&self.endpoint, &self.raft.append_entries(request).await),
+                Call::Vote(request) => pack(&self.endpoint, &self.raft.vote(request).await),
+                Call::Snapshot(request) => pack(&self.endpoint, &self.raft.install_snapshot(request).await),
+            }
+        };
+        serve.await.map(Response::new).map_err(status::to_status)
+    }
+}

@@ -1,0 +1,53 @@
+//! openraft's types and settings.
+
+use std::io::Cursor;
+
+use amphora_proto::{Contact, NodeId};
+use openraft::{Config, SnapshotPolicy};
+use serde::{Deserialize, Serialize};
+
+openraft::declare_raft_types!(
+    /// A request is an encoded `Command`, and a response its encoded `Outcomes`.
+    pub(crate) Types: D = Vec<u8>, R = Vec<u8>, Node = Seat
+);
+
+pub(crate) type Raft = openraft::Raft<Types>;
+pub(crate) type LogId = openraft::LogId<u64>;
+pub(crate) type Entry = openraft::Entry<Types>;
+pub(crate) type Membership = openraft::StoredMembership<u64, Seat>;
+pub(crate) type Stored<T> = Result<T, openraft::StorageError<u64>>;
+
+/// A member, as Raft's membership records it. Its Raft id is the start of its key.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Seat {
+    key: [u8; 32],
+    addresses: Vec<String>,
+}
+
+impl Seat {
+    pub(crate) fn contact(&self) -> Contact {
+        Contact { id: NodeId(self.key), addresses: self.addresses.clone() }
+    }
+}
+
+impl From<Contact> for Seat {
+    fn from(contact: Contact) -> Self {
+        Self { key: contact.id.0, addresses: contact.addresses }
+    }
+}
+
+pub(crate) fn config(snapshot_every: u64) -> Config {
+    Config {
+        // Also the deadline of replication and of a linearizable read, so it must exceed a round
+        // trip between members plus a sync.
+        heartbeat_interval: 400,
+        election_timeout_min: 900,
+        election_timeout_max: 1400,
+        // Of each chunk; the last one includes installing the whole.
+        install_snapshot_timeout: 60_000,
+        snapshot_max_chunk_size: 1 << 20,
+        snapshot_policy: SnapshotPolicy::LogsSinceLast(snapshot_every),
+        max_in_snapshot_log_to_keep: snapshot_every / 5,
+        ..Config::default()
+    }
+}

@@ -1,0 +1,227 @@
+//! The directory's gRPC service: who may call what.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use amphora_net::{Caller, LEADER_HINT};
+use amphora_proto::wire::admin_request::Action as Admin;
+use amphora_proto::wire::command::Action;
+use amphora_proto::wire::directory_server::Directory;
+use amphora_proto::wire::reshape_request::Change;
+use amphora_proto::{Certificate, Contact, Error, NodeId, Result, Role, Signer, WorldTime, status, wire};
+use futures::stream::BoxStream;
+use futures::{StreamExt, future};
+use prost::Message;
+use rusqlite::Connection;
+use tonic::{Request, Response, Status};
+
+use crate::member::{Member, disk};
+use crate::tables::{Table, Tables};
+use crate::{machine, spreading, transactions, upkeep};
+
+/// Transactions in one call.
+const COMMITS: usize = 256;
+/// Changes to the map that one node may make in a second.
+const RESHAPES: u32 = 10;
+const EXPORT_BYTES: usize = 256 << 10;
+
+pub(crate) struct Service(pub(crate) Arc<Member>);
+
+type Reply<T> = Result<Response<T>, Status>;
+
+impl Service {
+    /// Serves a call if this member leads, and otherwise says who does.
+    async fn serve<Q, T, F: Future<Output = Result<T>>>(
+        &self,
+        request: Request<Q>,
+        work: impl FnOnce(Caller, Q) -> F,
+    ) -> Reply<T> {
+        if !self.0.leads() || self.0.world().is_err() {
+            return Err(self.redirect());
+        }
+        match work(Caller::of(&request).map_err(status::to_status)?, request.into_inner()).await {
+            Ok(reply) => Ok(Response::new(reply)),
+            Err(Error::Unavailable(_)) => Err(self.redirect()),
+            Err(error) => Err(status::to_status(error)),
+        }
+    }
+
+    fn redirect(&self) -> Status {
+        let leader = self.0.list_members().into_iter().filter(|member| member.leader).find_map(|member| member.contact);
+        let address = leader
+            .filter(|leader| leader.id[..] != self.0.endpoint.id().0)
+            .and_then(|leader| leader.addresses.first()?.parse().ok());
+        let mut status =
+            status::to_status(Error::Unavailable("it has no leader with a majority of its members".into()));
+        status.metadata_mut().insert(LEADER_HINT, address.unwrap_or(tonic::metadata::MetadataValue::from_static("")));
+        status
+    }
+}
+
+impl Member {
+    /// The caller's certificate, checked against the very latest bans.
+    fn admit(&self, caller: &Caller) -> Result<Arc<Certificate>> {
+        let certificate = caller.certificate()?;
+        self.world()?.check_standing(&certificate, WorldTime::NEVER).map(|()| certificate)
+    }
+
+    async fn report(&self, caller: Caller, report: wire::ReportRequest) -> Result<wire::ReportReply> {
+        let (certificate, world, now) = (self.admit(&caller)?, self.world()?, Instant::now());
+        let leads = world
+            .map
+            .group(report.group)
+            .is_some_and(|group| group.epoch == report.epoch && group.super_peer.id == certificate.key);
+        if leads {
+            self.liveness.lock().hear_group(
+                report.group,
+                report.members.clamp(1, world.settings.group_size as u32),
+                now,
+            );
+        }
+        let keeps = certificate.role == Role::Keeper && report.keeping == Some(true);
+        if let Some(keeping) = report.keeping.filter(|_| certificate.role == Role::Keeper) {
+            match keeping {
+                true => self.liveness.lock().hear_keeper(caller.contact().clone(), now),
+                false => self.liveness.lock().dismiss(certificate.key, now),
+            }
+            upkeep::list_keepers(self).await?;
+        }
+        self.spreading.lock().confirm(&report.spread, self.now());
+        let sizes = if leads { self.liveness.lock().sizes(&world) } else { Default::default() };
+        Ok(wire::ReportReply {
+            unspread: if leads || keeps { self.hand_out() } else { Vec::new() },
+            sizes,
+            news: Some(self.news(report.world)?),
+        })
+    }
+
+    async fn reshape(&self, caller: Caller, request: wire::ReshapeRequest) -> Result<wire::News> {
+        let (certificate, world, now) = (self.admit(&caller)?, self.world()?, Instant::now());
+        let group = world.map.group(request.group).filter(|group| group.epoch == request.epoch);
+        let leads = group.is_some_and(|group| group.super_peer.id == certificate.key);
+        let due = match request.change {
+            Some(Change::Found(_)) => world.map.groups.is_empty(),
+            Some(Change::Claim(rank)) => {
+                leads || (group.is_some() && self.liveness.lock().may_claim(request.group, rank, now))
+            }
+            _ if group.is_some() && !leads => {
+                return Err(Error::Forbidden(format!("only its super-peer may change group {}", request.group)));
+            }
+            _ => leads,
+        };
+        if due {
+            self.rates.lock().admit(&format!("\0{}", certificate.key), 1, RESHAPES, self.now())?;
+            // A refusal means that another change came first, and the news will show which.
+            self.propose(Action::Reshape(wire::Reshaping {
+                request: Some(request),
+                caller: Some(caller.contact().into()),
+            }))
+            .await?;
+            let (changed, mut liveness) = (self.world()?, self.liveness.lock());
+            for group in
+                changed.map.groups.iter().filter(|new| world.map.group(new.id).is_none_or(|old| old.epoch != new.epoch))
+            {
+                liveness.appoint(group.id, Instant::now());
+            }
+        }
+        self.news(0)
+    }
+
+    async fn read(&self, request: wire::ReadRequest) -> Result<wire::ReadReply> {
+        self.raft.ensure_linearizable().await.map_err(|error| Error::Unavailable(error.to_string()))?;
+        let read = move |tables: &Connection| {
+            Ok((
+                tables.message::<wire::Guarded>(&Table::Guarded.key(&[&request.name]))?,
+                tables.number(&Table::Time.key(&[]))?,
+            ))
+        };
+        let (object, time) = self.machine.database.read(read).await.map_err(disk)?;
+        let live = object.filter(|object| transactions::is_live(object, self.now().max(WorldTime(time))));
+        let draft =
+            live.map(|object| spreading::draft(object.header.unwrap_or_default(), Some(object.content))).transpose()?;
+        let record = Signer::world(self.key.clone()).sign(draft.into_iter().collect()).pop();
+        Ok(wire::ReadReply { record: record.map(|record| record.to_wire()), time })
+    }
+
+    async fn administer(&self, caller: Caller, request: wire::AdminRequest) -> Result<wire::AdminReply> {
+        match (&request.action, self.admit(&caller)?.role) {
+            (Some(Admin::ListMembers(_)), _) => {}
+            (Some(Admin::AddMember(contact)), Role::Directory) => self.add_member(Contact::try_from(contact)?).await?,
+            (Some(Admin::RemoveMember(id)), Role::Operator) => self.remove_member(NodeId::from_slice(id)?).await?,
+            (Some(Admin::Replicas(_)), Role::Studio) | (_, Role::Operator) => {
+                self.propose_one(Action::Administer(request)).await?
+            }
+            (Some(Admin::Replicas(_)), _) => {
+                return Err(Error::Forbidden("changing replicas needs the studio role".into()));
+            }
+            _ => return Err(Error::Forbidden("that needs the world's operator token".into())),
+        }
+        Ok(wire::AdminReply { news: Some(self.news(0)?), members: self.list_members() })
+    }
+
+    async fn export(&self, caller: Caller) -> Result<Vec<wire::Rows>> {
+        if self.admit(&caller)?.role != Role::Operator {
+            return Err(Error::Forbidden("that needs the world's operator token".into()));
+        }
+        self.raft.ensure_linearizable().await.map_err(|error| Error::Unavailable(error.to_string()))?;
+        let (mut pages, mut bytes) = (Vec::<wire::Rows>::new(), EXPORT_BYTES);
+        for row in self.machine.database.read(machine::dump).await.map_err(disk)? {
+            if bytes >= EXPORT_BYTES {
+                pages.push(wire::Rows::default());
+                bytes = 0;
+            }
+            bytes += row.encoded_len();
+            pages.last_mut().into_iter().zip([row]).for_each(|(page, row)| page.rows.push(row));
+        }
+        Ok(pages)
+    }
+}
+
+#[tonic::async_trait]
+impl Directory for Service {
+    type ExportStream = BoxStream<'static, Result<wire::Rows, Status>>;
+
+    async fn enrol(&self, request: Request<wire::EnrolRequest>) -> Reply<wire::EnrolReply> {
+        self.serve(request, |caller, request| self.0.enrol(request, caller.contact().id)).await
+    }
+
+    async fn report(&self, request: Request<wire::ReportRequest>) -> Reply<wire::ReportReply> {
+        self.serve(request, |caller, request| self.0.report(caller, request)).await
+    }
+
+    async fn reshape(&self, request: Request<wire::ReshapeRequest>) -> Reply<wire::News> {
+        self.serve(request, |caller, request| self.0.reshape(caller, request)).await
+    }
+
+    async fn commit(&self, request: Request<wire::CommitRequests>) -> Reply<wire::CommitReplies> {
+        self.serve(request, |caller, request| async move {
+            let certificate = self.0.admit(&caller)?;
+            if request.transactions.len() > COMMITS {
+                return Err(Error::TooLarge(format!("a call is past the limit of {COMMITS} transactions")));
+            }
+            self.0.spreading.lock().confirm(&request.spread, self.0.now());
+            let replies = request.transactions.into_iter().map(|transaction| self.0.commit(transaction, &certificate));
+            Ok(wire::CommitReplies { replies: future::try_join_all(replies).await? })
+        })
+        .await
+    }
+
+    async fn read(&self, request: Request<wire::ReadRequest>) -> Reply<wire::ReadReply> {
+        self.serve(request, |caller, request| async move {
+            self.0.admit(&caller)?;
+            self.0.read(request).await
+        })
+        .await
+    }
+
+    async fn administer(&self, request: Request<wire::AdminRequest>) -> Reply<wire::AdminReply> {
+        self.serve(request, |caller, request| self.0.administer(caller, request)).await
+    }
+
+    async fn export(&self, request: Request<wire::Empty>) -> Reply<Self::ExportStream> {
+        self.serve(request, |caller, _| async move {
+            Ok(futures::stream::iter(self.0.export(caller).await?).map(Ok).boxed())
+        })
+        .await
+    }
+}

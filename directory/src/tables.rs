@@ -1,0 +1,68 @@
+//! The keys of the replicated state, and the interface through which decisions reach it.
+
+use prost::Message;
+
+/// A fault of the disk, as opposed to a refusal. It stops the member.
+pub(crate) type Fault = Box<dyn std::error::Error + Send + Sync>;
+
+/// The first byte of a key. Times in keys are big-endian, so keys sort by them.
+#[derive(Clone, Copy)]
+#[repr(u8)]
+pub(crate) enum Table {
+    /// The `World`.
+    World = b'w',
+    /// The latest time of any command or version.
+    Time = b't',
+    /// Player name → the key that took it.
+    Players = b'p',
+    /// Key → the player that it last enrolled as.
+    Keys = b'k',
+    /// Name → `Guarded`.
+    Guarded = b'g',
+    /// Time of expiry, name.
+    Expiries = b'e',
+    /// Time of a version that may not have reached its holders → name.
+    Unspread = b'u',
+    /// Player, transaction id → `Outcome`.
+    Receipts = b'r',
+    /// Time, key of a receipt.
+    ReceiptAges = b'a',
+    /// Player → bytes stored.
+    Usage = b'b',
+}
+
+impl Table {
+    pub(crate) fn key(self, parts: &[&[u8]]) -> Vec<u8> {
+        let mut key = vec![self as u8];
+        parts.iter().for_each(|part| key.extend_from_slice(part));
+        key
+    }
+}
+
+pub(crate) type Row = (Vec<u8>, Vec<u8>);
+
+/// Ordered keys and values.
+pub(crate) trait Tables {
+    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, Fault>;
+    fn put(&self, key: &[u8], value: &[u8]) -> Result<(), Fault>;
+    fn remove(&self, key: &[u8]) -> Result<(), Fault>;
+    /// The first `limit` rows from `start` up to but not including `end`.
+    fn range(&self, start: &[u8], end: &[u8], limit: u32) -> Result<Vec<Row>, Fault>;
+
+    fn message<M: Message + Default>(&self, key: &[u8]) -> Result<Option<M>, Fault> {
+        Ok(self.get(key)?.map(|value| M::decode(&value[..])).transpose()?)
+    }
+
+    fn number(&self, key: &[u8]) -> Result<u64, Fault> {
+        Ok(self.get(key)?.as_deref().map_or(0, leading_number))
+    }
+
+    /// The first `limit` rows of a table keyed by time, up to and including `time`.
+    fn due(&self, table: Table, time: u64, limit: u32) -> Result<Vec<Row>, Fault> {
+        self.range(&table.key(&[]), &table.key(&[&time.saturating_add(1).to_be_bytes()]), limit)
+    }
+}
+
+pub(crate) fn leading_number(bytes: &[u8]) -> u64 {
+    bytes.first_chunk().copied().map_or(0, u64::from_be_bytes)
+}

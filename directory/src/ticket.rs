@@ -1,0 +1,85 @@
+//! Tickets: JSON Web Tokens by which a studio's login service vouches for a player.
+
+use std::time::Duration;
+
+use amphora_proto::{Error, Keypair, Result, Role, WorldTime, check_player_name};
+use jsonwebtoken::errors::ErrorKind;
+use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation};
+use serde::{Deserialize, Serialize};
+
+/// The login service's clock may differ from the directory's by this many seconds.
+const LEEWAY: f64 = 60.0;
+const TICKET_BYTES: usize = 4096;
+
+/// The HS256 secret of a world's tickets. It is text, so that any library takes it as it is. It
+/// mints players, but cannot sign as the world.
+pub fn ticket_secret(world: &Keypair) -> String {
+    hex::encode(world.derive("amphora 1 ticket secret"))
+}
+
+#[derive(Serialize, Deserialize)]
+struct Claims {
+    sub: String,
+    exp: serde_json::Number,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    nbf: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    role: Option<String>,
+}
+
+/// Whom a ticket admits.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Ticket {
+    /// The player's name.
+    pub player: String,
+    /// The player's or the studio's.
+    pub role: Role,
+}
+
+impl Ticket {
+    /// Signs a ticket that holds until `expires`.
+    pub fn mint(&self, world: &Keypair, expires: WorldTime) -> Result<String> {
+        check_player_name(&self.player)?;
+        let role = self.role.is_studio().then(|| "studio".into());
+        let claims =
+            Claims { sub: self.player.clone(), exp: expires.since(WorldTime(0)).as_secs().into(), nbf: None, role };
+        let key = EncodingKey::from_secret(ticket_secret(world).as_bytes());
+        key.and_then(|key| jsonwebtoken::encode(&Header::new(Algorithm::HS256), &claims, &key))
+            .map_err(|error| Error::Local(format!("cannot sign a ticket: {error}")))
+    }
+
+    /// Checks a ticket against world time.
+    pub fn verify(text: &str, world: &Keypair, now: WorldTime) -> Result<Self> {
+        let bad = |why: &dyn std::fmt::Display| Error::Unauthenticated(format!("bad ticket: {why}"));
+        if text.len() > TICKET_BYTES {
+            return Err(bad(&format!("it is past the limit of {TICKET_BYTES} bytes")));
+        }
+        // The library would check the times against this machine's wall clock.
+        let mut validation = Validation::new(Algorithm::HS256);
+        (validation.validate_exp, validation.validate_aud) = (false, false);
+        validation.required_spec_claims.clear();
+        let key = DecodingKey::from_secret(ticket_secret(world).as_bytes());
+        let decoded = key.and_then(|key| {
+            jsonwebtoken::decode::<Claims>(text.split_whitespace().collect::<String>(), &key, &validation)
+        });
+        let claims = decoded.map(|token| token.claims).map_err(|error| match error.kind() {
+            ErrorKind::InvalidSignature => bad(&"it was not signed with this world's ticket secret"),
+            ErrorKind::InvalidAlgorithm => bad(&"its algorithm must be HS256"),
+            _ => bad(&format!("it is not a JWT with the claims sub and exp ({error})")),
+        })?;
+        let seconds = Duration::from_micros(now.0).as_secs_f64();
+        if claims.exp.as_f64().is_none_or(|expires| expires + LEEWAY < seconds) {
+            return Err(bad(&"it has expired; log in again"));
+        }
+        if claims.nbf.is_some_and(|start| start - LEEWAY > seconds) {
+            return Err(bad(&"it is not valid yet"));
+        }
+        check_player_name(&claims.sub).map_err(|error| bad(&error))?;
+        let role = match claims.role.as_deref() {
+            None | Some("player") => Role::Player,
+            Some("studio") => Role::Studio,
+            Some(_) => return Err(bad(&"its role must be \"player\" or \"studio\"")),
+        };
+        Ok(Self { player: claims.sub, role })
+    }
+}
