@@ -1,0 +1,205 @@
+//! One term as super-peer: a group and an epoch.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use amphora_net::{Lane, Session, within};
+use amphora_proto::wire::reshape_request::Change;
+use amphora_proto::wire::super_peer_client::SuperPeerClient;
+use amphora_proto::{Contact, Group, Grouping, Ledger, NodeId, Position, Result, wire};
+use futures::future::join_all;
+use parking_lot::Mutex;
+use tokio::sync::{Notify, mpsc, watch};
+use tokio::time::{sleep, timeout};
+
+use crate::roster::Roster;
+
+const REPORT: Duration = Duration::from_secs(1);
+const ROUND: Duration = Duration::from_millis(250);
+const PROBE: Duration = Duration::from_millis(1200);
+/// A group that has just formed or changed hands fills up before its size is judged.
+const SETTLING: Duration = Duration::from_secs(3);
+/// A site moves no more often than this, since each move hands objects over.
+const FOLLOWING: Duration = Duration::from_secs(15);
+
+pub(crate) struct Office {
+    session: Arc<Session>,
+    pub(crate) group: Group,
+    roster: Mutex<Roster>,
+    pub(crate) ledger: watch::Sender<Arc<Ledger>>,
+    /// Asks for a look at the group's shape now.
+    pub(crate) stir: Notify,
+}
+
+impl Office {
+    pub(crate) fn new(session: Arc<Session>, group: Group, standby: Option<&Ledger>) -> Self {
+        let mut roster = Roster::new(&group, standby, Instant::now());
+        roster.revise(session.world().settings.replicas, session.now());
+        let ledger = watch::Sender::new(Arc::new(roster.ledger.clone()));
+        Self { session, group, roster: Mutex::new(roster), ledger, stir: Notify::new() }
+    }
+
+    /// Reads or changes the roster, then publishes the ledger if it has changed.
+    pub(crate) fn roster<T>(&self, work: impl FnOnce(&mut Roster) -> T) -> T {
+        let mut roster = self.roster.lock();
+        let value = work(&mut roster);
+        if roster.revise(self.session.world().settings.replicas, self.session.now()) {
+            self.ledger.send_replace(Arc::new(roster.ledger.clone()));
+        }
+        value
+    }
+
+    pub(crate) async fn run(&self, unspread: &mpsc::Sender<Vec<wire::Record>>) {
+        tokio::join!(self.report(unspread), self.watch_members(), self.keep_shape());
+    }
+
+    async fn report(&self, unspread: &mpsc::Sender<Vec<wire::Record>>) {
+        let mut ledgers = self.ledger.subscribe();
+        loop {
+            let members = ledgers.borrow_and_update().members.len() as u32;
+            let next = tokio::time::Instant::now() + REPORT;
+            match self
+                .session
+                .report(wire::ReportRequest {
+                    group: self.group.id,
+                    epoch: self.group.epoch,
+                    members,
+                    ..Default::default()
+                })
+                .await
+            {
+                Ok(reply) => {
+                    self.roster(|roster| roster.sizes = reply.sizes);
+                    if !reply.unspread.is_empty() {
+                        // If the node is too busy, the directory hands them to another.
+                        let _ = unspread.try_send(reply.unspread);
+                    }
+                }
+                Err(error) => tracing::debug!("cannot report group {}: {error}", self.group.id),
+            }
+            let _ = tokio::time::timeout_at(next, ledgers.changed()).await;
+        }
+    }
+
+    async fn watch_members(&self) {
+        loop {
+            sleep(ROUND).await;
+            let (suspects, members) = self.roster(|roster| (roster.suspects(Instant::now()), roster.members.len()));
+            let answers = join_all(suspects.iter().map(|node| self.probe(*node))).await;
+            // A super-peer that hears from nobody may be the one that is cut off, and must not
+            // shrink the group to itself.
+            if answers.iter().filter(|answered| !**answered).count() + 1 == members
+                && members > 1
+                && self.session.refresh().await.is_err()
+            {
+                continue;
+            }
+            self.roster(|roster| {
+                suspects
+                    .into_iter()
+                    .zip(answers)
+                    .for_each(|(node, answered)| roster.probed(node, answered, Instant::now()))
+            });
+        }
+    }
+
+    async fn probe(&self, node: NodeId) -> bool {
+        let probe = async {
+            within(
+                PROBE,
+                SuperPeerClient::new(self.session.endpoint.channel(node, Lane::Play).await?).probe(wire::Empty {}),
+            )
+            .await
+        };
+        matches!(timeout(PROBE, probe).await, Ok(Ok(_)))
+    }
+
+    async fn keep_shape(&self) {
+        let (mut formed, mut moved) = (Instant::now(), Instant::now());
+        loop {
+            let _ = timeout(ROUND, self.stir.notified()).await;
+            if !self.session.directory_is_up() {
+                continue;
+            }
+            let done = if let Some(newcomer) = self.roster(|roster| roster.waiting.take()) {
+                (formed, moved) = (Instant::now(), Instant::now());
+                self.split(newcomer).await
+            } else if let Some(change) = self.next_change(formed.elapsed() > SETTLING, moved.elapsed() > FOLLOWING) {
+                moved = Instant::now();
+                self.reshape(change).await
+            } else {
+                Ok(())
+            };
+            if let Err(error) = done {
+                tracing::debug!("cannot change group {}: {error}", self.group.id);
+            }
+        }
+    }
+
+    fn next_change(&self, settled: bool, may_follow: bool) -> Option<Change> {
+        let (world, roster) = (self.session.world(), self.roster.lock());
+        let (around, positions) = (roster.surroundings(&world)?, roster.positions()?);
+        let own = roster.members.iter().find(|member| member.contact.id == self.session.id())?;
+        let better = own.is_sheltered()
+            && roster.fittest(roster.members.iter(), Instant::now()).is_some_and(|heir| !heir.is_sheltered());
+        if better || around.migration(own.beat.as_ref()?.position).is_some() {
+            Some(abdication(&roster))
+        } else if settled && around.should_merge(&positions) {
+            Some(Change::Dissolve(wire::Empty {}))
+        } else {
+            around.follow(&positions).filter(|_| may_follow).map(|site| Change::MoveSite(site.into()))
+        }
+    }
+
+    /// Makes room for a newcomer.
+    async fn split(&self, newcomer: Contact) -> Result<()> {
+        let world = self.session.world();
+        let plan = |roster: &mut Roster| {
+            let around = roster.surroundings(&world).filter(|around| roster.members.len() >= around.limit)?;
+            if world.map.grouping == Grouping::Sequential {
+                let site = around.own.site;
+                return around.overflow(site).is_none().then(|| (site, site, newcomer, Vec::new()));
+            }
+            let own = roster.members.iter().position(|member| member.contact.id == self.session.id())?;
+            let halves = around.split(&roster.positions()?, own);
+            let leaving = halves.leaving.iter().map(|member| &roster.members[*member]);
+            let leader = roster.fittest(leaving.clone(), Instant::now())?.contact.clone();
+            Some((halves.kept, halves.site, leader, leaving.map(|member| member.contact.id).collect()))
+        };
+        let Some((kept, site, leader, leaving)): Option<(Position, Position, Contact, Vec<NodeId>)> = self.roster(plan)
+        else {
+            return Ok(());
+        };
+        self.reshape(Change::Split(wire::Split {
+            kept: Some(kept.into()),
+            site: Some(site.into()),
+            super_peer: Some((&leader).into()),
+        }))
+        .await?;
+        if let Some(group) = self.session.world().map.groups.iter().find(|group| group.super_peer.id == leader.id) {
+            tracing::info!("group {} split off group {}", self.group.id, group.id);
+            self.roster(|roster| {
+                roster.sizes.insert(group.id, leaving.len().max(1) as u32);
+                leaving.into_iter().for_each(|node| roster.send_away(node, group.id, Instant::now()));
+                roster.waiting = None;
+            });
+        }
+        Ok(())
+    }
+
+    async fn reshape(&self, change: Change) -> Result<()> {
+        self.session
+            .reshape(wire::ReshapeRequest { group: self.group.id, epoch: self.group.epoch, change: Some(change) })
+            .await
+    }
+
+    /// Hands the group to its successor, or ends it if there is none.
+    pub(crate) async fn resign(&self) -> Result<()> {
+        self.reshape(self.roster(|roster| abdication(roster))).await
+    }
+}
+
+fn abdication(roster: &Roster) -> Change {
+    let heir = roster.fittest(roster.members.iter(), Instant::now());
+    heir.map_or(Change::Dissolve(wire::Empty {}), |heir| Change::HandOver((&heir.contact).into()))
+}

@@ -1,0 +1,127 @@
+//! What members and newcomers call.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use amphora_net::Caller;
+use amphora_proto::wire::super_peer_server;
+use amphora_proto::{Error, GroupId, Result, Role, check_player_name, limits, status, wire};
+use tonic::{Request, Response, Status};
+
+use crate::SuperPeer;
+use crate::office::Office;
+use crate::roster::Beat;
+
+/// How long a beat's reply is held back for want of news. So members beat this often, and yet
+/// hear of a change at once.
+const HOLD: Duration = Duration::from_secs(1);
+/// A caller may learn that this node leads a moment before this node does.
+const APPOINTMENT: Duration = Duration::from_millis(300);
+
+pub(crate) struct Service(pub(crate) Arc<SuperPeer>);
+
+impl SuperPeer {
+    async fn office_of(&self, group: GroupId) -> Option<Arc<Office>> {
+        let mut offices = self.office.subscribe();
+        let leading = offices.wait_for(|office| office.as_ref().is_some_and(|office| office.group.id == group));
+        tokio::time::timeout(APPOINTMENT, leading).await.ok()?.ok()?.clone()
+    }
+
+    async fn beat(&self, caller: Caller, request: wire::BeatRequest) -> Result<wire::BeatReply> {
+        let certificate = caller.certificate()?;
+        if !matches!(certificate.role, Role::Player | Role::Studio) {
+            return Err(Error::Forbidden("only players join groups".into()));
+        }
+        let mut worlds = self.session.watch_world();
+        let position = worlds.borrow().settings.bounds.check(request.position.unwrap_or_default().into())?;
+        let mut reply = wire::BeatReply::default();
+        if let Some(office) = self.office_of(request.group).await {
+            let (mut ledgers, until) = (office.ledger.subscribe(), tokio::time::Instant::now() + HOLD);
+            let population = self.session.population();
+            let accuses = request
+                .accuses
+                .into_iter()
+                .filter(|name| check_player_name(name).is_ok())
+                .take(limits::ACCUSATIONS)
+                .collect();
+            let beat = Beat {
+                player: certificate.player.clone(),
+                position,
+                space: request.space,
+                holding: request.holding,
+                sheltered: request.sheltered,
+                accuses,
+            };
+            if office.roster(|roster| {
+                roster.beat(caller.contact(), beat, &self.session.world(), Instant::now());
+                roster.waiting.is_some()
+            }) {
+                office.stir.notify_one();
+            }
+            loop {
+                let (world, ledger) = (worlds.borrow_and_update().clone(), ledgers.borrow_and_update().clone());
+                let still_leads = world.map.group(request.group).is_some_and(|group| group.epoch == office.group.epoch);
+                let (admitted, go, sent_on) = office.roster(|roster| roster.verdict(certificate.key, position, &world));
+                (reply.admitted, reply.go) = (admitted && still_leads, go);
+                reply.ledger = (reply.admitted && ledger.revision != request.ledger).then(|| (&*ledger).into());
+                let has_news = sent_on
+                    || reply.ledger.is_some()
+                    || world.revision > request.world
+                    || population != self.session.population();
+                let room = !admitted && ledger.members.len() < world.settings.group_size;
+                if has_news || room || !still_leads {
+                    break;
+                }
+                tokio::select! {
+                    _ = ledgers.changed() => {}
+                    _ = worlds.changed() => {}
+                    () = tokio::time::sleep_until(until) => break,
+                }
+            }
+        }
+        Ok(wire::BeatReply {
+            news: Some(self.session.news(request.world)),
+            directory: self.session.directory_is_up(),
+            ..reply
+        })
+    }
+
+    async fn describe(&self, request: wire::GroupRequest) -> Result<wire::Description> {
+        let office = self
+            .office_of(request.group)
+            .await
+            .ok_or_else(|| Error::Unavailable(format!("this node does not lead group {}", request.group)))?;
+        Ok(office.roster(|roster| wire::Description {
+            ledger: Some((&roster.ledger).into()),
+            players: if request.players { roster.players() } else { Vec::new() },
+        }))
+    }
+}
+
+fn certified<T>(request: &Request<T>) -> Result<Caller, Status> {
+    Caller::certified(request).map_err(status::to_status)
+}
+
+#[tonic::async_trait]
+impl super_peer_server::SuperPeer for Service {
+    async fn beat(&self, request: Request<wire::BeatRequest>) -> Result<Response<wire::BeatReply>, Status> {
+        self.0.beat(certified(&request)?, request.into_inner()).await.map(Response::new).map_err(status::to_status)
+    }
+
+    async fn leave(&self, request: Request<wire::GroupRequest>) -> Result<Response<wire::Empty>, Status> {
+        let leaver = certified(&request)?.contact().id;
+        if let Some(office) = self.0.office_of(request.get_ref().group).await {
+            office.roster(|roster| roster.remove(leaver));
+        }
+        Ok(Response::new(wire::Empty {}))
+    }
+
+    async fn describe(&self, request: Request<wire::GroupRequest>) -> Result<Response<wire::Description>, Status> {
+        certified(&request)?;
+        self.0.describe(request.into_inner()).await.map(Response::new).map_err(status::to_status)
+    }
+
+    async fn probe(&self, request: Request<wire::Empty>) -> Result<Response<wire::Empty>, Status> {
+        certified(&request).map(|_| Response::new(wire::Empty {}))
+    }
+}
