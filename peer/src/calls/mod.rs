@@ -1,0 +1,59 @@
+//! The calls that a game makes.
+
+mod floors;
+mod guarded;
+mod list;
+mod read;
+mod signing;
+mod values;
+mod write;
+
+use std::sync::Arc;
+
+use amphora_proto::{Keypair, RateLimiter, wire};
+use parking_lot::Mutex;
+use tokio::sync::{Semaphore, mpsc};
+
+pub use read::{Found, Query, ReadMode, Source};
+pub use values::{Attributes, Prepared};
+pub use write::{WriteMode, Written};
+
+use crate::Peer;
+
+/// Writes that are still on their way to some holder. Further ones wait.
+const DELIVERIES: u32 = 4096;
+
+/// What a node's calls share.
+pub(crate) struct Calls {
+    floors: Mutex<floors::Floors>,
+    signing: signing::Signing,
+    deliveries: Arc<Semaphore>,
+    rate: Mutex<RateLimiter>,
+    commits: guarded::Commits,
+}
+
+impl Calls {
+    pub(crate) fn new(key: Keypair) -> Self {
+        Self {
+            floors: Mutex::default(),
+            signing: signing::Signing::new(key),
+            deliveries: Arc::new(Semaphore::new(DELIVERIES as usize)),
+            rate: Mutex::default(),
+            commits: guarded::Commits::new(),
+        }
+    }
+}
+
+impl Peer {
+    /// Returns once every write so far has reached all its holders, or been given up.
+    pub async fn finish_writes(&self) {
+        drop(self.calls.deliveries.acquire_many(DELIVERIES).await);
+    }
+
+    pub(crate) fn start_calls(self: &Arc<Self>, unspread: mpsc::Receiver<Vec<wire::Record>>) {
+        self.spawn(Self::sign_batches);
+        self.spawn(Self::send_commits);
+        self.spawn(Self::confirm_spreads);
+        self.spawn(|peer| peer.spread_for_others(unspread));
+    }
+}

@@ -1,0 +1,282 @@
+//! Fast, parallel and safe reads.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use amphora_net::Lane;
+use amphora_proto::wire::Tiers;
+use amphora_proto::wire::request::Op;
+use amphora_proto::{Error, Name, NodeId, Record, Rejection, Result, Shard, Space, Version, wire};
+use tokio::time::Instant;
+
+use super::floors::Floor;
+use crate::Peer;
+use crate::canvass::{Answer, Canvass};
+
+/// Before "not found", the holders outside the majority get this long, or a few round trips, to object.
+const LAST_WORD: Duration = Duration::from_millis(250);
+/// A holder that lacks a version this old is not just about to get it from its writer.
+const IN_FLIGHT: Duration = Duration::from_secs(1);
+
+/// Whom a read asks, and when it returns.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ReadMode {
+    /// This node's own copy, else one holder in each tier. The first valid record.
+    #[default]
+    Fast,
+    /// All holders at once. The first valid record.
+    Parallel,
+    /// All holders. The newest record of a majority, so it sees every finished safe write.
+    Safe,
+}
+
+/// Who served a read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Source {
+    /// A holder in the reader's group, which may be the reader.
+    Group,
+    /// A holder in the overlay, which may be the reader.
+    Overlay,
+    /// The directory.
+    Directory,
+    /// One of the reader's own watches.
+    Watch,
+}
+
+/// A read.
+#[derive(Clone, Debug)]
+pub struct Query {
+    /// What to read.
+    pub name: Name,
+    /// How.
+    pub mode: ReadMode,
+    /// Which tiers to ask.
+    pub tiers: Tiers,
+    /// Whether to leave the content where it is.
+    pub header_only: bool,
+    /// When to give up.
+    pub deadline: Instant,
+}
+
+/// The newest record that a read met. It may be a deletion, or have expired.
+#[derive(Clone, Debug)]
+pub struct Found {
+    /// The record.
+    pub record: Record,
+    /// Who had it.
+    pub source: Source,
+}
+
+impl From<Space> for Source {
+    fn from(space: Space) -> Self {
+        if space.group().is_some() { Self::Group } else { Self::Overlay }
+    }
+}
+
+struct Reading<'a> {
+    peer: &'a Arc<Peer>,
+    query: &'a Query,
+    floor: Option<Floor>,
+    /// The first poll is the one whose majority decides: the overlay's, unless only the group is asked.
+    canvass: Canvass,
+    best: Option<Found>,
+    /// What each holder had.
+    held: Vec<(NodeId, Shard, Option<Version>)>,
+    majority_at: Option<Instant>,
+}
+
+impl Reading<'_> {
+    fn is_fresh(&self, version: Option<Version>) -> bool {
+        self.floor.is_none_or(|floor| version >= Some(floor.version))
+    }
+
+    fn check(&self, node: NodeId, record: wire::Record) -> Result<Record, Rejection> {
+        let record = self.peer.verify(node, record)?;
+        if *record.name() != self.query.name {
+            self.peer.note_forgery(node, &"it is of another name");
+            return Err(Rejection::Forged("it is of another name"));
+        }
+        // A holder whose clock is a little ahead drops the content of an expiring object first.
+        if record.content().is_none() && !self.query.header_only && record.is_live(self.peer.session.now()) {
+            return Err(Rejection::Early);
+        }
+        Ok(record)
+    }
+
+    /// Takes in an answer, and returns its record if that ends a fast or parallel read.
+    fn hear(&mut self, mut answer: Answer) -> Option<Found> {
+        let record = match answer.reply.record.take().map(|record| self.check(answer.node, record)).transpose() {
+            Ok(record) => record,
+            Err(Rejection::Early) => {
+                answer
+                    .standings
+                    .iter()
+                    .for_each(|(shard, _)| self.canvass.again(answer.node, *shard, Rejection::Early.into()));
+                return None;
+            }
+            Err(rejection) => {
+                self.canvass.decline(&answer, &rejection.into());
+                return None;
+            }
+        };
+        self.canvass.count(&answer, true);
+        let (version, mut first) = (record.as_ref().map(Record::version), None);
+        for (shard, standing) in &answer.standings {
+            let held = standing.held.map(Version::from);
+            let decides = *shard == self.canvass.polls[0].shard;
+            if standing.ready {
+                self.held.push((answer.node, *shard, held));
+            }
+            if decides && !(held.is_some() && self.is_fresh(held)) {
+                self.canvass.widen();
+            }
+            let Some(record) = record.as_ref().filter(|_| held == version) else { continue };
+            let found = Found { record: record.clone(), source: shard.space.into() };
+            // That an object has gone is not for its group to say: it may live elsewhere now.
+            if standing.ready && self.is_fresh(version) && (decides || record.is_live(self.peer.session.now())) {
+                first = Some(found.clone());
+            }
+            if self.best.as_ref().is_none_or(|best| best.record.rank() < record.rank()) {
+                self.best = Some(found);
+            }
+        }
+        first.filter(|_| self.query.mode != ReadMode::Safe)
+    }
+
+    /// The result, if the answers so far allow one.
+    fn conclude(&mut self) -> Option<Result<Option<Found>>> {
+        let (polls, safe) = (&self.canvass.polls, self.query.mode == ReadMode::Safe);
+        let settled = polls.iter().all(|poll| poll.is_settled() || poll.seats.is_none());
+        let best = self.best.as_ref().filter(|best| self.is_fresh(Some(best.record.version())));
+        if let Some(best) = best {
+            let places = || self.peer.session.world().places(&best.record);
+            let group_done = || {
+                polls.iter().skip(1).all(|poll| poll.is_met() || poll.is_settled() || !places().contains(&poll.shard))
+            };
+            let done = (polls[0].is_met() && group_done()) || (settled && (!safe || polls[0].is_heard()));
+            return done.then(|| Ok(Some(best.clone())));
+        }
+        if !polls[0].is_met() {
+            let all_refused = settled && polls[0].is_complete();
+            return all_refused.then(|| Err(self.failure()));
+        }
+        // One honest holder is enough to show that a majority withholds.
+        let since = *self.majority_at.get_or_insert_with(Instant::now);
+        if !settled && since.elapsed() < LAST_WORD.max(3 * self.peer.detector.hedge()) {
+            return None;
+        }
+        if self.floor.is_none_or(|floor| floor.ends <= self.peer.session.now()) {
+            return Some(Ok(None));
+        }
+        // What this node has seen is still on its way to these holders.
+        self.majority_at = None;
+        for (node, shard, _) in std::mem::take(&mut self.held) {
+            self.canvass.again(
+                node,
+                shard,
+                Error::Unavailable("it has only an older version than this node has seen".into()),
+            );
+        }
+        None
+    }
+
+    fn failure(&self) -> Error {
+        Error::Unavailable(format!("cannot read {}: {}", self.query.name, self.canvass.explain()))
+    }
+
+    /// Sends the newest version to the holders that lacked it.
+    fn mend(&self, newest: &Record) {
+        if self.query.header_only || self.peer.session.now().since(newest.version().time()) < IN_FLIGHT {
+            return;
+        }
+        let places = self.peer.session.world().places(newest);
+        for (node, shard, held) in self.held.iter().filter(|(_, _, held)| *held < Some(newest.version())) {
+            let op = match places.contains(shard) {
+                true => Op::Put(wire::Put { record: Some(newest.to_wire()), repair: true, ..Default::default() }),
+                false if held.is_some() && shard.space.is_derived() => Op::Evict(newest.header_only().to_wire()),
+                false => continue,
+            };
+            drop(self.peer.send(*node, Lane::Bulk, wire::Request { shards: vec![shard.to_wire(0)], op: Some(op) }));
+        }
+    }
+}
+
+impl Peer {
+    /// Reads a name from its holders, never going back on what this node has written or read.
+    pub async fn read(self: &Arc<Self>, query: &Query) -> Result<Option<Found>> {
+        let floor = self.calls.floors.lock().get(&query.name).filter(|_| query.tiers != Tiers::Group);
+        let found = self.ask_holders(query, floor).await?;
+        if let Some(found) = &found {
+            self.calls.floors.lock().note(&found.record);
+        }
+        Ok(found)
+    }
+
+    fn shards_to_read(&self, query: &Query) -> Vec<Shard> {
+        let overlay = (query.tiers != Tiers::Group).then(|| self.session.world().overlay_shard(&query.name));
+        let group = self
+            .ledger()
+            .filter(|_| query.tiers != Tiers::Overlay)
+            .map(|ledger| Shard::bucket(ledger.group, &query.name));
+        overlay.into_iter().chain(group).collect()
+    }
+
+    pub(crate) async fn ask_holders(self: &Arc<Self>, query: &Query, floor: Option<Floor>) -> Result<Option<Found>> {
+        let shards = self.shards_to_read(query);
+        let bulk = shards.first().ok_or_else(|| Error::Unavailable("this node is in no group".into()))?.space
+            == Space::Segments
+            && !query.header_only;
+        let cut_off = *self.cut_off.borrow();
+        if query.mode == ReadMode::Fast || (cut_off && query.mode == ReadMode::Parallel) {
+            for shard in shards.iter().rev().copied().filter(|shard| cut_off || self.serves(*shard)) {
+                let name = query.name.clone();
+                let Ok(Some(entry)) = self.on_shelf(move |shelf| shelf.get(shard.space, &name)).await else { continue };
+                let current = floor.is_none_or(|floor| entry.record.version() >= floor.version);
+                if current
+                    && if entry.record.is_live(self.session.now()) {
+                        entry.record.content().is_some()
+                    } else {
+                        shard == shards[0] && !cut_off
+                    }
+                {
+                    return Ok(Some(Found { record: entry.record, source: shard.space.into() }));
+                }
+            }
+        }
+        if cut_off {
+            self.be_in_touch(query.deadline).await?;
+        }
+        let get = Op::Get(wire::Get { name: query.name.key(), header_only: query.header_only });
+        let mut canvass = Canvass::new(self, if bulk { Lane::Bulk } else { Lane::Play }, shards, get);
+        if query.mode == ReadMode::Fast {
+            // A segment takes long enough that asking everyone for it too soon would make it worse.
+            canvass = canvass.one_at_first(if bulk { Duration::from_secs(2) } else { self.detector.hedge() });
+        }
+        let mut reading =
+            Reading { peer: self, query, floor, canvass, best: None, held: Vec::new(), majority_at: None };
+        loop {
+            match reading.canvass.next().await {
+                Some(answer) => {
+                    if let Some(first) = reading.hear(answer) {
+                        return Ok(Some(first));
+                    }
+                }
+                None => Some(self.shards_to_read(query))
+                    .filter(|shards| !shards.is_empty())
+                    .into_iter()
+                    .for_each(|shards| reading.canvass.retarget(shards)),
+            }
+            if let Some(result) = reading.conclude() {
+                if let Ok(Some(found)) = &result {
+                    reading.mend(&found.record);
+                }
+                return result;
+            }
+            if Instant::now() >= query.deadline {
+                return Err(reading.failure());
+            }
+        }
+    }
+}

@@ -1,0 +1,266 @@
+//! Asking the holders of some shards, in either tier, and asking again as holders fail or change.
+//! A node that holds several of the shards is asked once for all of them.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use amphora_net::Lane;
+use amphora_proto::wire::request::Op;
+use amphora_proto::{Error, NodeId, Shard, Space, status, wire};
+use futures::StreamExt;
+use futures::future::{Join, Ready, join, ready};
+use futures::stream::FuturesUnordered;
+use tokio::time::{Instant, Sleep, sleep_until};
+
+use crate::Peer;
+use crate::links::Pending;
+use crate::quorum::{self, Mark, Poll};
+
+/// How often the holders are looked up again while a canvass is open.
+const TICK: Duration = Duration::from_millis(50);
+/// The same, while a ledger is being fetched.
+const EAGER_TICK: Duration = Duration::from_millis(5);
+/// The pause before a holder is asked again.
+const RETRY: Duration = Duration::from_millis(120);
+/// A quorum that takes this long may be missing holders that only a lookup finds.
+const LOOKUP: Duration = Duration::from_secs(1);
+
+/// One holder's reply, with its standing in each shard that it was asked about.
+pub(crate) struct Answer {
+    pub(crate) node: NodeId,
+    pub(crate) reply: wire::Reply,
+    pub(crate) standings: Vec<(Shard, wire::Standing)>,
+}
+
+type Asking = Join<Ready<(NodeId, Vec<Shard>)>, Pending>;
+
+pub(crate) struct Canvass {
+    peer: Arc<Peer>,
+    lane: Lane,
+    op: Op,
+    pub(crate) polls: Vec<Poll>,
+    /// How many holders of each shard are asked.
+    width: usize,
+    asking: FuturesUnordered<Asking>,
+    tick: Pin<Box<Sleep>>,
+    due: bool,
+    pub(crate) started: Instant,
+    /// Whether a request that got no reply may have arrived all the same.
+    lost_reply: bool,
+}
+
+impl Canvass {
+    pub(crate) fn new(peer: &Arc<Peer>, lane: Lane, shards: impl IntoIterator<Item = Shard>, op: Op) -> Self {
+        let (polls, started) = (shards.into_iter().map(Poll::new).collect(), Instant::now());
+        let tick = Box::pin(sleep_until(started + TICK));
+        Self {
+            peer: peer.clone(),
+            lane,
+            op,
+            polls,
+            width: usize::MAX,
+            asking: FuturesUnordered::new(),
+            tick,
+            due: true,
+            started,
+            lost_reply: false,
+        }
+    }
+
+    /// Asks one holder of each shard, and the others only if it is slow or [`Canvass::widen`] is called.
+    pub(crate) fn one_at_first(mut self, patience: Duration) -> Self {
+        self.width = 1;
+        self.tick.as_mut().reset(self.started + patience);
+        self
+    }
+
+    pub(crate) fn widen(&mut self) {
+        self.due |= std::mem::replace(&mut self.width, usize::MAX) != usize::MAX;
+    }
+
+    /// Changes the shards, as when the map has changed. Answers for those that stay still count.
+    pub(crate) fn retarget(&mut self, shards: Vec<Shard>) {
+        if !self.polls.iter().map(|poll| &poll.shard).eq(&shards) {
+            let mut old = std::mem::take(&mut self.polls);
+            self.polls = shards
+                .into_iter()
+                .map(|shard| {
+                    old.iter().position(|poll| poll.shard == shard).map_or(Poll::new(shard), |at| old.swap_remove(at))
+                })
+                .collect();
+            self.due = true;
+        }
+    }
+
+    /// Whether a request that has not been answered may have arrived.
+    pub(crate) fn is_uncertain(&self) -> bool {
+        self.lost_reply || !self.asking.is_empty()
+    }
+
+    /// Why the first shard without a majority has none.
+    pub(crate) fn explain(&self) -> String {
+        self.polls.iter().find(|poll| !poll.is_met()).or(self.polls.first()).map(Poll::explain).unwrap_or_default()
+    }
+
+    pub(crate) fn mark(&mut self, node: NodeId, shard: Shard, mark: Mark) {
+        if let Some(poll) = self.polls.iter_mut().find(|poll| poll.shard == shard) {
+            if !matches!(mark, Mark::Counted) {
+                shard.space.group().into_iter().for_each(|group| self.peer.refetch_ledger(group));
+                self.due |= !matches!(poll.mark(node), Some(Mark::Again(..)));
+                self.width = usize::MAX;
+            }
+            poll.set(node, mark);
+        }
+    }
+
+    /// Marks a holder to be asked again.
+    pub(crate) fn again(&mut self, node: NodeId, shard: Shard, why: Error) {
+        self.mark(node, shard, Mark::Again(Some(Instant::now() + RETRY), why));
+    }
+
+    /// Counts an answer in each shard where the node is a holder and, if that matters, has caught up.
+    pub(crate) fn count(&mut self, answer: &Answer, caught_up: bool) {
+        for (shard, standing) in &answer.standings {
+            match (standing.seated, standing.ready || !caught_up) {
+                (true, true) => self.mark(answer.node, *shard, Mark::Counted),
+                (true, false) => self.again(answer.node, *shard, Error::Unavailable("it has yet to catch up".into())),
+                (false, _) => self.again(answer.node, *shard, Error::Unavailable("it knows of other holders".into())),
+            }
+        }
+    }
+
+    /// Gives up on a holder for all that it was asked about.
+    pub(crate) fn decline(&mut self, answer: &Answer, why: &Error) {
+        answer.standings.iter().for_each(|(shard, _)| self.mark(answer.node, *shard, Mark::Declined(why.clone())));
+    }
+
+    /// The holders of a poll in the order to ask them: those that answer promptly, at random.
+    fn by_preference(&self, poll: &Poll) -> Vec<NodeId> {
+        let mut nodes = poll.nodes().to_vec();
+        if self.width < nodes.len() {
+            nodes.rotate_left(rand::random_range(0..poll.nodes().len()));
+            let hedge = self.peer.detector.hedge();
+            // A caller that could use its own copy has done so.
+            if let Some(best) = nodes
+                .iter()
+                .position(|node| *node != self.peer.id() && self.peer.links.lag(*node).is_some_and(|lag| lag < hedge))
+            {
+                nodes.swap(0, best);
+            }
+            nodes.truncate(self.width.saturating_sub(poll.asked()));
+        }
+        nodes
+    }
+
+    fn ask(&mut self) {
+        let now = Instant::now();
+        let mut batches: Vec<(NodeId, Vec<Shard>, Vec<wire::Shard>)> = Vec::new();
+        for at in 0..self.polls.len() {
+            self.polls[at].seats = self.peer.seats(self.polls[at].shard);
+            let nodes = self.by_preference(&self.polls[at]);
+            let poll = &mut self.polls[at];
+            let named = poll.shard.to_wire(quorum::digest(poll.nodes()));
+            for node in nodes {
+                if !poll.ask(node, now) {
+                    continue;
+                }
+                match batches
+                    .iter_mut()
+                    .find(|(other, shards, _)| *other == node && shards.len() < crate::holder::SHARDS)
+                {
+                    Some((_, shards, all)) => {
+                        shards.push(poll.shard);
+                        all.push(named);
+                    }
+                    None => batches.push((node, vec![poll.shard], vec![named])),
+                }
+            }
+        }
+        for (node, shards, named) in batches {
+            let mut op = self.op.clone();
+            if let Op::Put(wire::Put { record: Some(record), .. }) = &mut op
+                && shards.iter().all(|shard| shard.space == Space::Tiles)
+            {
+                record.content = None;
+            }
+            self.asking.push(join(
+                ready((node, shards)),
+                self.peer.send(node, self.lane, wire::Request { shards: named, op: Some(op) }),
+            ));
+        }
+        if self.width == usize::MAX && self.polls.iter().any(|poll| poll.seats.is_none()) {
+            self.tick.as_mut().reset(now + EAGER_TICK);
+        }
+    }
+
+    /// Asks whoever is due, then waits for the next reply. The caller must mark the answer that it
+    /// gets. None means that a holder failed or that time has passed.
+    pub(crate) async fn next(&mut self) -> Option<Answer> {
+        if std::mem::take(&mut self.due) {
+            self.ask();
+        }
+        let ((node, shards), reply) = tokio::select! {
+            biased;
+            Some(answered) = self.asking.next() => answered,
+            () = &mut self.tick => {
+                self.on_tick();
+                return None;
+            }
+        };
+        let mut reply = match reply.unwrap_or_else(|_| Err(Error::OutcomeUnknown("this node has stopped".into()))) {
+            Ok(reply) => reply,
+            Err(error) => {
+                self.lost_reply |= error.may_have_changed();
+                shards.into_iter().for_each(|shard| self.again(node, shard, error.clone()));
+                return None;
+            }
+        };
+        self.peer.meet(&reply.closer);
+        if reply.other_ledger {
+            shards.iter().filter_map(|shard| shard.space.group()).for_each(|group| self.peer.refetch_ledger(group));
+        }
+        let refusal = match reply.refusal.take() {
+            None if reply.standings.len() == shards.len() => {
+                let standings = shards.into_iter().zip(std::mem::take(&mut reply.standings)).collect();
+                return Some(Answer { node, reply, standings });
+            }
+            None => Error::malformed("a reply for other shards"),
+            Some(refusal) => status::from_refusal(refusal),
+        };
+        for shard in shards {
+            if reply.again {
+                self.again(node, shard, refusal.clone())
+            } else {
+                self.mark(node, shard, Mark::Declined(refusal.clone()))
+            }
+        }
+        None
+    }
+
+    fn on_tick(&mut self) {
+        (self.width, self.due) = (usize::MAX, true);
+        self.tick.as_mut().reset(Instant::now() + TICK);
+        if self.lane == Lane::Bulk && self.started.elapsed() > LOOKUP {
+            // Silence in this lane may be only a slow link; a probe tells.
+            for poll in &self.polls {
+                self.peer.suspect(
+                    &poll
+                        .nodes()
+                        .iter()
+                        .copied()
+                        .filter(|node| matches!(poll.mark(*node), Some(Mark::Asked)))
+                        .collect::<Vec<_>>(),
+                );
+            }
+        }
+        if let Some(poll) = self
+            .polls
+            .iter()
+            .find(|poll| poll.shard.space.group().is_none() && !poll.is_heard())
+            .filter(|_| self.started.elapsed() > LOOKUP)
+        {
+            self.peer.look_up(Some(poll.shard.zone.value));
+        }
+    }
+}

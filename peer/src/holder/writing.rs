@@ -1,0 +1,246 @@
+//! A holder's answers to puts and evictions. Every record is checked here, whoever sent it.
+
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+
+use amphora_proto::wire::Tiers;
+use amphora_proto::wire::request::Op;
+use amphora_proto::{Certificate, Error, Name, Rank, Record, Rejection, Result, Shard, Space, World, WorldTime, wire};
+use lru::LruCache;
+
+use super::feed::Change;
+use super::{Lie, refusal};
+use crate::Peer;
+use crate::repair::Chore;
+use crate::shelf::{Batch, Entry};
+
+const EVICTIONS: NonZeroUsize = NonZeroUsize::new(2048).unwrap();
+
+/// A deletion that finds nothing to replace is kept this long: the object may be on the far side of a partition.
+const BLIND_DELETION: std::time::Duration = std::time::Duration::from_secs(24 * 3600);
+
+/// Recent evictions, so that an older version that was still on its way is not taken in after one.
+pub(crate) struct Evictions(LruCache<(Space, Name), Rank>);
+
+impl Default for Evictions {
+    fn default() -> Self {
+        Self(LruCache::sparse(EVICTIONS))
+    }
+}
+
+/// A request whose record has been verified.
+struct Checked {
+    record: Record,
+    shards: Vec<Shard>,
+    /// None for an eviction.
+    put: Option<wire::Put>,
+}
+
+/// What follows from a batch, once it has been committed.
+#[derive(Default)]
+struct Effects {
+    changes: Vec<Change>,
+    chores: Vec<Chore>,
+    repaired: u64,
+}
+
+impl Peer {
+    pub(super) fn write_all(
+        self: &Arc<Self>,
+        caller: &Certificate,
+        requests: Vec<(Vec<wire::Shard>, Option<Op>)>,
+    ) -> Vec<wire::Reply> {
+        if requests.is_empty() {
+            return Vec::new();
+        }
+        let (world, now) = (self.session.world(), self.session.now());
+        let check = |(shards, op): (Vec<_>, _)| {
+            self.check(caller, &world, now, &shards, op).unwrap_or_else(|(error, again)| (refusal(&error, again), None))
+        };
+        let (mut replies, checked): (Vec<_>, Vec<_>) = requests.into_iter().map(check).unzip();
+        let sync = checked.iter().flatten().any(|checked| checked.put.as_ref().is_some_and(|put| put.sync));
+        let mut effects = Effects::default();
+        let committed = self.shelf.change(sync, |batch| {
+            for (reply, checked) in replies.iter_mut().zip(&checked) {
+                let done = match checked {
+                    Some(checked @ Checked { put: Some(put), .. }) => {
+                        self.put(batch, &world, now, checked, put, reply, &mut effects)
+                    }
+                    Some(checked) => self.evict(batch, checked, &mut effects),
+                    None => Ok(()),
+                };
+                if let Err(error) = done {
+                    *reply = refusal(&error, false);
+                }
+            }
+        });
+        if let Err(error) = committed {
+            tracing::warn!("cannot store: {error}");
+            return replies
+                .into_iter()
+                .map(|reply| if reply.refusal.is_some() { reply } else { refusal(&error, false) })
+                .collect();
+        }
+        self.feed.publish(effects.changes);
+        effects.chores.into_iter().for_each(|chore| self.repairs.queue(chore));
+        if effects.repaired > 0 {
+            self.stats.lock().repaired += effects.repaired;
+        }
+        replies
+    }
+
+    /// An error comes with whether the sender should try again.
+    fn check(
+        self: &Arc<Self>,
+        caller: &Certificate,
+        world: &World,
+        now: WorldTime,
+        shards: &[wire::Shard],
+        op: Option<Op>,
+    ) -> Result<(wire::Reply, Option<Checked>), (Error, bool)> {
+        let (record, put) = match op {
+            Some(Op::Put(mut put)) => (put.record.take(), Some(put)),
+            Some(Op::Evict(record)) => (Some(record), None),
+            _ => (None, None),
+        };
+        let record = record
+            .filter(|_| (1..=3).contains(&shards.len()))
+            .ok_or((Error::malformed("a put needs a record and one to three shards"), false))?;
+        let (shards, reply) = self.standings(shards).map_err(|error| (error, false))?;
+        let record = self
+            .verify(caller.key, record)
+            .map_err(|rejection| (rejection.clone().into(), rejection == Rejection::Early))?;
+        let places = world.places(&record);
+        for shard in &shards {
+            let misplaced = |why: &str| Err((Error::Unavailable(format!("{} {why}", record.name())), true));
+            match shard.space {
+                _ if put.is_none() && !shard.space.is_derived() => {
+                    return Err((Error::malformed("an eviction from the overlay"), false));
+                }
+                _ if put.is_none() => continue,
+                _ if places.contains(shard) => {}
+                // The two nodes may have different maps. Repair takes the record on to its group.
+                Space::Group(group)
+                    if *shard == Shard::bucket(group, record.name())
+                        && record.tiers() != Tiers::Overlay
+                        && record.name().upload_parts().is_none() =>
+                {
+                    self.repairs.misfiled()
+                }
+                _ => return misplaced("does not belong in that slot"),
+            }
+            if shard.space != Space::Tiles && record.content().is_none() && record.is_live(now) {
+                return misplaced("came without its content");
+            }
+            if shard.space == Space::Segments && self.repairs.is_condemned(record.name()) {
+                return Err((Error::Unavailable(format!("the upload of {} was given up", record.name())), false));
+            }
+        }
+        if put.is_some()
+            && shards[0].space != Space::Segments
+            && record.signer().is_some_and(|signer| signer.player == caller.player)
+        {
+            // Twice what the SDK lets through, so that a burst of retries or hand-overs does not trip it.
+            self.callers
+                .lock()
+                .admit(&caller.player, 1, world.settings.write_rate.saturating_mul(2), now)
+                .map_err(|error| (error, false))?;
+        }
+        Ok((reply, Some(Checked { record, shards, put })))
+    }
+
+    #[allow(clippy::too_many_arguments)]
+    fn put(
+        &self,
+        batch: &mut Batch<'_>,
+        world: &World,
+        now: WorldTime,
+        Checked { record, shards, .. }: &Checked,
+        put: &wire::Put,
+        reply: &mut wire::Reply,
+        effects: &mut Effects,
+    ) -> Result<()> {
+        let mut merges = Vec::with_capacity(shards.len());
+        for (shard, standing) in shards.iter().zip(&mut reply.standings) {
+            let kept =
+                if shard.space == Space::Tiles || !record.is_live(now) { record.header_only() } else { record.clone() };
+            let old = batch.get(shard.space, record.name())?;
+            let blind = old.is_none() && record.header().deleted && shard.space == Space::Names && !put.repair;
+            let offered = Entry::new(
+                kept,
+                shard.zone.value,
+                if blind { record.version().time() + BLIND_DELETION } else { WorldTime(put.keep_until) },
+            );
+            let evicted = || {
+                self.evictions
+                    .lock()
+                    .0
+                    .peek(&(shard.space, record.name().clone()))
+                    .is_some_and(|by| *by > record.rank())
+            };
+            let replays = old.is_some() && *self.lie.lock() == Some(Lie::Replay);
+            if replays
+                || (old.is_none()
+                    && (offered.keep_until <= now || (shard.space.is_derived() && !put.repair && evicted())))
+            {
+                continue;
+            }
+            let new = old.clone().into_iter().fold(offered, |offered, old| old.merge(offered));
+            standing.held = (new.record.rank() > record.rank()).then(|| new.record.version().into());
+            batch.check_room(old.as_ref(), &new, world.settings.stored_bytes)?;
+            merges.push((shard.space, standing.ready, old, new));
+        }
+        // Only now that there is room in every shard, so that a refusal means that nothing changed.
+        for (space, ready, old, new) in merges {
+            let gained = old.as_ref().is_none_or(|old| old.record.rank() < new.record.rank());
+            if gained {
+                effects.changes.push(Change {
+                    space,
+                    slots: [new.slot, old.as_ref().map_or(new.slot, |old| old.slot)],
+                    former: old.as_ref().and_then(|old| old.record.position()),
+                    record: new.record.clone(),
+                });
+                effects.repaired += u64::from(put.repair);
+            }
+            if space == Space::Names {
+                let loser = if gained {
+                    old.as_ref().map(|old| &old.record)
+                } else {
+                    Some(record).filter(|record| record.rank() < new.record.rank())
+                };
+                effects.chores.extend(loser.and_then(|loser| Chore::evict(world, loser, &new.record)));
+                // The writer did not reach this holder, so it may have missed the other tier too.
+                if gained && put.repair && (ready || old.is_some()) {
+                    effects.chores.push(Chore::spread(new.record.clone(), true));
+                }
+            }
+            if gained || old.is_some_and(|old| old.keep_until < new.keep_until) {
+                batch.set(space, record.name(), Some(new))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn evict(
+        &self,
+        batch: &mut Batch<'_>,
+        Checked { record, shards, .. }: &Checked,
+        effects: &mut Effects,
+    ) -> Result<()> {
+        for shard in shards.iter().filter(|_| *self.lie.lock() != Some(Lie::Replay)) {
+            if let Some(old) = batch.get(shard.space, record.name())?.filter(|old| old.record.rank() < record.rank()) {
+                effects.changes.push(Change {
+                    space: shard.space,
+                    slots: [old.slot; 2],
+                    former: old.record.position(),
+                    record: record.header_only(),
+                });
+                batch.set(shard.space, record.name(), None)?;
+            }
+            let mut evictions = self.evictions.lock();
+            let by = evictions.0.get_or_insert_mut((shard.space, record.name().detached()), || record.rank());
+            *by = record.rank().max(*by);
+        }
+        Ok(())
+    }
+}

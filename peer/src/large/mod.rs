@@ -1,0 +1,34 @@
+//! Values over 16 KiB: segments in the overlay, under a hash tree whose root the record signs.
+//!
+//! A value of up to 128 segments lists their hashes in its manifest. A larger one lists the hashes
+//! of index segments, which follow the last data segment and each list 128 of them.
+
+mod cache;
+mod download;
+mod upload;
+
+use amphora_proto::{Error, Result, limits};
+
+pub(crate) use download::Segments;
+pub(crate) use upload::Lease;
+
+const FAN_OUT: u64 = 128;
+const HASH: usize = 32;
+/// Segments that one transfer has under way.
+const WINDOW: usize = 8;
+
+pub(crate) fn check_size(size: u64) -> Result<()> {
+    (size <= limits::VALUE_BYTES)
+        .then_some(())
+        .ok_or_else(|| Error::TooLarge(format!("the value is past the limit of {} bytes (4 GiB)", limits::VALUE_BYTES)))
+}
+
+/// Refuses a value whose source ended at another length than was promised.
+pub(crate) fn check_length(length: u64, promised: Option<u64>) -> Result<()> {
+    match promised {
+        Some(promised) if promised != length => {
+            Err(Error::BadRequest(format!("the value was to have {promised} bytes, but has {length}")))
+        }
+        _ => Ok(()),
+    }
+}

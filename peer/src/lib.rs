@@ -1,0 +1,47 @@
+//! Holding and finding objects: group storage, the overlay, quorums and repair.
+//!
+//! A call goes from `calls` through a `canvass` of the `seats` of its shards, over `links`, to
+//! each node's `holder` and its `shelf`. `repair` keeps the shelves in step.
+//!
+//! Games use the `amphora-sdk` crate; this one follows its needs and makes no promise of a
+//! stable API.
+
+mod abbreviation;
+mod calls;
+mod canvass;
+mod detector;
+mod holder;
+mod inspection;
+mod large;
+mod ledgers;
+mod links;
+mod membership;
+mod overlay;
+mod peer;
+mod quorum;
+mod repair;
+mod seats;
+mod shelf;
+mod stats;
+mod watch;
+
+pub use amphora_store as store;
+pub use calls::{Attributes, Found, Prepared, Query, ReadMode, Source, WriteMode, Written};
+pub use holder::Lie;
+pub use inspection::Holding;
+pub use peer::{Part, Peer, PeerConfig};
+pub use shelf::Entry;
+pub use stats::Stats;
+pub use watch::Notice;
+
+/// A fixed seed, printed so that a failure can be replayed; `SEED` picks another.
+#[cfg(test)]
+fn seeded() -> proptest::test_runner::Config {
+    let seed = std::env::var("SEED").map_or(1, |seed| seed.parse().unwrap());
+    println!("SEED={seed}");
+    proptest::test_runner::Config {
+        rng_seed: proptest::test_runner::RngSeed::Fixed(seed),
+        failure_persistence: None,
+        ..Default::default()
+    }
+}

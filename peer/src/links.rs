@@ -1,0 +1,239 @@
+//! The data path: one long gRPC stream to each holder in each lane. Whatever is waiting when the
+//! stream can take more goes as one message, so batches form with no timer.
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
+
+use amphora_net::Lane;
+use amphora_proto::wire::holder_client::HolderClient;
+use amphora_proto::{Error, NodeId, Result, status, wire};
+use futures::future::poll_fn;
+use parking_lot::Mutex;
+use prost::Message;
+use tokio::sync::{Notify, oneshot};
+use tokio::time::Instant;
+
+use crate::Peer;
+use crate::abbreviation::{Abbreviations, record_in};
+
+/// Requests in one message.
+pub(crate) const BATCH: usize = 256;
+pub(crate) const BATCH_BYTES: usize = 256 << 10;
+/// Requests that one link has waiting or unanswered, and the bytes of those waiting.
+const CALLS: usize = 8192;
+const WAITING_BYTES: usize = 32 << 20;
+/// A link with nothing to do closes after this.
+const IDLE: Duration = Duration::from_secs(45);
+
+/// A holder that owes a reply for this long is given up for dead.
+fn patience(lane: Lane) -> Duration {
+    Duration::from_millis(if lane == Lane::Play { 2500 } else { 20_000 })
+}
+
+/// `Unavailable` if the request was never sent, and `OutcomeUnknown` if it may have arrived.
+type Answer = oneshot::Sender<Result<wire::Reply>>;
+pub(crate) type Pending = oneshot::Receiver<Result<wire::Reply>>;
+
+struct Link {
+    state: Mutex<State>,
+    closed: Notify,
+}
+
+struct State {
+    waiting: VecDeque<(wire::Request, usize, Answer)>,
+    waiting_bytes: usize,
+    /// Replies come in this order.
+    unanswered: VecDeque<(Instant, Answer)>,
+    /// The last reply, or the first request since there was nothing to do.
+    progress: Instant,
+    sender: Option<Waker>,
+    closed: bool,
+}
+
+impl State {
+    fn calls(&self) -> usize {
+        self.waiting.len() + self.unanswered.len()
+    }
+}
+
+impl Link {
+    fn poll_batch(&self, cx: &mut Context<'_>) -> Poll<Option<Vec<wire::Request>>> {
+        let state = &mut *self.state.lock();
+        if state.closed {
+            return Poll::Ready(None);
+        }
+        let (mut batch, mut bytes, now) = (Vec::with_capacity(state.waiting.len().min(BATCH)), 0, Instant::now());
+        while batch.len() < BATCH
+            && bytes < BATCH_BYTES
+            && let Some((request, size, answer)) = state.waiting.pop_front()
+        {
+            bytes += size;
+            batch.push(request);
+            state.unanswered.push_back((now, answer));
+        }
+        state.waiting_bytes -= bytes;
+        if batch.is_empty() {
+            state.sender = Some(cx.waker().clone());
+            return Poll::Pending;
+        }
+        Poll::Ready(Some(batch))
+    }
+
+    /// Hands replies to their callers, and returns how long the first had waited.
+    fn deliver(&self, replies: Vec<wire::Reply>) -> Result<Duration> {
+        let state = &mut *self.state.lock();
+        let asked = state
+            .unanswered
+            .front()
+            .map(|(asked, _)| *asked)
+            .filter(|_| (1..=state.unanswered.len()).contains(&replies.len()));
+        let asked = asked.ok_or_else(|| Error::malformed("replies that match no requests"))?;
+        state.progress = Instant::now();
+        state
+            .unanswered
+            .drain(..replies.len())
+            .zip(replies)
+            .for_each(|((_, answer), reply)| _ = answer.send(Ok(reply)));
+        Ok(state.progress - asked)
+    }
+
+    fn close(&self, why: &str) {
+        let state = &mut *self.state.lock();
+        state.closed = true;
+        state.waiting.drain(..).for_each(|(_, _, answer)| _ = answer.send(Err(Error::Unavailable(why.into()))));
+        state.unanswered.drain(..).for_each(|(_, answer)| _ = answer.send(Err(Error::OutcomeUnknown(why.into()))));
+        state.sender.take().into_iter().for_each(Waker::wake);
+        self.closed.notify_one();
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Links(Mutex<HashMap<(NodeId, Lane), Arc<Link>>>);
+
+impl Links {
+    /// How long a node has owed a reply in the play lane; none if there is no link to it.
+    pub(crate) fn lag(&self, node: NodeId) -> Option<Duration> {
+        let links = self.0.lock();
+        let state = links.get(&(node, Lane::Play))?.state.lock();
+        Some(if state.calls() > 0 { state.progress.elapsed() } else { Duration::ZERO })
+    }
+
+    /// Closes idle links, and returns the nodes that have stopped answering.
+    pub(crate) fn sweep(&self) -> Vec<NodeId> {
+        let mut stalled = Vec::new();
+        self.0.lock().retain(|(node, lane), link| {
+            let state = link.state.lock();
+            let (calls, quiet) = (state.calls(), state.progress.elapsed());
+            drop(state);
+            if calls > 0 && quiet > patience(*lane) {
+                stalled.push(*node);
+            }
+            let keep = calls > 0 || quiet < IDLE;
+            if !keep {
+                link.close("the link was idle");
+            }
+            keep
+        });
+        stalled
+    }
+
+    /// Gives every holder its full patience again, after this node has itself been paused.
+    pub(crate) fn forgive(&self) {
+        self.0.lock().values().for_each(|link| link.state.lock().progress = Instant::now());
+    }
+
+    /// Fails the calls on the links that `to` selects.
+    pub(crate) fn close(&self, to: impl Fn(NodeId) -> bool, why: &str) {
+        self.0.lock().extract_if(|(node, _), _| to(*node)).for_each(|(_, link)| link.close(why));
+    }
+}
+
+impl Peer {
+    /// Queues a request to a holder, this node included. It goes even if the answer is not awaited.
+    pub(crate) fn send(self: &Arc<Self>, node: NodeId, lane: Lane, request: wire::Request) -> Pending {
+        let ((answer, pending), size) = (oneshot::channel(), request.encoded_len());
+        let mut links = self.links.0.lock();
+        let link = links.entry((node, lane)).or_insert_with(|| {
+            let state = State {
+                waiting: VecDeque::new(),
+                waiting_bytes: 0,
+                unanswered: VecDeque::new(),
+                progress: Instant::now(),
+                sender: None,
+                closed: false,
+            };
+            let link = Arc::new(Link { state: Mutex::new(state), closed: Notify::new() });
+            self.spawn(|peer| peer.run_link(node, lane, link.clone()));
+            link
+        });
+        let state = &mut *link.state.lock();
+        if state.calls() >= CALLS || state.waiting_bytes >= WAITING_BYTES || self.tasks().is_cancelled() {
+            let _ = answer.send(Err(Error::Unavailable("too many requests are waiting for it".into())));
+            return pending;
+        }
+        if state.calls() == 0 {
+            state.progress = Instant::now();
+        }
+        state.waiting_bytes += size;
+        state.waiting.push_back((request, size, answer));
+        state.sender.take().into_iter().for_each(Waker::wake);
+        pending
+    }
+
+    /// Asks one holder, and returns its refusal as an error.
+    pub async fn ask(self: &Arc<Self>, node: NodeId, lane: Lane, request: wire::Request) -> Result<wire::Reply> {
+        let mut reply =
+            self.send(node, lane, request).await.map_err(|_| Error::Unavailable("this node has stopped".into()))??;
+        self.meet(&reply.closer);
+        reply.refusal.take().map_or(Ok(reply), |refusal| Err(status::from_refusal(refusal)))
+    }
+
+    async fn run_link(self: Arc<Self>, node: NodeId, lane: Lane, link: Arc<Link>) {
+        let mut answered = false;
+        let carry = async {
+            if node == self.id() {
+                self.carry_locally(&link).await
+            } else {
+                self.carry(node, lane, &link, &mut answered).await
+            }
+        };
+        let ended = tokio::select! { ended = carry => ended, () = link.closed.notified() => return };
+        let why = ended.err().map_or("the holder closed the stream".into(), |error| error.to_string());
+        self.links.0.lock().retain(|_, other| !Arc::ptr_eq(other, &link));
+        link.close(&why);
+        // A stream that has worked may end for harmless reasons. The next one shows whether the node is there.
+        if !answered {
+            self.give_up_on(node, &why).await;
+        }
+    }
+
+    async fn carry(&self, node: NodeId, lane: Lane, link: &Arc<Link>, answered: &mut bool) -> Result<()> {
+        let mut client = HolderClient::new(self.session.endpoint.channel(node, lane).await?);
+        let (source, mut outgoing, mut incoming) = (link.clone(), Abbreviations::default(), Abbreviations::default());
+        let requests = futures::stream::poll_fn(move |cx| {
+            let Some(mut requests) = std::task::ready!(source.poll_batch(cx)) else { return Poll::Ready(None) };
+            requests.iter_mut().for_each(|request| outgoing.apply(record_in(request), true));
+            Poll::Ready(Some(wire::Requests { requests }))
+        });
+        let mut stream = client.exchange(requests).await.map_err(status::from_status)?.into_inner();
+        while let Some(wire::Replies { mut replies }) = stream.message().await.map_err(status::from_status)? {
+            replies.iter_mut().for_each(|reply| incoming.apply(reply.record.as_mut(), false));
+            let waited = link.deliver(replies)?;
+            // The first reply has also waited for the stream to open.
+            self.detector.hear(node, (std::mem::replace(answered, true) && lane == Lane::Play).then_some(waited));
+        }
+        Ok(())
+    }
+
+    async fn carry_locally(self: &Arc<Self>, link: &Link) -> Result<()> {
+        while let Some(requests) = poll_fn(|cx| link.poll_batch(cx)).await {
+            let mut requests = VecDeque::from(requests);
+            while !requests.is_empty() {
+                link.deliver(self.answer(self.session.certificate(), &mut requests).await?)?;
+            }
+        }
+        Ok(())
+    }
+}

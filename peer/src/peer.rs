@@ -1,0 +1,260 @@
+//! A peer's state, its start and its leave.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::time::Duration;
+
+use amphora_net::{Lane, Session, Tasks};
+use amphora_proto::wire::holder_server::HolderServer;
+use amphora_proto::wire::request::Op;
+use amphora_proto::{Error, Keypair, Ledger, NodeId, Position, RateLimiter, Result, Verifier, wire};
+use amphora_store::Store;
+use futures::future::join_all;
+use futures::{FutureExt, StreamExt};
+use parking_lot::Mutex;
+use tokio::sync::{mpsc, watch};
+use tokio::time::{Instant, timeout, timeout_at};
+use tonic::service::Routes;
+
+use crate::calls::Calls;
+use crate::detector::Detector;
+use crate::holder::{Evictions, Feed, Service};
+use crate::large::Segments;
+use crate::ledgers::Ledgers;
+use crate::links::Links;
+use crate::repair::{Readiness, Repairs};
+use crate::seats::View;
+use crate::shelf::Shelf;
+use crate::watch::Watches;
+use crate::{Lie, Stats};
+
+/// The longest that each step of a join or a leave may hold up the next.
+const STEP: Duration = Duration::from_millis(1500);
+const HAND_OVER: Duration = Duration::from_secs(4);
+/// The largest message that a holder reads.
+const REQUEST_BYTES: usize = 1 << 20;
+
+/// The part that a node plays.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Part {
+    /// A member of a group and a holder in both tiers, starting at this position.
+    Player(Position),
+    /// An always-on holder in the overlay.
+    Keeper,
+    /// It reads and writes, and holds nothing.
+    Observer,
+}
+
+/// What a peer needs to start.
+pub struct PeerConfig {
+    /// The node's key.
+    pub key: Keypair,
+    /// The part that it plays.
+    pub part: Part,
+    /// Where it keeps what it holds.
+    pub store: Arc<dyn Store>,
+    /// The space that it offers, in bytes.
+    pub space: u64,
+    /// A file for the content store, which is otherwise in memory.
+    pub cache_file: Option<std::path::PathBuf>,
+    /// The size of the content store.
+    pub cache_bytes: u64,
+}
+
+/// One node's share of both tiers, and its way to everyone else's.
+pub struct Peer {
+    /// The node's standing in its world.
+    pub session: Arc<Session>,
+    /// The part that it plays.
+    pub part: Part,
+    /// The ledger of its group.
+    pub ledger: watch::Sender<Option<Arc<Ledger>>>,
+    /// Whether it has lost all contact.
+    pub cut_off: watch::Sender<bool>,
+    /// Takes guarded records that the directory wants spread.
+    pub unspread: mpsc::Sender<Vec<wire::Record>>,
+    pub(crate) position: watch::Sender<Option<Position>>,
+    pub(crate) last_group: AtomicU64,
+    /// The tasks that keep it in its group and its shelf in repair. A leave ends them first.
+    pub(crate) duties: Tasks,
+
+    pub(crate) view: Mutex<View>,
+    pub(crate) ledgers: Mutex<Ledgers>,
+    pub(crate) links: Links,
+    pub(crate) detector: Detector,
+    pub(crate) calls: Calls,
+    pub(crate) segments: Segments,
+    pub(crate) watches: Mutex<Watches>,
+
+    pub(crate) verifier: Arc<Verifier>,
+    pub(crate) shelf: Shelf,
+    pub(crate) readiness: Mutex<Readiness>,
+    pub(crate) repairs: Repairs,
+    pub(crate) feed: Feed,
+    pub(crate) evictions: Mutex<Evictions>,
+    pub(crate) callers: Mutex<RateLimiter>,
+    pub(crate) lie: Mutex<Option<Lie>>,
+    pub(crate) stats: Mutex<Stats>,
+}
+
+impl Peer {
+    /// Opens the shelf. The peer takes no part in the world until [`Peer::join`].
+    pub async fn open(session: Arc<Session>, config: PeerConfig) -> Result<Arc<Self>> {
+        let (tasks, verifier) =
+            (session.endpoint.tasks().clone(), Arc::new(Verifier::new(session.endpoint.world_key())));
+        let position = match config.part {
+            Part::Player(position) => Some(session.world().settings.bounds.check(position)?),
+            Part::Keeper | Part::Observer => None,
+        };
+        let checker = verifier.clone();
+        let shelf = tasks.blocking(move || Shelf::open(config.store, checker, config.space)).await??;
+        let (unspread, overdue) = mpsc::channel(4);
+        let peer = Arc::new(Self {
+            part: config.part,
+            ledger: watch::Sender::default(),
+            cut_off: watch::Sender::default(),
+            position: watch::Sender::new(position),
+            last_group: AtomicU64::new(0),
+            duties: tasks.child(),
+            view: Mutex::new(View::new(session.endpoint.neighbours())),
+            ledgers: Mutex::default(),
+            links: Links::default(),
+            detector: Detector::new(),
+            calls: Calls::new(config.key),
+            segments: Segments::new(config.cache_file, config.cache_bytes),
+            watches: Mutex::default(),
+            readiness: Mutex::default(),
+            repairs: Repairs::new(),
+            feed: Feed::new(),
+            evictions: Mutex::default(),
+            callers: Mutex::default(),
+            lie: Mutex::default(),
+            stats: Mutex::default(),
+            session,
+            unspread,
+            verifier,
+            shelf,
+        });
+        peer.spawn(Self::detect);
+        peer.spawn(Self::do_chores);
+        peer.start_calls(overdue);
+        Ok(peer)
+    }
+
+    /// Adds the holder's service.
+    pub fn routes(self: &Arc<Self>, routes: Routes) -> Routes {
+        routes.add_service(HolderServer::new(Service(self.clone())).max_decoding_message_size(REQUEST_BYTES))
+    }
+
+    /// Enters the overlay and, as a player, a group.
+    pub async fn join(self: &Arc<Self>, deadline: Instant) -> Result<()> {
+        let endpoint = &self.session.endpoint;
+        endpoint.set_holder(self.part != Part::Observer);
+        let late = |what: &str| Error::Unavailable(format!("the directory admitted this node, but {what} in time"));
+        let enter = async {
+            if let Part::Player(_) = self.part {
+                self.duties.spawn(self.clone().belong());
+                return timeout_at(deadline, self.ledger.subscribe().wait_for(Option::is_some).map(drop))
+                    .await
+                    .map_err(|_| late("no group took it in"));
+            }
+            self.duties.spawn(self.clone().report(self.part == Part::Keeper));
+            let listed = |world: &Arc<amphora_proto::World>| {
+                self.part == Part::Observer || world.keepers.iter().any(|keeper| keeper.id == self.id())
+            };
+            timeout_at(deadline, self.session.watch_world().wait_for(listed).map(drop))
+                .await
+                .map_err(|_| late("did not list it as a keeper"))
+        };
+        let explore = async {
+            let _ =
+                timeout(STEP, join_all(self.landmarks().iter().map(|landmark| endpoint.connect(landmark.id)))).await;
+            let _ = timeout(STEP, endpoint.lookup(None)).await;
+            endpoint.refresh();
+        };
+        tokio::join!(enter, explore).0?;
+        if self.part != Part::Observer {
+            self.start_repair();
+            // Not needed, but a node that has caught up serves its first calls sooner.
+            let _ = timeout_at(
+                deadline.min(Instant::now() + STEP),
+                self.repairs.caught_up.subscribe().wait_for(|caught_up| *caught_up).map(drop),
+            )
+            .await;
+        }
+        Ok(())
+    }
+
+    /// Leaves gracefully: finishes its writes, gives up its seats, and hands over what others lack.
+    /// `resign` is run once the node no longer beats.
+    pub async fn leave(self: &Arc<Self>, resign: impl Future) {
+        let _ = timeout(STEP, self.finish_writes()).await;
+        self.duties.cancel();
+        if self.is_cut_off() {
+            return;
+        }
+        let _ = timeout(STEP, resign).await;
+        self.session.endpoint.set_holder(false);
+        let farewell = wire::Request { shards: Vec::new(), op: Some(Op::Farewell(wire::Farewell {})) };
+        let neighbours: Vec<NodeId> = self.session.endpoint.neighbours().borrow().iter().map(|node| node.id).collect();
+        let connected = neighbours.into_iter().filter(|node| self.session.endpoint.is_connected(*node));
+        let farewells = futures::stream::iter(connected)
+            .for_each_concurrent(None, |node| self.send(node, Lane::Play, farewell.clone()).map(drop));
+        let depart = async {
+            match self.ledger.send_replace(None) {
+                Some(ledger) => self.depart(ledger).await,
+                None if self.part == Part::Keeper => {
+                    _ = self.session.report(wire::ReportRequest { keeping: Some(false), ..Default::default() }).await
+                }
+                None => {}
+            }
+        };
+        let _ = timeout(STEP, futures::future::join(farewells, depart)).await;
+        let _ = timeout(HAND_OVER, self.hand_over()).await;
+    }
+
+    /// Fails the calls that wait on holders, and lets go of the store's files.
+    pub fn close(&self) {
+        self.links.close(|_| true, "this node has stopped");
+        self.shelf.close();
+        self.segments.close();
+    }
+
+    /// This node.
+    pub fn id(&self) -> NodeId {
+        self.session.id()
+    }
+
+    /// Where the player is.
+    pub fn position(&self) -> Option<Position> {
+        *self.position.borrow()
+    }
+
+    /// Moves the player. The super-peer hears of it with the next beat.
+    pub fn move_to(&self, position: Position) -> Result<()> {
+        self.position().ok_or_else(|| Error::BadRequest("this node is not a player, so it has no position".into()))?;
+        self.position.send_replace(Some(self.session.world().settings.bounds.check(position)?));
+        Ok(())
+    }
+
+    pub(crate) fn tasks(&self) -> &Tasks {
+        self.session.endpoint.tasks()
+    }
+
+    pub(crate) fn spawn<F: Future<Output = ()> + Send + 'static>(self: &Arc<Self>, task: impl FnOnce(Arc<Self>) -> F) {
+        self.tasks().spawn(task(self.clone()));
+    }
+
+    /// Works on the shelf, off the runtime's threads if it is on a disk.
+    pub(crate) async fn on_shelf<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Shelf) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        if !self.shelf.is_on_disk() {
+            tokio::task::coop::consume_budget().await;
+            return work(&self.shelf);
+        }
+        let peer = self.clone();
+        self.tasks().blocking(move || work(&peer.shelf)).await?
+    }
+}

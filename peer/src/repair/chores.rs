@@ -1,0 +1,110 @@
+//! Deliveries that a holder owes to other holders.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use amphora_net::Lane;
+use amphora_proto::wire::request::Op;
+use amphora_proto::{Record, Shard, World, wire};
+use futures::StreamExt;
+use tokio_stream::wrappers::ReceiverStream;
+
+use crate::Peer;
+use crate::canvass::Canvass;
+use crate::quorum::Poll;
+
+const AT_ONCE: usize = 256;
+/// One attempt's patience, and how many are made. Together they outlast a short partition.
+const ATTEMPT: Duration = Duration::from_secs(5);
+const ATTEMPTS: u8 = 24;
+
+pub(crate) struct Chore {
+    record: Record,
+    task: Task,
+    attempts: u8,
+}
+
+enum Task {
+    /// Tell the places of an older version that the object has left them.
+    Evict(Record),
+    /// Send the record to its holders; perhaps only to those in its group and its tile.
+    Spread { derived_only: bool },
+}
+
+/// The group and tile that `old` is in and `new` is not.
+fn vacated(world: &World, old: &Record, new: &Record) -> Vec<Shard> {
+    let placing = |record: &Record| (record.header().position, record.header().home, record.tiers());
+    if placing(old) == placing(new) {
+        return Vec::new();
+    }
+    let occupied = world.places(new);
+    world.places(old).into_iter().filter(|shard| shard.space.is_derived() && !occupied.contains(shard)).collect()
+}
+
+impl Chore {
+    /// What is owed when `new` replaces `old`, if anything.
+    pub(crate) fn evict(world: &World, old: &Record, new: &Record) -> Option<Self> {
+        (!vacated(world, old, new).is_empty()).then(|| Self {
+            record: new.header_only(),
+            task: Task::Evict(old.header_only()),
+            attempts: 0,
+        })
+    }
+
+    pub(crate) fn spread(record: Record, derived_only: bool) -> Self {
+        Self { record, task: Task::Spread { derived_only }, attempts: 0 }
+    }
+
+    fn shards(&self, world: &World) -> Vec<Shard> {
+        match &self.task {
+            Task::Evict(old) => vacated(world, old, &self.record),
+            Task::Spread { derived_only } => world
+                .places(&self.record)
+                .into_iter()
+                .filter(|shard| shard.space.is_derived() || !derived_only)
+                .collect(),
+        }
+    }
+}
+
+impl Peer {
+    pub(crate) async fn do_chores(self: Arc<Self>) {
+        let Some(waiting) = self.repairs.waiting_chores.lock().take() else { return };
+        let peer = &self;
+        let attempt = |chore: Chore| async move {
+            if !peer.attempt(&chore).await && chore.attempts < ATTEMPTS {
+                peer.repairs.queue(Chore { attempts: chore.attempts + 1, ..chore });
+            }
+        };
+        ReceiverStream::new(waiting).for_each_concurrent(AT_ONCE, attempt).await;
+    }
+
+    /// Returns whether the chore is done. Once a majority has it, repair brings the other holders in step.
+    async fn attempt(self: &Arc<Self>, chore: &Chore) -> bool {
+        let op = match chore.task {
+            Task::Evict(_) => Op::Evict(chore.record.to_wire()),
+            Task::Spread { derived_only } => {
+                // A late copy must not bring back what a newer version has evicted meanwhile.
+                if chore.attempts > 0
+                    && self
+                        .in_overlay(&chore.record)
+                        .await
+                        .is_ok_and(|newest| newest.is_some_and(|newest| newest.rank() > chore.record.rank()))
+                {
+                    return true;
+                }
+                Op::Put(wire::Put { record: Some(chore.record.to_wire()), sync: !derived_only, ..Default::default() })
+            }
+        };
+        let mut canvass = Canvass::new(self, Lane::Play, chore.shards(&self.session.world()), op);
+        while !canvass.polls.iter().all(|poll| poll.is_heard() && poll.is_settled())
+            && canvass.started.elapsed() < ATTEMPT
+        {
+            match canvass.next().await {
+                Some(answer) => canvass.count(&answer, false),
+                None => canvass.retarget(chore.shards(&self.session.world())),
+            }
+        }
+        canvass.polls.iter().all(Poll::is_heard)
+    }
+}

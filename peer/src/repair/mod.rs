@@ -1,0 +1,95 @@
+//! Keeping every copy where it belongs, in both tiers.
+//!
+//! `rounds` decides with whom to `sync`. `chores` carry news from the overlay to the copies that
+//! derive from it, `audit` checks those copies against it, and `refile` follows the map.
+
+mod audit;
+mod chores;
+mod readiness;
+mod refile;
+mod rounds;
+mod sweep;
+mod sync;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::{Notify, mpsc, watch};
+
+pub(crate) use chores::Chore;
+pub(crate) use readiness::Readiness;
+
+use crate::Peer;
+
+const CHORES: usize = 8192;
+const COLLECTION: Duration = Duration::from_secs(1);
+
+/// What the parts of repair share.
+pub(crate) struct Repairs {
+    /// Whether this node is ready in every shard that it holds.
+    pub(crate) caught_up: watch::Sender<bool>,
+    stirred: Notify,
+    /// Some record is filed under a group that is not its own by this node's map.
+    misfiled: AtomicBool,
+    /// Group buckets may have lost all their holders, so the overlay should be drawn on.
+    restore: Notify,
+    chores: mpsc::Sender<Chore>,
+    waiting_chores: Mutex<Option<mpsc::Receiver<Chore>>>,
+    /// Held while a shard is fetched, so that two holders do not both send what it lacks.
+    fetching: [tokio::sync::Mutex<()>; 16],
+    condemned: Mutex<sweep::Condemned>,
+}
+
+impl Repairs {
+    pub(crate) fn new() -> Self {
+        let (chores, waiting) = mpsc::channel(CHORES);
+        Self {
+            caught_up: watch::Sender::default(),
+            stirred: Notify::new(),
+            misfiled: AtomicBool::new(false),
+            restore: Notify::new(),
+            waiting_chores: Mutex::new(Some(waiting)),
+            fetching: Default::default(),
+            condemned: Mutex::default(),
+            chores,
+        }
+    }
+
+    /// Asks for a round now.
+    pub(crate) fn stir(&self) {
+        self.stirred.notify_one();
+    }
+
+    pub(crate) fn misfiled(&self) {
+        self.misfiled.store(true, Ordering::Relaxed);
+    }
+
+    /// A chore that finds the queue full is left to the audit.
+    pub(crate) fn queue(&self, chore: Chore) {
+        let _ = self.chores.try_send(chore);
+    }
+}
+
+impl Peer {
+    pub(crate) fn start_repair(self: &Arc<Self>) {
+        let tasks = &self.duties;
+        tasks.spawn(rounds::run(self.clone()));
+        tasks.spawn(self.clone().refile());
+        tasks.spawn(self.clone().audit());
+        tasks.spawn(self.clone().restore());
+        tasks.spawn(self.clone().sweep());
+        tasks.spawn(self.clone().collect());
+    }
+
+    async fn collect(self: Arc<Self>) {
+        loop {
+            let now = self.session.now();
+            match self.on_shelf(move |shelf| shelf.collect(now)).await {
+                Ok(true) => tokio::task::yield_now().await,
+                Ok(false) | Err(_) => tokio::time::sleep(COLLECTION).await,
+            }
+        }
+    }
+}

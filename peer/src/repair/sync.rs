@@ -1,0 +1,245 @@
+//! Bringing two holders of some shards into step. They compare summaries, narrow down to where
+//! those differ, and send only what the other lacks.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use amphora_net::Lane;
+use amphora_proto::wire::request::Op;
+use amphora_proto::{Error, Name, NodeId, Rank, Record, Rejection, Result, Shard, Space, WorldTime, wire};
+use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt, stream};
+
+use crate::holder::{PAGE, SHARDS, combined_digest};
+use crate::shelf::{Summary, cursor};
+use crate::{Peer, quorum};
+
+/// A shard with more entries than this is split before it is listed.
+const LISTED: u64 = 96;
+/// Shards that are compared at once.
+const AT_ONCE: usize = 8;
+
+/// What this node wants of a shard.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Aim {
+    /// Both hold it.
+    Both,
+    /// This node is catching up, and the other may have held it before.
+    Fetch,
+    /// This node no longer holds it. It sends once the other has caught up from its fellows.
+    HandOver,
+    /// This node is about to go, and cannot wait for that.
+    Leave,
+}
+
+#[derive(Clone, Copy)]
+struct Job {
+    shard: Shard,
+    theirs: Summary,
+    fetch: bool,
+    send: bool,
+    /// Whether the other's copies, and this node's, may cross without a check against the overlay.
+    trust_theirs: bool,
+    trust_own: bool,
+}
+
+struct Syncing<'a> {
+    peer: &'a Arc<Peer>,
+    node: NodeId,
+    forged: AtomicBool,
+}
+
+fn summary(standing: &wire::Standing) -> Summary {
+    Summary { count: standing.count, digest: standing.digest }
+}
+
+/// Whether a holder with `held` would gain from `offered`.
+fn improves(offered: &wire::Stub, held: Option<&wire::Stub>, now: WorldTime) -> bool {
+    let keep_until = WorldTime::end(offered.keep_until);
+    held.map_or(keep_until > now, |held| {
+        Rank::from(offered) > Rank::from(held) || keep_until > WorldTime::end(held.keep_until)
+    })
+}
+
+impl Peer {
+    /// Syncs shards with a node. Returns for each whether that node holds it and has caught up.
+    pub(super) async fn sync(self: &Arc<Self>, node: NodeId, aims: &[(Shard, Aim)]) -> Result<Vec<bool>> {
+        let (syncing, mut ready) = (Syncing { peer: self, node, forged: AtomicBool::new(false) }, Vec::new());
+        for aims in aims.chunks(SHARDS) {
+            let shards: Vec<_> = aims.iter().map(|(shard, _)| *shard).collect();
+            let digest = combined_digest(shards.iter().map(|shard| self.shelf.summary(*shard)));
+            let Some(standings) = syncing.summarize(&shards, Some(digest)).await? else {
+                ready.resize(ready.len() + aims.len(), true);
+                continue;
+            };
+            ready.extend(standings.iter().map(|standing| standing.ready));
+            let job = |(&(shard, aim), standing): (&(Shard, Aim), &wire::Standing)| Job {
+                shard,
+                theirs: summary(standing),
+                fetch: matches!(aim, Aim::Both | Aim::Fetch),
+                send: aim == Aim::Leave || (aim != Aim::Fetch && standing.ready),
+                trust_theirs: standing.ready && !self.readiness.lock().covers(shard),
+                trust_own: aim == Aim::Leave,
+            };
+            let mut jobs: Vec<_> = aims.iter().zip(&standings).map(job).collect();
+            while !jobs.is_empty() {
+                // A holder that invents summaries can lead this down to single slots, and no further.
+                jobs = stream::iter(jobs).map(|job| syncing.step(job)).buffer_unordered(AT_ONCE).try_concat().await?;
+            }
+        }
+        Ok(if syncing.forged.into_inner() { vec![false; ready.len()] } else { ready })
+    }
+}
+
+impl Syncing<'_> {
+    fn request(&self, shard: Shard, op: Op) -> wire::Request {
+        wire::Request { shards: vec![shard.to_wire(0)], op: Some(op) }
+    }
+
+    /// None if `digest` is the other's too, and it is ready in every shard.
+    async fn summarize(&self, shards: &[Shard], digest: Option<u64>) -> Result<Option<Vec<wire::Standing>>> {
+        // The spaces of the overlay have the same holders, so one of them is enough to compare those by.
+        let seats = |shard: &Shard| {
+            digest
+                .filter(|_| !matches!(shard.space, Space::Tiles | Space::Segments))
+                .and_then(|_| self.peer.seats(*shard))
+        };
+        let named = shards
+            .iter()
+            .map(|shard| shard.to_wire(seats(shard).map_or(0, |seats| quorum::digest(&seats.nodes))))
+            .collect();
+        // The first exchange is small, and in the play lane it doubles as a probe.
+        let lane = if digest.is_some() { Lane::Play } else { Lane::Bulk };
+        let reply = self
+            .peer
+            .ask(self.node, lane, wire::Request { shards: named, op: Some(Op::Summarize(wire::Summarize { digest })) })
+            .await?;
+        if reply.other_ledger {
+            shards.iter().filter_map(|shard| shard.space.group()).for_each(|group| self.peer.refetch_ledger(group));
+        }
+        match reply.standings.len() {
+            0 if digest.is_some() => Ok(None),
+            count if count == shards.len() => Ok(Some(reply.standings)),
+            _ => Err(Error::malformed("summaries of other shards")),
+        }
+    }
+
+    /// Settles a shard, or returns its parts.
+    async fn step(&self, job: Job) -> Result<Vec<Job>> {
+        let worthwhile =
+            |own: Summary| own != job.theirs && ((job.fetch && job.theirs.count > 0) || (job.send && own.count > 0));
+        let own = self.peer.shelf.summary(job.shard);
+        if !worthwhile(own) {
+            return Ok(Vec::new());
+        }
+        if job.shard.zone.free != 0 && own.count.max(job.theirs.count) > LISTED && own.count > 0 {
+            let parts: Vec<_> = job.shard.zone.split(4).into_iter().map(|zone| Shard { zone, ..job.shard }).collect();
+            let standings = self.summarize(&parts, None).await?.unwrap_or_default();
+            return Ok(parts
+                .into_iter()
+                .zip(standings)
+                .map(|(shard, standing)| Job { shard, theirs: summary(&standing), ..job })
+                .collect());
+        }
+        let locks = &self.peer.repairs.fetching;
+        let stripe = (job.shard.zone.value ^ job.shard.zone.value >> 12) as usize % locks.len();
+        let _fetching = if job.fetch { Some(locks[stripe].lock().await) } else { None };
+        let mut after = worthwhile(self.peer.shelf.summary(job.shard)).then(Bytes::new);
+        // The other's list is no longer than it said, give or take what was written meanwhile.
+        let mut pages = (own.count + job.theirs.count.min(1 << 24)) / PAGE as u64 * 2 + 8;
+        while let Some(cursor) = after.filter(|_| pages > 0) {
+            (after, pages) = (self.compare_page(job, cursor).await?, pages - 1);
+        }
+        Ok(Vec::new())
+    }
+
+    /// Settles the entries after a cursor, as far as a page of either list goes. Returns the next cursor.
+    async fn compare_page(&self, job: Job, after: Bytes) -> Result<Option<Bytes>> {
+        let theirs = self
+            .peer
+            .ask(self.node, Lane::Bulk, self.request(job.shard, Op::List(wire::List { after: after.clone() })))
+            .await?;
+        let own = self.peer.on_shelf(move |shelf| shelf.stubs(job.shard, &after, PAGE)).await?;
+        let end = [(theirs.more, &theirs.stubs), (own.len() >= PAGE, &own)]
+            .into_iter()
+            .filter(|(more, _)| *more)
+            .filter_map(|(_, stubs)| stubs.last().map(cursor))
+            .min();
+        let page = |stubs: Vec<wire::Stub>| -> BTreeMap<_, _> {
+            let stubs = stubs
+                .into_iter()
+                .take(PAGE)
+                .filter(|stub| job.shard.zone.contains(stub.slot as u16))
+                .map(|stub| (cursor(&stub), stub));
+            stubs.filter(|(at, _)| end.as_ref().is_none_or(|end| at <= end)).collect()
+        };
+        let (theirs, own, now) = (page(theirs.stubs), page(own), self.peer.session.now());
+        let gains = |from: &BTreeMap<Bytes, wire::Stub>, to: &BTreeMap<Bytes, wire::Stub>| -> Vec<_> {
+            let gains = from.iter().filter(|(at, stub)| improves(stub, to.get(*at), now));
+            gains
+                .filter_map(|(_, stub)| {
+                    Some((Shard::slot(job.shard.space, stub.slot as u16), Name::from_key(stub.name.clone()).ok()?))
+                })
+                .collect()
+        };
+        let window = if job.shard.space == Space::Segments { 2 } else { 128 };
+        if job.fetch {
+            let wanted = gains(&theirs, &own).into_iter().filter(|(_, name)| !self.peer.repairs.is_condemned(name));
+            stream::iter(wanted.map(Ok))
+                .try_for_each_concurrent(window, |(shard, name)| self.fetch(shard, name, job.trust_theirs))
+                .await?;
+        }
+        if job.send {
+            stream::iter(gains(&own, &theirs).into_iter().map(Ok))
+                .try_for_each_concurrent(window, |(shard, name)| self.send(shard, name, job.trust_own))
+                .await?;
+        }
+        Ok(end)
+    }
+
+    async fn fetch(&self, shard: Shard, name: Name, trusted: bool) -> Result<()> {
+        let get = self.request(shard, Op::Get(wire::Get { name: name.key(), header_only: false }));
+        let reply = match self.peer.send(self.node, Lane::Bulk, get).await {
+            Ok(reply) => reply?,
+            Err(_) => return Err(Error::Unavailable("this node has stopped".into())),
+        };
+        // It may have gone since it was listed, or be corrupt there.
+        let Some(record) = reply.record else { return Ok(()) };
+        match self.peer.verify(self.node, record) {
+            Ok(record) if *record.name() != name => {}
+            Ok(record) if trusted || self.peer.vet(&record, shard, self.node).await? => {
+                return self.put(self.peer.id(), shard, &record, reply.keep_until).await;
+            }
+            Err(Rejection::Forged(_)) => self.forged.store(true, Ordering::Relaxed),
+            Err(Rejection::Early) => return Err(Rejection::Early.into()),
+            Ok(_) | Err(Rejection::Refused(_)) => {}
+        }
+        Ok(())
+    }
+
+    async fn send(&self, shard: Shard, name: Name, trusted: bool) -> Result<()> {
+        let Ok(Some(entry)) = self.peer.on_shelf(move |shelf| shelf.get(shard.space, &name)).await else {
+            return Ok(());
+        };
+        if trusted || self.peer.vet(&entry.record, shard, self.peer.id()).await? {
+            self.put(self.node, shard, &entry.record, entry.keep_until.0).await?;
+        }
+        Ok(())
+    }
+
+    async fn put(&self, node: NodeId, shard: Shard, record: &Record, keep_until: u64) -> Result<()> {
+        // A copy that is handed over is about to be dropped here, so it must be on the other's disk.
+        let put = wire::Put {
+            record: Some(self.peer.tell(node, record)),
+            keep_until,
+            sync: !shard.space.is_derived(),
+            repair: true,
+        };
+        match self.peer.ask(node, Lane::Bulk, self.request(shard, Op::Put(put))).await {
+            // One record that the rules refuse must not hold up the rest.
+            Ok(_) | Err(Error::Forbidden(_) | Error::BadRequest(_)) => Ok(()),
+            Err(error) => Err(error),
+        }
+    }
+}

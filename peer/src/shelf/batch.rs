@@ -1,0 +1,202 @@
+//! Changes to entries, and the index rows and totals that follow from them.
+
+use std::collections::hash_map::Entry::{Occupied, Vacant};
+use std::collections::{BTreeMap, HashMap};
+
+use amphora_proto::{Error, Name, Result, Shard, Space, WorldTime, Zone, wire};
+use amphora_store::Change;
+use prost::Message;
+
+use super::{Entry, Shelf, Stored, Summary, keys};
+
+struct Touched {
+    before: Option<Entry>,
+    after: Option<Entry>,
+    changed: bool,
+}
+
+pub(crate) struct Batch<'a> {
+    shelf: &'a Shelf,
+    touched: HashMap<(Space, Name), Touched>,
+    rows: Vec<Change>,
+    /// New values of the totals that change.
+    summaries: BTreeMap<(Space, u16), Summary>,
+    by_player: HashMap<String, u64>,
+    bytes: u64,
+}
+
+impl<'a> Batch<'a> {
+    pub(super) fn new(shelf: &'a Shelf) -> Self {
+        Self {
+            shelf,
+            touched: HashMap::new(),
+            rows: Vec::new(),
+            summaries: BTreeMap::new(),
+            by_player: HashMap::new(),
+            bytes: shelf.bytes(),
+        }
+    }
+
+    fn touch(&mut self, space: Space, name: &Name) -> Result<&mut Touched> {
+        let key = (space, name.clone());
+        let before = match self.touched.contains_key(&key) {
+            true => None,
+            false => match self.shelf.load(space, name)? {
+                Stored::Whole(entry) => Some(entry),
+                Stored::Nothing => None,
+                Stored::Corrupt => self.unlist(space, name).map(|()| None)?,
+            },
+        };
+        Ok(match self.touched.entry(key) {
+            Occupied(touched) => touched.into_mut(),
+            Vacant(place) => place.insert(Touched { after: before.clone(), before, changed: false }),
+        })
+    }
+
+    /// The entry as this batch has left it. A corrupt one counts as none, so that it can be replaced.
+    pub(crate) fn get(&mut self, space: Space, name: &Name) -> Result<Option<Entry>> {
+        Ok(self.touch(space, name)?.after.clone())
+    }
+
+    pub(crate) fn set(&mut self, space: Space, name: &Name, entry: Option<Entry>) -> Result<()> {
+        let touched = self.touch(space, name)?;
+        touched.changed = true;
+        if let Some(old) = std::mem::replace(&mut touched.after, entry.clone()) {
+            self.count(space, &old, false);
+        }
+        if let Some(new) = &entry {
+            self.count(space, new, true);
+        }
+        Ok(())
+    }
+
+    /// Refuses an entry that would take the node past the space it offers, or its writer past `allowance`.
+    pub(crate) fn check_room(&mut self, old: Option<&Entry>, new: &Entry, allowance: u64) -> Result<()> {
+        // A deletion must get through, since it is how room is made.
+        if old.is_some_and(|old| {
+            new.weight() <= old.weight() && (new.record.header().deleted || new.record.writer() == old.record.writer())
+        }) {
+            return Ok(());
+        }
+        let (writer, capacity) = (new.record.writer(), self.shelf.capacity);
+        if (self.bytes + new.weight()).saturating_sub(old.map_or(0, Entry::weight)) > capacity {
+            return Err(Error::StoreFull(format!(
+                "the holder has filled the {capacity} bytes of space that it offers"
+            )));
+        }
+        let freed = old.filter(|old| old.record.writer() == writer).map_or(0, Entry::weight);
+        if (*self.usage(writer) + new.weight()).saturating_sub(freed) > allowance {
+            return Err(Error::StoreFull(format!("player {writer:?} is past the world's stored_bytes of {allowance}")));
+        }
+        Ok(())
+    }
+
+    fn usage(&mut self, player: &str) -> &mut u64 {
+        let shelf = self.shelf;
+        self.by_player
+            .entry(player.into())
+            .or_insert_with(|| shelf.totals.lock().by_player.get(player).copied().unwrap_or(0))
+    }
+
+    fn tally(&mut self, space: Space, slot: u16, digest: u64, adding: bool) {
+        let shelf = self.shelf;
+        let summary = self.summaries.entry((space, slot)).or_insert_with(|| shelf.summary(Shard::slot(space, slot)));
+        summary.digest ^= digest;
+        summary.count = if adding { summary.count + 1 } else { summary.count.saturating_sub(1) };
+    }
+
+    fn count(&mut self, space: Space, entry: &Entry, adding: bool) {
+        self.tally(space, entry.slot, entry.digest(), adding);
+        let shift = |total: &mut u64| {
+            *total = if adding { total.saturating_add(entry.weight()) } else { total.saturating_sub(entry.weight()) }
+        };
+        shift(self.usage(entry.record.writer()));
+        shift(&mut self.bytes);
+    }
+
+    /// Takes a corrupt entry out of the index. Its slot is unknown, so each one in use is tried.
+    fn unlist(&mut self, space: Space, name: &Name) -> Result<()> {
+        for slot in self.shelf.slots(Shard { space, zone: Zone::ALL }, 0, usize::MAX) {
+            let key = keys::index(space, slot, name.as_key());
+            if let Some(value) = self.shelf.store(|store| store.get(&key))? {
+                tracing::warn!(
+                    "the stored copy of {name} is corrupt; repair will replace it if another holder has one"
+                );
+                let stub = wire::Stub::decode(&value[..]).unwrap_or_default();
+                self.tally(space, slot, super::entry::digest(stub.fingerprint, WorldTime::end(stub.keep_until)), false);
+                self.remove_row(key);
+            }
+        }
+        Ok(())
+    }
+
+    /// What the summary of a shard, which was `before`, will be once this batch is committed.
+    pub(crate) fn summary_after(&self, shard: Shard, before: Summary) -> Summary {
+        let changed =
+            self.summaries.iter().filter(|((space, slot), _)| *space == shard.space && shard.zone.contains(*slot));
+        changed.fold(before, |sum, ((space, slot), new)| {
+            let old = self.shelf.summary(Shard::slot(*space, *slot));
+            Summary {
+                count: (sum.count + new.count).saturating_sub(old.count),
+                digest: sum.digest ^ old.digest ^ new.digest,
+            }
+        })
+    }
+
+    pub(super) fn remove_row(&mut self, key: Vec<u8>) {
+        self.rows.push((key, None));
+    }
+
+    pub(super) fn commit(mut self, sync: bool) -> Result<()> {
+        for ((space, name), Touched { before, after, .. }) in self.touched.iter().filter(|(_, touched)| touched.changed)
+        {
+            let index = |entry: &Entry| keys::index(*space, entry.slot, name.as_key());
+            let timer =
+                |entry: &Entry| (entry.due() != WorldTime::NEVER).then(|| keys::timer(entry.due(), *space, name));
+            if let Some(before) = before {
+                let moved = after.as_ref().is_none_or(|after| after.slot != before.slot).then(|| index(before));
+                self.rows.extend([moved, timer(before)].into_iter().flatten().map(|key| (key, None)));
+            }
+            self.rows.push((keys::entry(*space, name.as_key()), after.as_ref().map(Shelf::encode)));
+            if let Some(after) = after {
+                self.rows.push((index(after), Some(after.stub().encode_to_vec())));
+                self.rows.extend(timer(after).map(|key| (key, Some(Vec::new()))));
+            }
+        }
+        // A store in memory is never reopened, so it needs no copy of the totals.
+        if self.shelf.is_on_disk() {
+            let row = |summary: &Summary| {
+                (summary.count > 0).then(|| [summary.count.to_be_bytes(), summary.digest.to_be_bytes()].concat())
+            };
+            self.rows.extend(
+                self.summaries.iter().map(|((space, slot), summary)| (keys::summary(*space, *slot), row(summary))),
+            );
+            self.rows.extend(
+                self.by_player
+                    .iter()
+                    .map(|(player, bytes)| (keys::usage(player), (*bytes > 0).then(|| bytes.to_be_bytes().to_vec()))),
+            );
+        }
+        if self.rows.is_empty() && !(sync && self.shelf.is_on_disk()) {
+            return Ok(());
+        }
+        self.shelf.store(|store| store.write(&self.rows, sync))?;
+        let mut totals = self.shelf.totals.lock();
+        totals.bytes = self.bytes;
+        for (slot, summary) in self.summaries {
+            if summary.count == 0 {
+                totals.summaries.remove(&slot)
+            } else {
+                totals.summaries.insert(slot, summary)
+            };
+        }
+        for (player, bytes) in self.by_player {
+            if bytes == 0 {
+                totals.by_player.remove(&player)
+            } else {
+                totals.by_player.insert(player, bytes)
+            };
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,53 @@
+//! The layout of a holder's store. Numbers are big-endian, so keys sort by them.
+//!
+//! | Key | Value |
+//! | --- | --- |
+//! | `e` space name | eight bytes of BLAKE3, then the `Entry` |
+//! | `i` space slot name | the `Stub` |
+//! | `s` space slot | count and digest |
+//! | `t` time space name | nothing: the collector's calendar |
+//! | `u` player | bytes stored |
+
+use amphora_proto::{Name, Space, WorldTime};
+
+pub(super) const SUMMARY: u8 = b's';
+pub(super) const TIMER: u8 = b't';
+pub(super) const USAGE: u8 = b'u';
+/// Where the name starts in each kind of key.
+pub(super) const ENTRY_NAME: usize = 9;
+pub(super) const INDEX_NAME: usize = 11;
+
+pub(super) fn entry(space: Space, name: &[u8]) -> Vec<u8> {
+    [b"e", &space.number().to_be_bytes()[..], name].concat()
+}
+
+pub(super) fn index(space: Space, slot: u16, name: &[u8]) -> Vec<u8> {
+    [b"i", &space.number().to_be_bytes()[..], &slot.to_be_bytes(), name].concat()
+}
+
+pub(super) fn summary(space: Space, slot: u16) -> Vec<u8> {
+    [&[SUMMARY], &space.number().to_be_bytes()[..], &slot.to_be_bytes()].concat()
+}
+
+pub(super) fn timer(time: WorldTime, space: Space, name: &Name) -> Vec<u8> {
+    [&[TIMER], &time.0.to_be_bytes()[..], &space.number().to_be_bytes(), name.as_key()].concat()
+}
+
+pub(super) fn usage(player: &str) -> Vec<u8> {
+    [&[USAGE], player.as_bytes()].concat()
+}
+
+/// The key after all that continue `key` with name components. No component starts with 0xff.
+pub(super) fn end(key: &[u8]) -> Vec<u8> {
+    [key, &[0xff]].concat()
+}
+
+/// The number at `offset`, or 0 if the bytes are too short.
+pub(super) fn number(bytes: &[u8], offset: usize) -> u64 {
+    bytes.get(offset..).and_then(|rest| rest.first_chunk()).copied().map_or(0, u64::from_be_bytes)
+}
+
+/// The slot in an index or summary key.
+pub(super) fn slot(key: &[u8]) -> u16 {
+    key.get(9..).and_then(|rest| rest.first_chunk()).copied().map_or(0, u16::from_be_bytes)
+}

@@ -1,0 +1,229 @@
+//! Everything that a node holds, over any [`Store`]: entries, their index, and summaries.
+
+mod batch;
+mod entry;
+mod keys;
+mod listing;
+
+use std::collections::{BTreeMap, HashMap};
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
+use amphora_proto::{Error, Name, Result, Shard, Space, Verifier, WorldTime, wire};
+use amphora_store::{Store, StoreError};
+use bytes::Bytes;
+use parking_lot::{Mutex, RwLock};
+use prost::Message;
+
+pub(crate) use batch::Batch;
+pub use entry::Entry;
+pub(crate) use listing::cursor;
+
+const CHECKSUM: usize = 8;
+/// Entries that one round of the collector handles.
+const COLLECTED: usize = 512;
+
+/// How many entries some slots have, and a digest that differs if any of them does.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Summary {
+    pub(crate) count: u64,
+    pub(crate) digest: u64,
+}
+
+#[derive(Default)]
+struct Totals {
+    /// Only slots that have entries.
+    summaries: BTreeMap<(Space, u16), Summary>,
+    by_player: HashMap<String, u64>,
+    bytes: u64,
+}
+
+pub(crate) struct Shelf {
+    /// Empty once closed, so that the files are free even if a handle lingers.
+    store: RwLock<Option<Arc<dyn Store>>>,
+    on_disk: bool,
+    verifier: Arc<Verifier>,
+    /// The space that the node offers, in bytes.
+    pub(crate) capacity: u64,
+    /// Held from a batch's first read to its commit.
+    writing: Mutex<()>,
+    totals: Mutex<Totals>,
+}
+
+/// What is under an entry's key.
+enum Stored {
+    Nothing,
+    Whole(Entry),
+    Corrupt,
+}
+
+fn store_error(error: StoreError) -> Error {
+    match error {
+        StoreError::Full => Error::StoreFull(error.to_string()),
+        StoreError::Failed(_) => Error::Local(error.to_string()),
+    }
+}
+
+impl Shelf {
+    /// Reads the summaries, whose number is bounded, and no entries.
+    pub(crate) fn open(store: Arc<dyn Store>, verifier: Arc<Verifier>, capacity: u64) -> Result<Self> {
+        let shelf = Self {
+            on_disk: store.is_on_disk(),
+            store: RwLock::new(Some(store)),
+            verifier,
+            capacity,
+            writing: Mutex::default(),
+            totals: Mutex::default(),
+        };
+        let mut totals = Totals::default();
+        shelf.scan(&[keys::SUMMARY], &[keys::SUMMARY + 1], |key, value| {
+            if let Some(space) = Space::from_number(keys::number(key, 1)) {
+                totals.summaries.insert(
+                    (space, keys::slot(key)),
+                    Summary { count: keys::number(value, 0), digest: keys::number(value, 8) },
+                );
+            }
+            true
+        })?;
+        shelf.scan(&[keys::USAGE], &[keys::USAGE + 1], |key, value| {
+            totals.by_player.insert(String::from_utf8_lossy(&key[1..]).into(), keys::number(value, 0));
+            true
+        })?;
+        totals.bytes = totals.by_player.values().fold(0, |sum, bytes| sum.saturating_add(*bytes));
+        *shelf.totals.lock() = totals;
+        Ok(shelf)
+    }
+
+    pub(crate) fn close(&self) {
+        self.store.write().take();
+    }
+
+    pub(crate) fn is_on_disk(&self) -> bool {
+        self.on_disk
+    }
+
+    fn store<T>(&self, work: impl FnOnce(&dyn Store) -> Result<T, StoreError>) -> Result<T> {
+        work(self.store.read().as_deref().ok_or_else(|| Error::Unavailable("this node has stopped".into()))?)
+            .map_err(store_error)
+    }
+
+    /// Visits keys in order while `visit` returns true.
+    fn scan(&self, start: &[u8], end: &[u8], mut visit: impl FnMut(&[u8], &[u8]) -> bool) -> Result<()> {
+        self.store(|store| {
+            store.scan(start, end, &mut |key, value| {
+                if visit(key, value) { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+            })
+        })
+    }
+
+    fn encode(entry: &Entry) -> Vec<u8> {
+        let stored = wire::Entry {
+            record: Some(entry.record.to_wire()),
+            slot: entry.slot.into(),
+            keep_until: entry.keep_until.to_end(),
+        };
+        let mut value = vec![0; CHECKSUM + stored.encoded_len()];
+        // The buffer has just the length that it needs.
+        let _ = stored.encode(&mut &mut value[CHECKSUM..]);
+        let checksum = blake3::hash(&value[CHECKSUM..]);
+        value[..CHECKSUM].copy_from_slice(&checksum.as_bytes()[..CHECKSUM]);
+        value
+    }
+
+    fn decode(&self, value: Bytes) -> Option<Entry> {
+        let (checksum, body) = value.split_at_checked(CHECKSUM)?;
+        let stored = (blake3::hash(body).as_bytes()[..CHECKSUM] == *checksum)
+            .then(|| wire::Entry::decode(value.slice(CHECKSUM..)).ok())??;
+        Some(Entry {
+            record: self.verifier.recall(stored.record?).ok()?,
+            slot: stored.slot as u16,
+            keep_until: WorldTime::end(stored.keep_until),
+        })
+    }
+
+    fn load(&self, space: Space, name: &Name) -> Result<Stored> {
+        Ok(match self.store(|store| store.get(&keys::entry(space, name.as_key())))? {
+            None => Stored::Nothing,
+            Some(value) => self
+                .decode(value.into())
+                .filter(|entry| entry.record.name() == name)
+                .map_or(Stored::Corrupt, Stored::Whole),
+        })
+    }
+
+    /// The entry for a name. A corrupt one is an error, never "nothing", and leaves the index so
+    /// that repair fetches it again.
+    pub(crate) fn get(&self, space: Space, name: &Name) -> Result<Option<Entry>> {
+        match self.load(space, name)? {
+            Stored::Nothing => Ok(None),
+            Stored::Whole(entry) => Ok(Some(entry)),
+            Stored::Corrupt => {
+                self.change(false, |batch| batch.get(space, name).map(drop))??;
+                Err(Error::Local(format!("the stored copy of {name} is corrupt")))
+            }
+        }
+    }
+
+    /// Makes changes that apply together or not at all.
+    pub(crate) fn change<T>(&self, sync: bool, work: impl FnOnce(&mut Batch<'_>) -> T) -> Result<T> {
+        let _writing = self.writing.lock();
+        let mut batch = Batch::new(self);
+        let value = work(&mut batch);
+        batch.commit(sync).map(|()| value)
+    }
+
+    pub(crate) fn summary(&self, shard: Shard) -> Summary {
+        let totals = self.totals.lock();
+        let slots = totals.summaries.range((shard.space, shard.zone.value)..=(shard.space, shard.zone.last()));
+        let add = |sum: Summary, (_, slot): (_, &Summary)| Summary {
+            count: sum.count + slot.count,
+            digest: sum.digest ^ slot.digest,
+        };
+        slots.filter(|((_, slot), _)| shard.zone.contains(*slot)).fold(Summary::default(), add)
+    }
+
+    /// The groups of which this node holds anything.
+    pub(crate) fn groups(&self) -> Vec<Space> {
+        let totals = self.totals.lock();
+        let next = |after: Space| {
+            totals
+                .summaries
+                .range((std::ops::Bound::Excluded((after, u16::MAX)), std::ops::Bound::Unbounded))
+                .next()
+                .map(|((space, _), _)| *space)
+        };
+        std::iter::successors(next(Space::Segments), |space| next(*space)).collect()
+    }
+
+    /// The bytes that count against the space offered.
+    pub(crate) fn bytes(&self) -> u64 {
+        self.totals.lock().bytes
+    }
+
+    /// Drops expired content and markers that have served. Returns whether more is due.
+    pub(crate) fn collect(&self, now: WorldTime) -> Result<bool> {
+        let mut due = Vec::new();
+        self.scan(&[keys::TIMER], &keys::timer(now, Space::Names, &Name::root()), |key, _| {
+            due.push(key.to_vec());
+            due.len() < COLLECTED
+        })?;
+        if due.is_empty() {
+            return Ok(false);
+        }
+        self.change(false, |batch| {
+            for key in &due {
+                let name = Name::from_key(Bytes::copy_from_slice(key.get(17..).unwrap_or_default()));
+                if let (Some(space), Ok(name)) = (Space::from_number(keys::number(key, 9)), name)
+                    && let Some(entry) = batch.get(space, &name)?.filter(|entry| entry.due() <= now)
+                {
+                    let marker =
+                        (entry.keep_until > now).then(|| Entry { record: entry.record.header_only(), ..entry });
+                    batch.set(space, &name, marker)?;
+                } else {
+                    batch.remove_row(key.clone());
+                }
+            }
+            Ok(due.len() == COLLECTED)
+        })?
+    }
+}

@@ -1,0 +1,83 @@
+use std::collections::BTreeMap;
+
+use amphora_proto::{NodeId, Shard, Space, Zone};
+
+use crate::Peer;
+
+/// Senders of forgeries that are told apart.
+const FORGERS: usize = 1024;
+
+/// What a node holds, and counts of what it has done since it started.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Stats {
+    /// Copies held for the overlay, markers included.
+    pub overlay_copies: u64,
+    /// Copies held for groups, markers included.
+    pub group_copies: u64,
+    /// Segments of large values held.
+    pub segments: u64,
+    /// Bytes held, as they count against the space offered.
+    pub stored_bytes: u64,
+    /// Times that the node changed group.
+    pub migrations: u64,
+    /// Copies that repair or a hand-over brought to this node.
+    pub repaired: u64,
+    /// Bytes of segments that it sent to others as their overlay holder.
+    pub segment_bytes_served: u64,
+    /// Segments found in its content store.
+    pub cache_hits: u64,
+    /// Forged records passed over, by the player whose node sent them.
+    pub forged: BTreeMap<String, u64>,
+    /// Nodes in its routing table, itself included.
+    pub neighbours: usize,
+    /// Nodes that it is connected to.
+    pub connections: usize,
+    /// Bytes sent in its streams.
+    pub bytes_sent: u64,
+    /// Bytes received in its streams.
+    pub bytes_received: u64,
+}
+
+impl Peer {
+    /// The counts as they stand.
+    pub fn stats(&self) -> Stats {
+        let count = |space| self.shelf.summary(Shard { space, zone: Zone::ALL }).count;
+        let (traffic, counted) = (self.session.endpoint.traffic(), self.stats.lock().clone());
+        Stats {
+            overlay_copies: count(Space::Names),
+            group_copies: self.shelf.groups().into_iter().map(count).sum(),
+            segments: count(Space::Segments),
+            stored_bytes: self.shelf.bytes(),
+            neighbours: self.overlay().len(),
+            connections: self.session.endpoint.connected().len(),
+            bytes_sent: traffic.sent,
+            bytes_received: traffic.received,
+            ..counted
+        }
+    }
+
+    /// Times that the node changed group.
+    pub fn migrations(&self) -> u64 {
+        self.stats.lock().migrations
+    }
+
+    /// The players who have sent this node the most forgeries.
+    pub(crate) fn worst_forgers(&self) -> Vec<String> {
+        let mut forgers: Vec<_> =
+            self.stats.lock().forged.iter().map(|(player, count)| (*count, player.clone())).collect();
+        forgers.sort_unstable();
+        forgers.into_iter().rev().take(amphora_proto::limits::ACCUSATIONS).map(|(_, player)| player).collect()
+    }
+
+    pub(crate) fn note_forgery(&self, sender: NodeId, what: &dyn std::fmt::Display) {
+        let sender = self.session.endpoint.player_of(sender).unwrap_or_else(|| sender.to_string());
+        let forged = &mut self.stats.lock().forged;
+        let key = Some(sender.clone()).filter(|key| forged.len() < FORGERS || forged.contains_key(key));
+        let count = forged.entry(key.unwrap_or_else(|| "others".into())).or_default();
+        *count += 1;
+        if count.is_power_of_two() {
+            tracing::warn!("player {sender:?} has sent {count} forged records; the last: {what}");
+        }
+    }
+}

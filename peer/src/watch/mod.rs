@@ -1,0 +1,232 @@
+//! Watches: a snapshot, then changes.
+//!
+//! `cover` follows the feeds of two holders of every shard that matters. Whenever that set changes,
+//! `snapshot` compares the `view` with the overlay's index, so nothing is lost in between.
+
+mod cover;
+mod snapshot;
+mod view;
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use amphora_proto::{Circle, Error, Filter, Name, Record, Result, Version};
+use futures::future::{Fuse, FusedFuture};
+use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt};
+use parking_lot::Mutex;
+use tokio::sync::mpsc;
+use tokio::time::{Instant, MissedTickBehavior};
+
+use crate::Peer;
+use cover::Cover;
+use view::View;
+
+/// Watches on one node.
+const WATCHES: usize = 128;
+/// Notices that wait for the game, and records that wait for the watch. Past both, it is reset.
+const NOTICES: usize = 256;
+const INBOX: usize = 1024;
+const FETCHES: usize = 64;
+const TICK: Duration = Duration::from_millis(100);
+/// After the holders change, writes may go astray for a while, so the view is compared this often for this long.
+const RECHECK: Duration = Duration::from_millis(700);
+const UNSETTLED: Duration = Duration::from_millis(2000);
+/// And this often otherwise, against holders that withhold.
+const ROUTINE: Duration = Duration::from_secs(30);
+/// An area that follows the player is watched this much wider, so that it is seldom moved.
+const MARGIN: f64 = 0.25;
+
+/// What a watch tells.
+#[derive(Clone, Debug)]
+pub enum Notice {
+    /// An object is in view, at this version.
+    Put(Record),
+    /// An object has left the view. The version is the last that is known.
+    Remove(Name, Version),
+    /// The snapshot is complete.
+    Synced,
+    /// Changes were missed. The view starts empty again, and a snapshot follows.
+    Reset,
+}
+
+/// What reaches a watch from its holders and its snapshots.
+enum Heard {
+    Record(Record),
+    /// The overlay has nothing under a name that the view had at this version.
+    Nothing(Name, Version),
+    Compared(Instant),
+}
+
+/// What a watch's tasks share.
+struct Shared {
+    view: Mutex<View>,
+    inbox: mpsc::Sender<Heard>,
+    /// The inbox was full.
+    overflowed: AtomicBool,
+    /// A holder could not resume from the state vector.
+    gap: AtomicBool,
+    /// Whether the view is complete and its holders are being heard.
+    current: AtomicBool,
+}
+
+#[derive(Default)]
+pub(crate) struct Watches(Vec<Weak<Shared>>);
+
+struct Watch {
+    peer: Arc<Peer>,
+    shared: Arc<Shared>,
+    notices: mpsc::Sender<Notice>,
+    /// What the game asked for, and whether its area follows the player.
+    wanted: Filter,
+    follows: bool,
+    cover: Cover,
+    synced: bool,
+    unsettled_until: Instant,
+    next_comparison: Instant,
+}
+
+impl Peer {
+    /// Starts a watch, which ends when the receiver is dropped.
+    pub fn watch(self: &Arc<Self>, wanted: Filter, follows: bool) -> Result<mpsc::Receiver<Notice>> {
+        let ((notices, receiver), (inbox, heard)) = (mpsc::channel(NOTICES), mpsc::channel(INBOX));
+        let flag = || AtomicBool::new(false);
+        let shared = Arc::new(Shared {
+            view: Mutex::new(View::new(wanted.clone())),
+            inbox,
+            overflowed: flag(),
+            gap: flag(),
+            current: flag(),
+        });
+        let watches = &mut self.watches.lock().0;
+        watches.retain(|watch| watch.strong_count() > 0);
+        if watches.len() >= WATCHES {
+            return Err(Error::RateLimited(format!("this node is past the limit of {WATCHES} watches")));
+        }
+        watches.push(Arc::downgrade(&shared));
+        let (cover, now) = (Cover::new(self.clone(), shared.clone()), Instant::now());
+        let watch = Watch {
+            peer: self.clone(),
+            shared,
+            notices: notices.clone(),
+            wanted,
+            follows,
+            cover,
+            synced: false,
+            unsettled_until: now,
+            next_comparison: now,
+        };
+        self.tasks().spawn(async move {
+            tokio::select! { () = watch.run(heard) => {}, () = notices.closed() => {} }
+        });
+        Ok(receiver)
+    }
+
+    /// A live record that a current watch has.
+    pub(crate) fn watched(&self, name: &Name) -> Option<Record> {
+        let watches = self.watches.lock();
+        let current = watches.0.iter().filter_map(Weak::upgrade).filter(|watch| watch.current.load(Ordering::Relaxed));
+        current.filter_map(|watch| watch.view.lock().whole(name)).find(|record| record.is_live(self.session.now()))
+    }
+}
+
+impl Watch {
+    async fn run(mut self, mut inbox: mpsc::Receiver<Heard>) {
+        let (mut tick, mut moves) = (tokio::time::interval(TICK), self.peer.position.subscribe());
+        tick.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let (mut fetches, mut comparison) = (FuturesUnordered::new(), Fuse::terminated());
+        loop {
+            let mut notices = Vec::new();
+            tokio::select! {
+                Some(heard) = inbox.recv() => if let Some(name) = self.hear(heard, &mut notices) {
+                    if fetches.len() < FETCHES { fetches.push(snapshot::fetch(self.peer.clone(), name)) } else { self.shared.gap.store(true, Ordering::Relaxed) }
+                },
+                Some(fetched) = fetches.next() => match fetched {
+                    Some(record) => _ = self.hear(Heard::Record(record), &mut notices),
+                    None => self.shared.gap.store(true, Ordering::Relaxed),
+                },
+                compared = &mut comparison, if !comparison.is_terminated() => if Result::is_err(&compared) {
+                    self.next_comparison = Instant::now() + 2 * TICK;
+                },
+                Ok(()) = moves.changed(), if self.follows => self.look(&mut notices),
+                _ = tick.tick() => {
+                    if self.shared.overflowed.swap(false, Ordering::Relaxed) || (self.synced && *self.peer.cut_off.borrow()) {
+                        comparison = Fuse::terminated();
+                        while inbox.try_recv().is_ok() {}
+                        self.reset(&mut notices);
+                    }
+                    self.look(&mut notices);
+                    if comparison.is_terminated() && self.comparison_is_due() {
+                        comparison = snapshot::compare(self.peer.clone(), self.shared.clone()).boxed().fuse();
+                    }
+                }
+            }
+            for notice in notices {
+                if self.notices.capacity() == 0 {
+                    // While the game does not read, the view stands still.
+                    self.shared.current.store(false, Ordering::Relaxed);
+                }
+                let _ = self.notices.send(notice).await;
+            }
+        }
+    }
+
+    /// Returns a name whose content must be fetched.
+    fn hear(&mut self, heard: Heard, notices: &mut Vec<Notice>) -> Option<Name> {
+        let (mut view, now) = (self.shared.view.lock(), self.peer.session.now());
+        match heard {
+            Heard::Record(record) => return view.apply(record, now, notices),
+            Heard::Nothing(name, version) => view.forget(&name, version, notices),
+            Heard::Compared(started) => {
+                self.next_comparison =
+                    self.next_comparison.min(started + if started < self.unsettled_until { RECHECK } else { ROUTINE });
+                if !std::mem::replace(&mut self.synced, true) {
+                    notices.push(Notice::Synced);
+                }
+            }
+        }
+        None
+    }
+
+    fn reset(&mut self, notices: &mut Vec<Notice>) {
+        *self.shared.view.lock() = View::new(self.wanted.clone());
+        (self.synced, self.next_comparison) = (false, Instant::now());
+        notices.push(Notice::Reset);
+    }
+
+    /// Follows the player, the clock and the holders.
+    fn look(&mut self, notices: &mut Vec<Notice>) {
+        let mut view = self.shared.view.lock();
+        if let (Some(area), Some(centre)) = (self.wanted.area.as_mut().filter(|_| self.follows), self.peer.position()) {
+            area.centre = centre;
+            // Moved while half the margin is left, so that what comes into view is already known.
+            if view.kept.area.is_none_or(|kept| {
+                kept.radius <= area.radius || kept.centre.distance(centre) > area.radius * MARGIN / 2.0
+            }) {
+                view.kept.area =
+                    Some(Circle { centre, radius: (area.radius * (1.0 + MARGIN)).clamp(f64::MIN_POSITIVE, f64::MAX) });
+            }
+        }
+        view.review(&self.wanted, self.peer.session.now(), notices);
+        let kept = view.kept.clone();
+        drop(view);
+        let (changed, complete) = self.cover.update(&kept);
+        if changed | self.shared.gap.swap(false, Ordering::Relaxed) {
+            (self.next_comparison, self.unsettled_until) = (Instant::now(), Instant::now() + UNSETTLED);
+        } else if !complete {
+            self.unsettled_until = Instant::now() + UNSETTLED;
+            self.next_comparison = self.next_comparison.min(Instant::now() + RECHECK);
+        }
+        self.shared.current.store(self.synced && complete && !*self.peer.cut_off.borrow(), Ordering::Relaxed);
+    }
+
+    fn comparison_is_due(&mut self) -> bool {
+        let due = Instant::now() >= self.next_comparison;
+        if due {
+            // Until this one reports, unless something changes meanwhile.
+            self.next_comparison = Instant::now() + ROUTINE;
+        }
+        due
+    }
+}

@@ -1,0 +1,65 @@
+use std::path::Path;
+
+use rocksdb::{DB, DBCompressionType, Options, ReadOptions, WriteBatch, WriteOptions};
+
+use crate::{Change, Store, StoreError, Visitor};
+
+/// RocksDB, for keepers that hold a great deal.
+pub struct RocksStore(DB);
+
+impl From<rocksdb::Error> for StoreError {
+    fn from(error: rocksdb::Error) -> Self {
+        // The binding gives no code for a full disk.
+        let text = error.into_string();
+        if text.contains("No space left") { Self::Full } else { Self::Failed(text) }
+    }
+}
+
+impl RocksStore {
+    /// Opens or creates a folder.
+    pub fn open(path: &Path) -> Result<Self, StoreError> {
+        let mut options = Options::default();
+        options.create_if_missing(true);
+        // The default, Snappy, is not built in.
+        options.set_compression_type(DBCompressionType::Lz4);
+        options.set_write_buffer_size(16 << 20);
+        options.set_max_open_files(256);
+        options.set_keep_log_file_num(2);
+        Ok(Self(DB::open(&options, path)?))
+    }
+}
+
+impl Store for RocksStore {
+    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, StoreError> {
+        Ok(self.0.get(key)?)
+    }
+
+    fn scan(&self, start: &[u8], end: &[u8], visit: &mut Visitor<'_>) -> Result<(), StoreError> {
+        let mut options = ReadOptions::default();
+        options.set_iterate_upper_bound(end);
+        let mut rows = self.0.raw_iterator_opt(options);
+        rows.seek(start);
+        while rows.item().is_some_and(|(key, value)| visit(key, value).is_continue()) {
+            rows.next();
+        }
+        // An iterator that fails looks like one that has ended.
+        Ok(rows.status()?)
+    }
+
+    fn write(&self, changes: &[Change], sync: bool) -> Result<(), StoreError> {
+        let mut batch = WriteBatch::default();
+        for (key, value) in changes {
+            match value {
+                Some(value) => batch.put(key, value),
+                None => batch.delete(key),
+            }
+        }
+        let mut options = WriteOptions::default();
+        options.set_sync(sync);
+        Ok(self.0.write_opt(batch, &options)?)
+    }
+
+    fn is_on_disk(&self) -> bool {
+        true
+    }
+}

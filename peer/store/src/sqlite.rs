@@ -1,0 +1,121 @@
+use std::path::Path;
+
+use parking_lot::Mutex;
+use rusqlite::{Connection, ErrorCode, OptionalExtension};
+
+use crate::{Change, Store, StoreError, Visitor};
+
+/// With a rowid, values of a kilobyte and more stay out of the tree that lookups walk.
+const SCHEMA: &str = "CREATE TABLE IF NOT EXISTS pairs (key BLOB NOT NULL UNIQUE, value BLOB NOT NULL)";
+
+/// SQLite, in memory or in a file.
+pub struct SqliteStore {
+    writer: Mutex<Writer>,
+    /// A file has a second connection, so that reads do not wait for a sync.
+    reader: Option<Mutex<Connection>>,
+}
+
+struct Writer {
+    connection: Connection,
+    syncing: bool,
+}
+
+impl From<rusqlite::Error> for StoreError {
+    fn from(error: rusqlite::Error) -> Self {
+        if error.sqlite_error_code() == Some(ErrorCode::DiskFull) {
+            Self::Full
+        } else {
+            Self::Failed(error.to_string())
+        }
+    }
+}
+
+impl SqliteStore {
+    /// A store that lasts as long as the value.
+    pub fn in_memory() -> Result<Self, StoreError> {
+        let connection = Connection::open_in_memory()?;
+        connection.execute_batch(&format!("PRAGMA page_size = 16384; {SCHEMA}"))?;
+        Ok(Self { writer: Mutex::new(Writer { connection, syncing: false }), reader: None })
+    }
+
+    /// Opens or creates a file.
+    pub fn open(path: &Path) -> Result<Self, StoreError> {
+        let connection = Connection::open(path)?;
+        // `fullfsync` is what makes a sync reach the platter on macOS.
+        let settings = "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA fullfsync = ON; PRAGMA journal_size_limit = 16777216";
+        connection.execute_batch(&format!("{settings}; {SCHEMA}"))?;
+        Ok(Self {
+            writer: Mutex::new(Writer { connection, syncing: false }),
+            reader: Some(Mutex::new(Connection::open(path)?)),
+        })
+    }
+
+    /// Lets the database grow by at most `bytes` from now on, as a nearly full disk would.
+    pub fn limit_growth(&self, bytes: u32) -> Result<(), StoreError> {
+        let connection = &self.writer.lock().connection;
+        let pragma = |name| connection.pragma_query_value(None, name, |row| row.get::<_, u32>(0));
+        Ok(connection.pragma_update(None, "max_page_count", pragma("page_count")? + bytes / pragma("page_size")?)?)
+    }
+
+    fn read<T>(&self, read: impl FnOnce(&Connection) -> rusqlite::Result<T>) -> Result<T, StoreError> {
+        Ok(match &self.reader {
+            Some(reader) => read(&reader.lock()),
+            None => read(&self.writer.lock().connection),
+        }?)
+    }
+}
+
+impl Store for SqliteStore {
+    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, StoreError> {
+        self.read(|connection| {
+            connection
+                .prepare_cached("SELECT value FROM pairs WHERE key = ?")?
+                .query_row([key], |row| row.get(0))
+                .optional()
+        })
+    }
+
+    fn scan(&self, start: &[u8], end: &[u8], visit: &mut Visitor<'_>) -> Result<(), StoreError> {
+        self.read(|connection| {
+            let mut statement =
+                connection.prepare_cached("SELECT key, value FROM pairs WHERE key >= ? AND key < ? ORDER BY key")?;
+            let mut rows = statement.query([start, end])?;
+            while let Some(row) = rows.next()? {
+                if visit(row.get_ref(0)?.as_blob()?, row.get_ref(1)?.as_blob()?).is_break() {
+                    break;
+                }
+            }
+            Ok(())
+        })
+    }
+
+    fn write(&self, changes: &[Change], sync: bool) -> Result<(), StoreError> {
+        let writer = &mut *self.writer.lock();
+        if self.is_on_disk() && writer.syncing != sync {
+            writer.connection.pragma_update(None, "synchronous", if sync { "FULL" } else { "NORMAL" })?;
+            writer.syncing = sync;
+        }
+        let transaction = writer.connection.transaction()?;
+        {
+            let mut put = transaction.prepare_cached(
+                "INSERT INTO pairs VALUES (?, ?) ON CONFLICT (key) DO UPDATE SET value = excluded.value",
+            )?;
+            let mut remove = transaction.prepare_cached("DELETE FROM pairs WHERE key = ?")?;
+            for (key, value) in changes {
+                match value {
+                    Some(value) => put.execute([key, value])?,
+                    None => remove.execute([key])?,
+                };
+            }
+            // SQLite does not sync a commit that changed no page, though earlier ones may be waiting.
+            if writer.syncing {
+                transaction.execute_batch("PRAGMA user_version = 1")?;
+            }
+        }
+        Ok(transaction.commit()?)
+    }
+
+    fn is_on_disk(&self) -> bool {
+        self.reader.is_some()
+    }
+}

@@ -1,0 +1,86 @@
+//! One suite for every store.
+#![allow(clippy::unwrap_used)]
+
+use std::collections::BTreeMap;
+use std::ops::ControlFlow;
+use std::path::Path;
+
+use amphora_store::{Change, SqliteStore, Store, StoreError};
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+
+type Pairs = Vec<(Vec<u8>, Vec<u8>)>;
+
+fn scan(store: &dyn Store, start: &[u8], end: &[u8], limit: usize) -> Pairs {
+    let mut found = Vec::new();
+    let mut visit = |key: &[u8], value: &[u8]| {
+        found.push((key.to_vec(), value.to_vec()));
+        if found.len() < limit { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+    };
+    store.scan(start, end, &mut visit).unwrap();
+    found
+}
+
+/// Random batches, reads and scans agree with a map, across reopening if the store is on disk.
+fn conforms(open: impl Fn(&Path) -> Box<dyn Store>) {
+    let seed = std::env::var("SEED").map_or(1, |seed| seed.parse().unwrap());
+    println!("SEED={seed}");
+    let (mut random, folder) = (SmallRng::seed_from_u64(seed), tempfile::tempdir().unwrap());
+    let key = |random: &mut SmallRng| {
+        (0..random.random_range(1..4)).map(|_| [0, 1, 0x7f, 0x80, 0xff][random.random_range(0..5)]).collect::<Vec<u8>>()
+    };
+    let (mut store, mut model) = (open(&folder.path().join("store")), BTreeMap::new());
+    for round in 0..300u32 {
+        let change = |_| -> Change {
+            let length = [0, 1, 1024, 300_000][random.random_range(0..31) / 10];
+            (key(&mut random), random.random_bool(0.7).then(|| vec![round as u8; length]))
+        };
+        let changes: Vec<_> = (0..round % 7).map(change).collect();
+        store.write(&changes, round % 20 == 0).unwrap();
+        for (key, value) in changes {
+            match value {
+                Some(value) => model.insert(key, value),
+                None => model.remove(&key),
+            };
+        }
+        if round % 100 == 99 && store.is_on_disk() {
+            drop(store);
+            store = open(&folder.path().join("store"));
+        }
+        let (start, end, limit) = (key(&mut random), key(&mut random), random.random_range(1..40));
+        assert_eq!(store.get(&start).unwrap().as_ref(), model.get(&start));
+        let expected: Pairs =
+            model.clone().into_iter().filter(|(key, _)| (&start..&end).contains(&key)).take(limit).collect();
+        assert_eq!(scan(&*store, &start, &end, limit), expected);
+    }
+    assert_eq!(scan(&*store, &[], &[0xff; 4], usize::MAX), model.into_iter().collect::<Pairs>());
+}
+
+#[test]
+fn sqlite_in_memory_conforms() {
+    conforms(|_| Box::new(SqliteStore::in_memory().unwrap()));
+}
+
+#[test]
+fn sqlite_on_disk_conforms() {
+    conforms(|path| Box::new(SqliteStore::open(path).unwrap()));
+}
+
+#[cfg(feature = "rocksdb")]
+#[test]
+fn rocksdb_conforms() {
+    conforms(|path| Box::new(amphora_store::RocksStore::open(path).unwrap()));
+}
+
+#[test]
+fn a_batch_that_fills_the_disk_changes_nothing() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = SqliteStore::open(&folder.path().join("store")).unwrap();
+    store.write(&[(vec![1], Some(vec![1]))], true).unwrap();
+    store.limit_growth(0).unwrap();
+    assert_eq!(
+        store.write(&[(vec![1], Some(vec![2])), (vec![2], Some(vec![0; 100_000]))], true),
+        Err(StoreError::Full)
+    );
+    assert_eq!(scan(&store, &[], &[0xff], 9), [(vec![1], vec![1])]);
+}
