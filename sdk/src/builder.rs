@@ -1,0 +1,423 @@
+//! Joining a world.
+
+use std::fs::File;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use amphora_net::{
+    Conditioner, Credentials, Endpoint, EndpointConfig, Session, Tasks, WallClock, is_loopback, resolve,
+};
+use amphora_peer::store::{SqliteStore, Store};
+use amphora_peer::{Part, Peer, PeerConfig};
+use amphora_proto::{Error, Invite, Keypair, OperatorToken, Position, Result, Role, check_player_name};
+use amphora_superpeer::SuperPeer;
+use parking_lot::Mutex;
+use tokio::time::Instant;
+use tonic::service::Routes;
+
+use crate::folder::{Folder, Kind};
+use crate::{Node, keys};
+
+const SQLITE: &str = "objects.sqlite";
+const ROCKSDB: &str = "objects.rocksdb";
+
+/// Where a node keeps the copies that it holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum StoreKind {
+    /// In memory. The default with no data folder.
+    Memory,
+    /// In a SQLite file. The default with a data folder.
+    Sqlite,
+    /// In RocksDB, which needs the cargo feature `rocksdb`.
+    RocksDb,
+}
+
+impl FromStr for StoreKind {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        match text {
+            "memory" => Ok(Self::Memory),
+            "sqlite" => Ok(Self::Sqlite),
+            "rocksdb" => Ok(Self::RocksDb),
+            _ => Err(Error::BadRequest(format!("bad store {text:?}: it must be memory, sqlite or rocksdb"))),
+        }
+    }
+}
+
+/// The options of a node. [`Node::builder`] makes one, and [`NodeBuilder::join`] reports any that is wrong.
+#[derive(Clone)]
+#[must_use]
+pub struct NodeBuilder {
+    invite: Result<Invite>,
+    pub(crate) credentials: Credentials,
+    position: Option<Position>,
+    data: Option<PathBuf>,
+    store: Option<StoreKind>,
+    key: Option<[u8; 32]>,
+    listen: Option<String>,
+    advertise: Vec<String>,
+    space: Option<u64>,
+    cache: Option<u64>,
+    timeout: Duration,
+    conditioner: Option<Conditioner>,
+    pub(crate) wall_clock: WallClock,
+    /// Where keys go instead of the user's data folder.
+    pub(crate) home: Option<PathBuf>,
+    pub(crate) own_store: Option<Arc<dyn Store>>,
+}
+
+/// What a node must keep locked while it runs.
+#[derive(Default)]
+pub(crate) struct Claims {
+    folder: Option<Folder>,
+    _key_lock: Option<File>,
+}
+
+impl NodeBuilder {
+    pub(crate) fn new(invite: Result<Invite>) -> Self {
+        Self {
+            invite,
+            credentials: Credentials::default(),
+            position: None,
+            data: None,
+            store: None,
+            key: None,
+            listen: None,
+            advertise: Vec::new(),
+            space: None,
+            cache: None,
+            timeout: Duration::from_secs(10),
+            conditioner: None,
+            wall_clock: WallClock::default(),
+            home: None,
+            own_store: None,
+        }
+    }
+
+    /// The player's name. Without one or a ticket, the node is a guest.
+    pub fn player(mut self, name: impl Into<String>) -> Self {
+        self.credentials.player = Some(name.into());
+        self
+    }
+
+    /// A ticket from the studio's login service. It names the player.
+    pub fn ticket(mut self, ticket: impl Into<String>) -> Self {
+        self.credentials.ticket = Some(ticket.into());
+        self
+    }
+
+    /// Where the player starts. The default is the middle of the world.
+    pub fn at(mut self, x: f64, y: f64) -> Self {
+        self.position = Some(Position::new(x, y));
+        self
+    }
+
+    /// A folder for the node's key and copies, so that it returns as itself and is sent only what it missed.
+    pub fn data(mut self, folder: impl Into<PathBuf>) -> Self {
+        self.data = Some(folder.into());
+        self
+    }
+
+    /// Where copies are kept.
+    pub fn store(mut self, store: StoreKind) -> Self {
+        self.store = Some(store);
+        self
+    }
+
+    /// The node's secret key, for a game that keeps it itself: any 32 random bytes, the same at each launch.
+    pub fn key(mut self, secret: [u8; 32]) -> Self {
+        self.key = Some(secret);
+        self
+    }
+
+    /// The `host:port` to listen on. The default is a free port: on loopback if the invite points
+    /// there, else on every interface.
+    pub fn listen(mut self, address: impl Into<String>) -> Self {
+        self.listen = Some(address.into());
+        self
+    }
+
+    /// A `host:port` at which others reach this node, as behind a forwarded port.
+    pub fn advertise(mut self, address: impl Into<String>) -> Self {
+        self.advertise.push(address.into());
+        self
+    }
+
+    /// The bytes that the node offers for other players' objects. More wins it more of its group's
+    /// buckets. The default is 1 GiB in memory, 8 GiB on disk, and no limit for a keeper on disk.
+    pub fn space(mut self, bytes: u64) -> Self {
+        self.space = Some(bytes);
+        self
+    }
+
+    /// The size of the cache of large values. The default is 256 MiB in the data folder, or 16 MiB of memory without one.
+    pub fn cache(mut self, bytes: u64) -> Self {
+        self.cache = Some(bytes);
+        self
+    }
+
+    /// The deadline of the join, and the default for every call: 10 s. For a large value, the longest time without progress.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = crate::node::bounded(timeout);
+        self
+    }
+
+    /// Runs the node's links through a conditioner.
+    pub fn conditioner(mut self, conditioner: Conditioner) -> Self {
+        self.conditioner = Some(conditioner);
+        self
+    }
+
+    /// Joins as a keeper: an always-on holder with no position. It takes the text of the world's operator token.
+    pub fn keeper(self, operator_token: &str) -> Self {
+        self.warrant(operator_token, Role::Keeper)
+    }
+
+    /// Joins in the studio role, which may read and write everything. It takes the text of the
+    /// world's operator token; a game's servers should use a studio ticket instead.
+    pub fn studio(self, operator_token: &str) -> Self {
+        self.warrant(operator_token, Role::Studio)
+    }
+
+    pub(crate) fn warrant(mut self, token: &str, role: Role) -> Self {
+        self.invite = self.invite.and_then(|invite| {
+            let token: OperatorToken = token.parse()?;
+            if token.key.id() != invite.world {
+                return Err(Error::BadRequest("the operator token and the invite are for different worlds".into()));
+            }
+            self.credentials.operator = Some((token.key, role));
+            Ok(invite)
+        });
+        self
+    }
+
+    /// Enrols with the directory, enters a group and the overlay, and returns once the node can serve.
+    pub async fn join(self) -> Result<Node> {
+        let tasks = Tasks::new();
+        // Ends whatever has started, if this fails or is dropped.
+        let guard = tasks.guard();
+        let invite = self.invite.clone()?;
+        self.credentials.player.as_deref().map(check_player_name).transpose()?;
+        let (builder, world) = (self.clone(), invite.world);
+        let (key, claims) = tasks.blocking(move || builder.claim(world)).await??;
+        let endpoint = self.bind(&invite, &key, claims.folder.as_ref(), &tasks).await?;
+        match self.enter(endpoint.clone(), invite, key, Arc::new(Mutex::new(claims))).await {
+            Ok(node) => {
+                guard.disarm();
+                Ok(node)
+            }
+            Err(error) => {
+                endpoint.close().await;
+                Err(error)
+            }
+        }
+    }
+
+    fn claim(&self, world: amphora_proto::NodeId) -> Result<(Keypair, Claims)> {
+        let (given, folder) = (
+            self.key.map(Keypair::from_secret),
+            self.data.as_ref().map(|path| Folder::open(path, Kind::Node)).transpose()?,
+        );
+        self.store_kind(folder.as_ref())?;
+        let vouched = self.credentials.ticket.is_some() || self.credentials.operator.is_some();
+        Ok(match (folder, given, self.credentials.player.as_deref().filter(|_| !vouched)) {
+            (Some(folder), given, _) => {
+                folder.check_world(world)?;
+                (given.unwrap_or_else(|| folder.key.clone()), Claims { folder: Some(folder), _key_lock: None })
+            }
+            (None, None, Some(player)) => {
+                let (key, lock) = keys::player_key(self.home.clone(), world, player)?;
+                (key, Claims { folder: None, _key_lock: Some(lock) })
+            }
+            (None, given, _) => (given.unwrap_or_else(Keypair::generate), Claims::default()),
+        })
+    }
+
+    fn store_kind(&self, folder: Option<&Folder>) -> Result<StoreKind> {
+        let found = [(SQLITE, StoreKind::Sqlite), (ROCKSDB, StoreKind::RocksDb)]
+            .into_iter()
+            .find(|(file, _)| folder.is_some_and(|folder| folder.file(file).exists()));
+        let kind = self.store.or(found.map(|(_, kind)| kind)).unwrap_or(if folder.is_some() {
+            StoreKind::Sqlite
+        } else {
+            StoreKind::Memory
+        });
+        match (kind, found) {
+            (StoreKind::Memory, _) => Ok(kind),
+            (_, Some((file, other))) if other != kind => Err(Error::Local(format!(
+                "the data folder has its objects in {file}; use that store, or another folder"
+            ))),
+            _ if folder.is_none() => Err(Error::BadRequest("a store on disk needs a data folder".into())),
+            (StoreKind::RocksDb, _) if cfg!(not(feature = "rocksdb")) => {
+                Err(Error::BadRequest("this build has no RocksDB; build it with the cargo feature `rocksdb`".into()))
+            }
+            _ => Ok(kind),
+        }
+    }
+
+    async fn bind(&self, invite: &Invite, key: &Keypair, folder: Option<&Folder>, tasks: &Tasks) -> Result<Endpoint> {
+        let local = invite.addresses.iter().all(|address| is_loopback(address));
+        let listen = match &self.listen {
+            Some(address) => socket(address).await?,
+            None if local && invite.addresses.iter().all(|address| address.starts_with('[')) => {
+                (std::net::Ipv6Addr::LOCALHOST, 0).into()
+            }
+            None => (if local { Ipv4Addr::LOCALHOST } else { Ipv4Addr::UNSPECIFIED }, 0).into(),
+        };
+        self.advertise.iter().try_for_each(|address| check_advertised(address))?;
+        let bind = |listen| {
+            let (advertise, conditioner, wall_clock) =
+                (self.advertise.clone(), self.conditioner.clone(), self.wall_clock.clone());
+            Endpoint::bind(
+                EndpointConfig {
+                    key: key.clone(),
+                    world: invite.world,
+                    listen,
+                    advertise,
+                    directory: false,
+                    conditioner,
+                    wall_clock,
+                },
+                tasks.clone(),
+            )
+        };
+        // Others still know the port that it had.
+        let former = folder.and_then(|folder| folder.label.as_ref()?.listen.as_ref()?.parse::<SocketAddr>().ok());
+        if let Some(former) = former.filter(|former| listen.port() == 0 && former.ip() == listen.ip())
+            && let Ok(endpoint) = bind(former).await
+        {
+            return Ok(endpoint);
+        }
+        bind(listen).await
+    }
+
+    async fn enter(
+        mut self,
+        endpoint: Endpoint,
+        invite: Invite,
+        key: Keypair,
+        claims: Arc<Mutex<Claims>>,
+    ) -> Result<Node> {
+        let (tasks, deadline, held) = (endpoint.tasks().clone(), Instant::now() + self.timeout, claims.clone());
+        // The key is saved first, since enrolling gives it the player's name for good.
+        let label = tasks
+            .blocking(move || {
+                held.lock().folder.as_mut().map(|folder| folder.create().map(|()| folder.label.clone())).transpose()
+            })
+            .await??
+            .flatten();
+        let mut addresses = invite.addresses;
+        if let Some(label) = label {
+            addresses
+                .extend(label.directory.into_iter().filter(|address| !addresses.contains(address)).collect::<Vec<_>>());
+            self.credentials.player =
+                self.credentials.player.or(label.player.filter(|_| self.credentials.ticket.is_none()));
+        }
+        let session = Session::enrol(endpoint, addresses, self.credentials.clone(), self.timeout).await?;
+        let bounds = session.world().settings.bounds;
+        let part = match session.certificate().role {
+            Role::Keeper if self.position.is_some() => {
+                return Err(Error::BadRequest("a keeper has no position".into()));
+            }
+            Role::Keeper => Part::Keeper,
+            Role::Operator | Role::Directory => Part::Observer,
+            Role::Player | Role::Studio => Part::Player(bounds.check(self.position.unwrap_or(bounds.centre()))?),
+        };
+        let (builder, held, enrolled) = (self.clone(), claims.clone(), session.clone());
+        let config =
+            tasks.blocking(move || builder.open_store(&enrolled, held.lock().folder.as_mut(), key, part)).await??;
+        let peer = Peer::open(session.clone(), config).await?;
+        let super_peer = SuperPeer::start(session.clone(), peer.ledger.subscribe(), peer.unspread.clone());
+        session.endpoint.serve(super_peer.routes(peer.routes(Routes::default())));
+        tasks.spawn(remember_members(session, claims.clone()));
+        let node = Node::new(peer.clone(), super_peer, claims, self.timeout);
+        peer.join(deadline).await.map(|()| node)
+    }
+
+    fn open_store(
+        &self,
+        session: &Session,
+        mut folder: Option<&mut Folder>,
+        key: Keypair,
+        part: Part,
+    ) -> Result<PeerConfig> {
+        if let Some(folder) = &mut folder {
+            let player = Some(session.certificate().player.clone())
+                .filter(|player| *player != amphora_proto::guest_name(session.id()));
+            folder.relabel(session.endpoint.world_key(), |label| {
+                (label.player, label.listen) = (player, Some(session.endpoint.socket().to_string()))
+            })?;
+        }
+        let failed = |error| Error::Local(format!("cannot open the node's store: {error}"));
+        let store: Arc<dyn Store> = match (self.own_store.clone(), self.store_kind(folder.as_deref())?, &folder) {
+            (Some(store), ..) => store,
+            (_, StoreKind::Sqlite, Some(folder)) => Arc::new(SqliteStore::open(&folder.file(SQLITE)).map_err(failed)?),
+            #[cfg(feature = "rocksdb")]
+            (_, StoreKind::RocksDb, Some(folder)) => {
+                Arc::new(amphora_peer::store::RocksStore::open(&folder.file(ROCKSDB)).map_err(failed)?)
+            }
+            _ => Arc::new(SqliteStore::in_memory().map_err(failed)?),
+        };
+        let space = match (store.is_on_disk(), part) {
+            (true, Part::Keeper) => u64::MAX / 2,
+            (true, _) => 8 << 30,
+            (false, _) => 1 << 30,
+        };
+        let cache_bytes = self.cache.unwrap_or(if folder.is_some() { 256 << 20 } else { 16 << 20 });
+        Ok(PeerConfig {
+            key,
+            part,
+            store,
+            space: self.space.unwrap_or(space),
+            cache_file: folder.map(|folder| folder.file("cache")),
+            cache_bytes,
+        })
+    }
+}
+
+pub(crate) async fn socket(address: &str) -> Result<SocketAddr> {
+    resolve(address).await?.first().copied().ok_or_else(|| Error::BadRequest(format!("{address:?} has no address")))
+}
+
+pub(crate) fn check_advertised(address: &str) -> Result<()> {
+    let host = address.rsplit_once(':').filter(|(_, port)| port.parse::<u16>().is_ok()).map(|(host, _)| host);
+    let usable = |host: &&str| {
+        !["", "0.0.0.0", "[::]"].contains(host)
+            && host.len() < 256
+            && host.bytes().all(|b| b.is_ascii_alphanumeric() || b"-._:[]".contains(&b))
+    };
+    let bad = || {
+        Error::BadRequest(format!(
+            "cannot advertise {address:?}: it must be a host:port that others can dial, as in example.org:7600"
+        ))
+    };
+    host.filter(usable).map(drop).ok_or_else(bad)
+}
+
+/// Keeps the directory's members in the data folder, for the next launch.
+async fn remember_members(session: Arc<Session>, claims: Arc<Mutex<Claims>>) {
+    let (mut worlds, mut known) = (session.watch_world(), Vec::new());
+    while let Ok(members) = worlds.wait_for(|world| world.members != known).await.map(|world| world.members.clone()) {
+        let (claims, world, addresses) = (
+            claims.clone(),
+            session.endpoint.world_key(),
+            members.iter().flat_map(|member| member.addresses.clone()).collect(),
+        );
+        let save = move || {
+            claims
+                .lock()
+                .folder
+                .as_mut()
+                .map_or(Ok(()), |folder| folder.relabel(world, |label| label.directory = addresses))
+        };
+        if let Ok(Err(error)) = session.endpoint.tasks().blocking(save).await {
+            tracing::warn!("{error}");
+        }
+        known = members;
+    }
+}

@@ -1,0 +1,82 @@
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use futures::stream::{self, BoxStream};
+use futures::{Stream, StreamExt};
+
+use crate::status::status_of;
+use crate::{Node, Role, Status};
+
+/// Something that has happened to the node itself. None of it needs the game to act.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Event {
+    /// It is now in this group.
+    GroupChanged(u64),
+    /// It has become its group's super-peer.
+    Promoted,
+    /// It is no longer a super-peer.
+    Demoted,
+    /// It has lost all contact with its world. Writes fail until that is regained.
+    ContactLost,
+    /// It has contact again.
+    ContactRegained,
+}
+
+/// A node's events, until it stops. A reader that lags gets the net change, so nothing queues up.
+pub struct Events(BoxStream<'static, Event>);
+
+/// Returns one difference, and notes it in `told`.
+fn difference(told: &mut Status, now: &Status) -> Option<Event> {
+    if std::mem::replace(&mut told.connected, now.connected) != now.connected {
+        return Some(if now.connected { Event::ContactRegained } else { Event::ContactLost });
+    }
+    // Between two groups there is nothing to tell yet.
+    let group = now.group?;
+    if told.group.replace(group) != Some(group) {
+        return Some(Event::GroupChanged(group));
+    }
+    (std::mem::replace(&mut told.role, now.role) != now.role).then_some(if now.role == Role::SuperPeer {
+        Event::Promoted
+    } else {
+        Event::Demoted
+    })
+}
+
+impl Node {
+    /// What happens to this node from now on.
+    pub fn events(&self) -> Events {
+        let peer = self.peer().clone();
+        let start =
+            (self.status(), peer.ledger.subscribe(), peer.session.watch_world(), peer.cut_off.subscribe(), peer);
+        let events = stream::unfold(start, |(mut told, mut ledgers, mut worlds, mut contact, peer)| async move {
+            loop {
+                if let Some(event) = difference(&mut told, &status_of(&peer, false)) {
+                    return Some((event, (told, ledgers, worlds, contact, peer)));
+                }
+                tokio::select! {
+                    _ = ledgers.changed() => {}
+                    _ = worlds.changed() => {}
+                    _ = contact.changed() => {}
+                    () = peer.session.endpoint.tasks().cancelled() => return None,
+                }
+            }
+        });
+        Events(events.fuse().boxed())
+    }
+}
+
+impl Events {
+    /// The next event; none once the node has stopped.
+    pub async fn next(&mut self) -> Option<Event> {
+        self.0.next().await
+    }
+}
+
+impl Stream for Events {
+    type Item = Event;
+
+    fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Event>> {
+        self.0.poll_next_unpin(cx)
+    }
+}

@@ -1,0 +1,130 @@
+//! Reads.
+
+use std::time::Duration;
+
+use amphora_peer::Query;
+use amphora_proto::wire::Tiers;
+use amphora_proto::{Name, Result};
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use tokio::time::Instant;
+
+use crate::names::object_name;
+use crate::node::bounded;
+use crate::{Download, Info, IntoName, Node, Object, ReadMode, Tier};
+
+/// The most that is set aside for a value before any of it has arrived.
+const RESERVED: u64 = 64 << 20;
+
+/// A read. Await it for the whole object, or none if there is no such object.
+///
+/// A read that cannot tell is an error, never "not found".
+#[must_use = "a read does nothing until it is awaited"]
+pub struct Get {
+    node: Node,
+    name: Result<Name>,
+    mode: ReadMode,
+    tiers: Tiers,
+    timeout: Duration,
+}
+
+/// A read that leaves a large value where it is. Await it for a [`Download`].
+#[must_use = "a read does nothing until it is awaited"]
+pub struct Open(Get);
+
+impl Node {
+    /// Reads an object.
+    pub fn get(&self, name: impl IntoName) -> Get {
+        Get {
+            node: self.clone(),
+            name: object_name(name),
+            mode: ReadMode::Fast,
+            tiers: Tiers::Both,
+            timeout: self.timeout(),
+        }
+    }
+}
+
+impl Get {
+    /// Waits for a majority, and so sees every finished safe write. Of a guarded name, it asks the directory.
+    pub fn safe(self) -> Self {
+        self.mode(ReadMode::Safe)
+    }
+
+    /// Asks all holders at once, and takes the first answer.
+    pub fn parallel(self) -> Self {
+        self.mode(ReadMode::Parallel)
+    }
+
+    /// Sets the mode.
+    pub fn mode(self, mode: ReadMode) -> Self {
+        Self { mode, ..self }
+    }
+
+    /// Asks one tier alone, and takes its word that an object does not exist.
+    pub fn only(self, tier: Tier) -> Self {
+        Self { tiers: tier.alone(), ..self }
+    }
+
+    /// Sets the deadline. For a large value, it is the longest time without progress.
+    pub fn timeout(self, timeout: Duration) -> Self {
+        Self { timeout: bounded(timeout), ..self }
+    }
+
+    /// Reads the value in pieces or by range, rather than into memory.
+    pub fn open(self) -> Open {
+        Open(self)
+    }
+
+    async fn find(self) -> Result<Option<Download>> {
+        let (peer, deadline) = (self.node.peer(), Instant::now() + self.timeout);
+        let query = Query { name: self.name?, mode: self.mode, tiers: self.tiers, header_only: false, deadline };
+        peer.check_read(&query.name)?;
+        let found = self.node.call(false, Some(deadline), peer.fetch(query)).await?;
+        Ok(found.map(|found| Download {
+            node: self.node,
+            info: Info(found.record),
+            source: found.source,
+            patience: self.timeout,
+        }))
+    }
+
+    async fn whole(self) -> Result<Option<Object>> {
+        let Some(download) = self.find().await? else { return Ok(None) };
+        let value = match download.small_value()? {
+            Some(value) => value,
+            None => download.node.call(false, None, gather(&download)).await?,
+        };
+        Ok(Some(Object { info: download.info, value, source: download.source }))
+    }
+}
+
+async fn gather(download: &Download) -> Result<bytes::Bytes> {
+    let (mut value, mut pieces) = (Vec::new(), download.read(..));
+    while let Some(piece) = pieces.next().await.transpose()? {
+        if piece.len() as u64 == download.info.size() {
+            return Ok(piece);
+        }
+        value.reserve_exact((download.info.size().min(RESERVED) as usize).saturating_sub(value.len()));
+        value.extend_from_slice(&piece);
+    }
+    Ok(value.into())
+}
+
+impl IntoFuture for Get {
+    type Output = Result<Option<Object>>;
+    type IntoFuture = BoxFuture<'static, Self::Output>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        self.whole().boxed()
+    }
+}
+
+impl IntoFuture for Open {
+    type Output = Result<Option<Download>>;
+    type IntoFuture = BoxFuture<'static, Self::Output>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        self.0.find().boxed()
+    }
+}

@@ -1,0 +1,151 @@
+//! Finding objects by prefix and by area.
+
+use std::time::Duration;
+
+use amphora_proto::{Circle, Error, Filter, Name, Position, Result, limits};
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use tokio::time::Instant;
+
+use crate::node::bounded;
+use crate::{Info, IntoName, Node};
+
+/// A circle in the world, edge included.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Area {
+    /// None for the player's position.
+    pub(crate) centre: Option<Position>,
+    radius: f64,
+}
+
+impl Area {
+    /// Around a fixed point.
+    pub fn around(x: f64, y: f64, radius: f64) -> Self {
+        Self { centre: Some(Position::new(x, y)), radius }
+    }
+
+    /// Around the player. A watch on it follows the player.
+    pub fn around_me(radius: f64) -> Self {
+        Self { centre: None, radius }
+    }
+
+    pub(crate) fn circle(self, node: &Node) -> Result<Circle> {
+        let centre = self
+            .centre
+            .or(node.peer().position())
+            .ok_or_else(|| Error::BadRequest("this node is not a player, so the area needs a centre".into()))?;
+        Circle::new(centre, self.radius, &node.peer().session.world().settings.bounds)
+    }
+}
+
+/// Some objects, in order of name.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Page {
+    /// The objects.
+    pub objects: Vec<Info>,
+    /// What [`List::cursor`] takes for the next page; none after the last. Any node can go on from it.
+    pub cursor: Option<String>,
+}
+
+/// A query. Await it for a [`Page`].
+///
+/// Page after page, it gives exactly once each object that was there throughout.
+#[must_use = "a query does nothing until it is awaited"]
+pub struct List {
+    node: Node,
+    prefix: Result<Name>,
+    area: Option<Area>,
+    cursor: Option<String>,
+    limit: usize,
+    timeout: Duration,
+}
+
+impl Node {
+    /// Lists the objects under a prefix; `"/"` is all of them. Under a `together` rule this asks a
+    /// fixed number of nodes, and otherwise every node.
+    pub fn list(&self, prefix: impl IntoName) -> List {
+        List {
+            node: self.clone(),
+            prefix: prefix.into_name(),
+            area: None,
+            cursor: None,
+            limit: limits::DEFAULT_PAGE,
+            timeout: self.timeout(),
+        }
+    }
+
+    /// Lists the objects in an area.
+    pub fn list_area(&self, area: Area) -> List {
+        self.list(Name::root()).within(area)
+    }
+}
+
+impl List {
+    /// Only objects in this area.
+    pub fn within(self, area: Area) -> Self {
+        Self { area: Some(area), ..self }
+    }
+
+    /// The most objects on the page: 100 by default, and 1,000 at most.
+    pub fn limit(self, limit: usize) -> Self {
+        Self { limit, ..self }
+    }
+
+    /// Goes on from an earlier page's [`Page::cursor`].
+    pub fn cursor(self, cursor: impl Into<String>) -> Self {
+        Self { cursor: Some(cursor.into()), ..self }
+    }
+
+    /// Sets the deadline of each page.
+    pub fn timeout(self, timeout: Duration) -> Self {
+        Self { timeout: bounded(timeout), ..self }
+    }
+
+    /// Every page, gathered.
+    pub async fn all(mut self) -> Result<Vec<Info>> {
+        let mut objects = Vec::new();
+        self.limit = limits::PAGE;
+        loop {
+            let page = self.page().await?;
+            objects.extend(page.objects);
+            self.cursor = page.cursor;
+            if self.cursor.is_none() {
+                return Ok(objects);
+            }
+        }
+    }
+
+    async fn page(&self) -> Result<Page> {
+        if !(1..=limits::PAGE).contains(&self.limit) {
+            return Err(Error::BadRequest(format!("a page's limit must be from 1 to {}", limits::PAGE)));
+        }
+        let filter = Filter {
+            prefix: self.prefix.clone()?,
+            exact: false,
+            area: self.area.map(|area| area.circle(&self.node)).transpose()?,
+        };
+        let decode = |cursor: &str| Name::from_key(hex::decode(cursor).ok()?.into()).ok();
+        let after = self
+            .cursor
+            .as_deref()
+            .map_or(Some(Name::root()), decode)
+            .ok_or_else(|| Error::BadRequest("bad cursor: use one that a page gave".into()))?;
+        let deadline = Instant::now() + self.timeout;
+        let (records, next) =
+            self.node.call(false, Some(deadline), self.node.peer().list(&filter, after, self.limit, deadline)).await?;
+        Ok(Page {
+            objects: records.into_iter().map(Info).collect(),
+            cursor: next.map(|name| hex::encode(name.as_key())),
+        })
+    }
+}
+
+impl IntoFuture for List {
+    type Output = Result<Page>;
+    type IntoFuture = BoxFuture<'static, Self::Output>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        async move { self.page().await }.boxed()
+    }
+}

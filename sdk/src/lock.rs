@@ -1,0 +1,87 @@
+use std::time::Duration;
+
+use amphora_proto::{Name, Result, Version};
+use futures::FutureExt;
+use futures::future::BoxFuture;
+
+use crate::names::object_name;
+use crate::{IntoName, Node, Put};
+
+/// A guarded object that this player holds for a while. Dropping it lets it expire.
+///
+/// A holder can lose a lock without knowing, so put what it protects in a transaction with
+/// [`holding`](crate::Transaction::holding).
+#[derive(Debug)]
+pub struct Lock {
+    node: Node,
+    name: Name,
+    ttl: Duration,
+    version: Version,
+}
+
+/// A request for a lock. Await it for the [`Lock`], or [`Error::Conflict`](crate::Error::Conflict) if it is held.
+#[must_use = "a lock is not taken until this is awaited"]
+pub struct Acquire {
+    node: Node,
+    name: Result<Name>,
+    ttl: Duration,
+    take_over: bool,
+}
+
+impl Node {
+    /// Takes a lock under a guarded name. It expires after `ttl` unless it is renewed.
+    pub fn lock(&self, name: impl IntoName, ttl: Duration) -> Acquire {
+        Acquire { node: self.clone(), name: object_name(name), ttl, take_over: false }
+    }
+
+    fn write_lock(&self, name: &Name, ttl: Duration) -> Put {
+        self.put(name, "").ttl(ttl).owner(self.peer().session.certificate().player.clone())
+    }
+}
+
+impl Acquire {
+    /// Takes the lock even if this same player holds it, as on another device.
+    /// Another player's lock then gives [`Error::Forbidden`](crate::Error::Forbidden).
+    pub fn take_over(self) -> Self {
+        Self { take_over: true, ..self }
+    }
+}
+
+impl IntoFuture for Acquire {
+    type Output = Result<Lock>;
+    type IntoFuture = BoxFuture<'static, Self::Output>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        let Self { node, name, ttl, take_over } = self;
+        async move {
+            let name = name?;
+            let put = node.write_lock(&name, ttl);
+            let version = if take_over { put } else { put.if_absent() }.await?.version;
+            Ok(Lock { node, name, ttl, version })
+        }
+        .boxed()
+    }
+}
+
+impl Lock {
+    /// The lock's name.
+    pub fn name(&self) -> &Name {
+        &self.name
+    }
+
+    /// The version that shows this holder to be the current one. Each renewal changes it.
+    pub fn version(&self) -> Version {
+        self.version
+    }
+
+    /// Holds the lock for its TTL again. A conflict means that it has been lost.
+    pub async fn renew(&mut self) -> Result<()> {
+        self.version = self.node.write_lock(&self.name, self.ttl).if_version(self.version).await?.version;
+        Ok(())
+    }
+
+    /// Frees the lock. A conflict means that it had been lost.
+    pub async fn release(self) -> Result<()> {
+        self.node.delete(&self.name).if_version(self.version).await.map(drop)
+    }
+}

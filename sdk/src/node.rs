@@ -1,0 +1,212 @@
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use amphora_peer::Peer;
+use amphora_proto::wire::admin_request::Action;
+use amphora_proto::wire::directory_client::DirectoryClient;
+use amphora_proto::{Error, Position, Result, Settings, wire};
+use amphora_superpeer::SuperPeer;
+use parking_lot::Mutex;
+use tokio::sync::{OnceCell, Semaphore};
+use tokio::time::Instant;
+
+use crate::builder::Claims;
+use crate::{Lie, NodeBuilder, Stats};
+
+/// Calls that one node has in flight. Further ones are refused at once.
+const CALLS: usize = 4096;
+/// What a call's own deadline is given to produce a precise error, before a plain one is returned.
+const GRACE: Duration = Duration::from_millis(500);
+
+/// How long a leave waits for the calls in flight.
+const DRAIN: Duration = Duration::from_secs(5);
+
+/// One of the two tiers, for calls that leave out the other.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Tier {
+    /// The holders in the node's own group.
+    Group,
+    /// The holders closest to the name.
+    Overlay,
+}
+
+impl Tier {
+    pub(crate) fn alone(self) -> wire::Tiers {
+        match self {
+            Self::Group => wire::Tiers::Group,
+            Self::Overlay => wire::Tiers::Overlay,
+        }
+    }
+}
+
+/// A game's place in a world. Cheap to clone.
+///
+/// [`Node::leave`] goes gracefully. Dropping the last clone stops the node as a crash would, and
+/// frees its port and files.
+#[derive(Clone)]
+pub struct Node(Arc<Inner>);
+
+struct Inner {
+    peer: Arc<Peer>,
+    super_peer: Arc<SuperPeer>,
+    claims: Arc<Mutex<Claims>>,
+    timeout: Duration,
+    calls: Semaphore,
+    leaving: AtomicBool,
+    left: OnceCell<()>,
+}
+
+impl Inner {
+    fn release(&self) {
+        self.peer.session.endpoint.tasks().cancel();
+        self.peer.close();
+        *self.claims.lock() = Claims::default();
+    }
+}
+
+impl Drop for Inner {
+    fn drop(&mut self) {
+        self.release();
+    }
+}
+
+/// Keeps a deadline within what the clock can add.
+pub(crate) fn bounded(timeout: Duration) -> Duration {
+    timeout.min(Duration::from_secs(365 * 24 * 3600))
+}
+
+impl Node {
+    /// Starts to join the world that `invite` is for.
+    pub fn builder(invite: impl AsRef<str>) -> NodeBuilder {
+        NodeBuilder::new(invite.as_ref().parse())
+    }
+
+    pub(crate) fn new(
+        peer: Arc<Peer>,
+        super_peer: Arc<SuperPeer>,
+        claims: Arc<Mutex<Claims>>,
+        timeout: Duration,
+    ) -> Self {
+        Self(Arc::new(Inner {
+            peer,
+            super_peer,
+            claims,
+            timeout,
+            calls: Semaphore::new(CALLS),
+            leaving: AtomicBool::new(false),
+            left: OnceCell::new(),
+        }))
+    }
+
+    pub(crate) fn peer(&self) -> &Arc<Peer> {
+        &self.0.peer
+    }
+
+    pub(crate) fn timeout(&self) -> Duration {
+        self.0.timeout
+    }
+
+    pub(crate) fn has_left(&self) -> bool {
+        self.0.leaving.load(Ordering::Relaxed)
+    }
+
+    /// Runs a step of a call within the node's bounds. `changes` is whether it may change anything.
+    pub(crate) async fn call<T>(
+        &self,
+        changes: bool,
+        deadline: Option<Instant>,
+        call: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
+        if self.has_left() {
+            return Err(Error::Unavailable("this node has left its world".into()));
+        }
+        let _permit = self
+            .0
+            .calls
+            .try_acquire()
+            .map_err(|_| Error::RateLimited(format!("this node is past the limit of {CALLS} calls in flight")))?;
+        let late = async {
+            match deadline {
+                Some(deadline) => tokio::time::sleep_until(deadline + GRACE).await,
+                None => std::future::pending().await,
+            }
+        };
+        let why = tokio::select! {
+            biased;
+            result = call => return result,
+            () = self.peer().session.endpoint.tasks().cancelled() => "this node left its world during the call",
+            () = late => "the call's deadline passed",
+        };
+        Err(if changes { Error::OutcomeUnknown(why.into()) } else { Error::Unavailable(why.into()) })
+    }
+
+    /// Tells the node where its player is. It returns at once, and a change of group follows by itself.
+    pub fn move_to(&self, x: f64, y: f64) -> Result<()> {
+        self.peer().move_to(Position::new(x, y))
+    }
+
+    /// The world's settings.
+    pub fn settings(&self) -> Settings {
+        self.peer().session.world().settings.clone()
+    }
+
+    /// World time, which is the same for every player whatever their clocks say.
+    pub fn now(&self) -> std::time::SystemTime {
+        self.peer().session.now().to_system().unwrap_or(std::time::UNIX_EPOCH)
+    }
+
+    /// What the node holds, and counts of what it has done.
+    pub fn stats(&self) -> Stats {
+        self.peer().stats()
+    }
+
+    /// Makes this node lie to others as a holder, or honest again. For testing those others.
+    pub fn set_lie(&self, lie: Option<Lie>) {
+        self.peer().set_lie(lie);
+    }
+
+    /// Changes the whole world's number of copies in each tier. It needs the studio role.
+    pub async fn set_replicas(&self, replicas: u32) -> Result<()> {
+        self.administer(Action::Replicas(replicas), self.timeout()).await.map(drop)
+    }
+
+    pub(crate) async fn administer(&self, action: Action, patience: Duration) -> Result<Vec<wire::Member>> {
+        let (session, request, asked) =
+            (&self.peer().session, wire::AdminRequest { action: Some(action) }, std::time::Instant::now());
+        let call = |mut client: DirectoryClient<_>| {
+            let request = request.clone();
+            async move { client.administer(request).await }
+        };
+        let reply = self.call(true, None, session.directory.change(patience, call)).await?;
+        session.hear_directory(&reply.news.unwrap_or_default(), asked);
+        Ok(reply.members)
+    }
+
+    /// Leaves gracefully: finishes the calls under way, and hands over the node's copies and any
+    /// group that it leads. On return its port and files are free, and calls on any clone fail.
+    pub async fn leave(&self) {
+        self.stop(true).await;
+    }
+
+    pub(crate) async fn stop(&self, gracefully: bool) {
+        self.0.leaving.store(true, Ordering::Relaxed);
+        let stop = async || {
+            if gracefully {
+                let _ = tokio::time::timeout(DRAIN, self.0.calls.acquire_many(CALLS as u32)).await;
+                self.peer().leave(self.0.super_peer.resign()).await;
+            }
+            self.peer().session.endpoint.close().await;
+            self.0.release();
+        };
+        self.0.left.get_or_init(stop).await;
+    }
+}
+
+impl fmt::Debug for Node {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Node({} {:?})", self.peer().id(), self.peer().session.certificate().player)
+    }
+}

@@ -1,0 +1,102 @@
+use std::time::{Duration, SystemTime};
+
+use amphora_directory::{Ticket, ticket_secret};
+use amphora_proto::wire::admin_request::Action;
+use amphora_proto::{Contact, Error, OperatorToken, Result, Role, Rules, WorldFile, WorldTime, wire};
+
+use crate::{MemberInfo, Node, NodeBuilder};
+
+/// A connection to a world with its operator token, which may do anything.
+pub struct Operator {
+    pub(crate) node: Node,
+    pub(crate) token: OperatorToken,
+}
+
+impl Operator {
+    /// Connects with the text of `operator.token`.
+    pub async fn connect(operator_token: &str) -> Result<Self> {
+        Self::over(NodeBuilder::new(operator_token.parse().map(|token: OperatorToken| token.invite())), operator_token)
+            .await
+    }
+
+    pub(crate) async fn over(builder: NodeBuilder, token: &str) -> Result<Self> {
+        Ok(Self { node: builder.warrant(token, Role::Operator).join().await?, token: token.parse()? })
+    }
+
+    /// The invite to the world that an operator token is for.
+    pub fn invite(operator_token: &str) -> Result<String> {
+        Ok(operator_token.parse::<OperatorToken>()?.invite().to_string())
+    }
+
+    /// Mints a ticket for a player, or with `studio`, for the studio role. It needs no connection.
+    pub fn ticket(operator_token: &str, player: &str, studio: bool, valid_for: Duration) -> Result<String> {
+        let expires = WorldTime(0) + SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default() + valid_for;
+        Ticket { player: player.into(), role: if studio { Role::Studio } else { Role::Player } }
+            .mint(&operator_token.parse::<OperatorToken>()?.key, expires)
+    }
+
+    /// The HS256 secret with which a login service mints tickets.
+    pub fn ticket_secret(operator_token: &str) -> Result<String> {
+        Ok(ticket_secret(&operator_token.parse::<OperatorToken>()?.key))
+    }
+
+    /// The operator's node. It may read and write everything, and holds nothing.
+    pub fn node(&self) -> &Node {
+        &self.node
+    }
+
+    async fn act(&self, action: Action) -> Result<Vec<wire::Member>> {
+        self.node.administer(action, self.node.timeout()).await
+    }
+
+    /// Bans a player: its nodes are dropped, and none of its later writes is taken. Earlier ones stay.
+    pub async fn ban(&self, player: &str) -> Result<()> {
+        self.act(Action::Ban(player.into())).await.map(drop)
+    }
+
+    /// Frees a player's name for the next key that asks, and lifts any ban on it. That key can read the player's saves.
+    pub async fn release(&self, player: &str) -> Result<()> {
+        self.act(Action::Release(player.into())).await.map(drop)
+    }
+
+    /// Replaces the world's rules with a file's. Its settings are left aside.
+    ///
+    /// It is refused if `guarded`, `read` or `together` would change for an object that exists.
+    pub async fn apply_rules(&self, file: &WorldFile) -> Result<()> {
+        self.node.peer().session.refresh().await?;
+        let (world, new) = (self.node.peer().session.world(), Rules::new(file.rules())?);
+        // With nobody to hold them there are no plain objects, and the directory checks its own.
+        let held = !world.keepers.is_empty() || !world.map.groups.is_empty();
+        for prefix in world.rules().suspect_prefixes(&new).into_iter().filter(|_| held) {
+            if let Some(object) = self
+                .node
+                .list(prefix)
+                .all()
+                .await?
+                .iter()
+                .find(|object| world.rules().keeps_differently(&new, object.name()))
+            {
+                return Err(Error::rules_in_use(object.name()));
+            }
+        }
+        self.act(Action::Rules(wire::Edition { since: 0, rules: file.rules().to_vec() })).await.map(drop)
+    }
+
+    /// The directory's members.
+    pub async fn members(&self) -> Result<Vec<MemberInfo>> {
+        Ok(self.act(Action::ListMembers(wire::Empty {})).await?.iter().filter_map(MemberInfo::of).collect())
+    }
+
+    /// Removes a member of the directory, by its id or its address.
+    pub async fn remove_member(&self, member: &str) -> Result<()> {
+        let members = self.act(Action::ListMembers(wire::Empty {})).await?;
+        let mut contacts = members.iter().filter_map(|member| Contact::try_from(member.contact.as_ref()?).ok());
+        let found = contacts.find(|contact| {
+            contact.id.to_string() == member || contact.addresses.iter().any(|address| address == member)
+        });
+        let found = found.ok_or_else(|| {
+            Error::BadRequest(format!("the directory has no member with the id or address {member:?}"))
+        })?;
+        self.act(Action::RemoveMember(found.id.to_bytes())).await.map(drop)
+    }
+}

@@ -1,0 +1,85 @@
+use amphora_peer::Part;
+use amphora_proto::Position;
+
+use crate::Node;
+
+/// The part that a node plays.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Role {
+    /// A member of a group.
+    Peer,
+    /// The member that leads its group.
+    SuperPeer,
+    /// An always-on holder with no position.
+    Keeper,
+    /// An operator's node, which holds nothing.
+    Observer,
+}
+
+impl Role {
+    /// The word for it in the HTTP API.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Peer => "peer",
+            Self::SuperPeer => "super-peer",
+            Self::Keeper => "keeper",
+            Self::Observer => "observer",
+        }
+    }
+}
+
+/// A node at one moment.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Status {
+    /// The node's id.
+    pub node: String,
+    /// The player that it acts as.
+    pub player: String,
+    /// The part that it plays.
+    pub role: Role,
+    /// Its group, if it is in one.
+    pub group: Option<u64>,
+    /// The members of that group, itself included.
+    pub members: usize,
+    /// Where the player is.
+    pub position: Option<Position>,
+    /// False while it is cut off from its world, and once it has left.
+    pub connected: bool,
+    /// Whether it, or its super-peer, has lately heard from the directory.
+    pub directory: bool,
+    /// The nodes in the world, by the directory's last count.
+    pub population: usize,
+    /// Where others dial it.
+    pub addresses: Vec<String>,
+}
+
+impl Node {
+    /// The node as it is now. This asks no other node.
+    pub fn status(&self) -> Status {
+        status_of(self.peer(), self.has_left())
+    }
+}
+
+pub(crate) fn status_of(peer: &amphora_peer::Peer, left: bool) -> Status {
+    let (session, ledger) = (&peer.session, peer.ledger());
+    let role = match peer.part {
+        Part::Keeper => Role::Keeper,
+        Part::Observer => Role::Observer,
+        Part::Player(_) if peer.group().is_some_and(|group| group.super_peer.id == peer.id()) => Role::SuperPeer,
+        Part::Player(_) => Role::Peer,
+    };
+    Status {
+        node: peer.id().to_string(),
+        player: session.certificate().player.clone(),
+        role,
+        group: ledger.as_ref().map(|ledger| ledger.group),
+        members: ledger.map_or(0, |ledger| ledger.members.len()),
+        position: peer.position(),
+        connected: !left && !*peer.cut_off.borrow(),
+        directory: session.directory_is_up(),
+        population: session.population(),
+        addresses: session.endpoint.contact(peer.id()).addresses,
+    }
+}

@@ -1,0 +1,248 @@
+//! A world and its players, with faults on call. Scripted tests and random scenarios share it.
+
+use std::time::Duration;
+
+use amphora_proto::{Position, Result};
+use futures::{StreamExt, TryStreamExt, stream};
+use parking_lot::Mutex;
+
+use super::WallClock;
+use crate::{Conditioner, Directory, LocalWorld, Node, NodeBuilder};
+
+/// Joins that run at once.
+const JOINING: usize = 4;
+
+/// What a cluster is made of.
+#[derive(Clone)]
+pub struct Layout {
+    /// The world file's text.
+    pub world: String,
+    /// Directory members.
+    pub members: usize,
+    /// Whether each member runs a keeper.
+    pub keeper: bool,
+    /// Whether players have data folders.
+    pub disk: bool,
+    /// Entries between compactions of the directory's log.
+    pub snapshot_every: Option<u64>,
+    /// Decides the players' keys, and so who holds what, and the jitter.
+    pub seed: u64,
+}
+
+impl Default for Layout {
+    fn default() -> Self {
+        Self { world: String::new(), members: 1, keeper: false, disk: false, snapshot_every: None, seed: 1 }
+    }
+}
+
+struct Player {
+    builder: NodeBuilder,
+    id: String,
+    clock: WallClock,
+    node: Option<Node>,
+    killed: bool,
+}
+
+/// See the module.
+pub struct Cluster {
+    /// The links between all of them.
+    pub net: Conditioner,
+    layout: Layout,
+    base: NodeBuilder,
+    world: Mutex<LocalWorld>,
+    /// For each member, its id and its keeper's.
+    member_ids: Mutex<Vec<Vec<String>>>,
+    players: Mutex<Vec<Player>>,
+}
+
+fn ids(member: &Directory) -> Vec<String> {
+    [member.id()].into_iter().chain(member.node().map(|node| node.status().node)).collect()
+}
+
+impl Cluster {
+    /// Starts the directory, with no players yet.
+    pub async fn start(layout: Layout) -> Result<Self> {
+        let net = Conditioner::new(layout.seed);
+        let mut builder = LocalWorld::builder()
+            .world(layout.world.parse()?)
+            .members(layout.members)
+            .keeper(layout.keeper)
+            .conditioner(net.clone());
+        builder.snapshot_every = layout.snapshot_every;
+        let world = builder.start().await?;
+        let member_ids = Mutex::new(world.members.iter().flatten().map(ids).collect());
+        Ok(Self { net, layout, base: world.node(), world: Mutex::new(world), member_ids, players: Mutex::default() })
+    }
+
+    /// A builder for a node that the cluster does not keep track of.
+    pub fn builder(&self) -> NodeBuilder {
+        self.base.clone()
+    }
+
+    /// The world's operator token.
+    pub fn token(&self) -> String {
+        self.world.lock().operator_token().into()
+    }
+
+    /// Connects as the operator.
+    pub async fn operator(&self) -> Result<crate::Operator> {
+        crate::Operator::over(self.builder(), &self.token()).await
+    }
+
+    /// A player's data folder, if the layout gives it one.
+    pub fn folder(&self, player: usize) -> std::path::PathBuf {
+        self.world.lock().path().join(format!("p{player}"))
+    }
+
+    /// Joins the next player, named `p` and its index, and returns that index.
+    pub async fn join(&self, at: Position) -> Result<usize> {
+        self.join_with(|builder| builder.at(at.x, at.y)).await
+    }
+
+    /// The same, with other options.
+    pub async fn join_with(&self, options: impl FnOnce(NodeBuilder) -> NodeBuilder) -> Result<usize> {
+        let index = {
+            let mut players = self.players.lock();
+            let secret = *blake3::hash(format!("{} {}", self.layout.seed, players.len()).as_bytes()).as_bytes();
+            let mut builder = self.builder().player(format!("p{}", players.len())).key(secret);
+            if self.layout.disk {
+                builder = builder.data(self.folder(players.len()));
+            }
+            let clock = WallClock::default();
+            builder.wall_clock = clock.clone();
+            players.push(Player {
+                builder: options(builder),
+                id: amphora_proto::Keypair::from_secret(secret).id().to_string(),
+                clock,
+                node: None,
+                killed: false,
+            });
+            players.len() - 1
+        };
+        self.restart(index).await.map(|_| index)
+    }
+
+    /// Joins a player at each position.
+    pub async fn join_all(&self, positions: impl IntoIterator<Item = Position>) -> Result<()> {
+        stream::iter(positions).map(|at| self.join(at)).buffered(JOINING).try_for_each(async |_| Ok(())).await
+    }
+
+    /// Starts a player again as itself, where it was.
+    pub async fn restart(&self, player: usize) -> Result<Node> {
+        let builder = self.players.lock()[player].builder.clone();
+        self.net.reconnect(&self.id(player));
+        let node = builder.join().await?;
+        self.players.lock()[player].node = Some(node.clone());
+        Ok(node)
+    }
+
+    fn retire(&self, player: usize) -> Option<Node> {
+        let player = &mut self.players.lock()[player];
+        let node = player.node.take()?;
+        player.builder =
+            node.status().position.into_iter().fold(player.builder.clone(), |builder, at| builder.at(at.x, at.y));
+        Some(node)
+    }
+
+    /// Makes a player vanish, as when its power fails: nobody is told, and no connection is seen to close.
+    pub async fn kill(&self, player: usize) {
+        if let Some(node) = self.retire(player) {
+            self.players.lock()[player].killed = true;
+            self.net.isolate(&self.id(player));
+            node.stop(false).await;
+        }
+    }
+
+    /// Makes a player leave gracefully.
+    pub async fn leave(&self, player: usize) {
+        if let Some(node) = self.retire(player) {
+            // A caller on another thread may have just been given the node.
+            tokio::time::sleep(Duration::from_millis(20)).await;
+            node.leave().await;
+        }
+    }
+
+    /// A player's node, unless it is down.
+    pub fn node(&self, player: usize) -> Option<Node> {
+        self.players.lock().get(player)?.node.clone()
+    }
+
+    /// The players that are up, with their indexes.
+    pub fn live(&self) -> Vec<(usize, Node)> {
+        self.players
+            .lock()
+            .iter()
+            .enumerate()
+            .filter_map(|(index, player)| Some((index, player.node.clone()?)))
+            .collect()
+    }
+
+    /// Whether a player has ever been killed.
+    pub fn was_killed(&self, player: usize) -> bool {
+        self.players.lock()[player].killed
+    }
+
+    /// A player's node id.
+    pub fn id(&self, player: usize) -> String {
+        self.players.lock()[player].id.clone()
+    }
+
+    /// The player with this node id.
+    pub fn index_of(&self, id: &str) -> Option<usize> {
+        self.players.lock().iter().position(|player| player.id == id)
+    }
+
+    /// A player's wall clock.
+    pub fn clock(&self, player: usize) -> WallClock {
+        self.players.lock()[player].clock.clone()
+    }
+
+    /// The keepers that are up.
+    pub fn keepers(&self) -> Vec<Node> {
+        self.world.lock().members.iter().flatten().filter_map(Directory::node).filter(|_| self.layout.keeper).collect()
+    }
+
+    /// Whether a directory member's own node has yet to join.
+    pub(super) fn awaits_a_keeper(&self) -> bool {
+        self.world.lock().members.iter().flatten().any(|member| member.node().is_none())
+    }
+
+    /// The ids of a directory member and of its own node.
+    pub fn member_ids(&self, member: usize) -> Vec<String> {
+        self.member_ids.lock()[member].clone()
+    }
+
+    /// A member's wall clock, which lasts across its restarts.
+    pub fn member_clock(&self, member: usize) -> WallClock {
+        self.world.lock().builders[member].wall_clock.clone()
+    }
+
+    /// The member that leads.
+    pub fn leader(&self) -> Option<usize> {
+        self.world.lock().members.iter().position(|member| member.as_ref().is_some_and(|member| member.member.leads()))
+    }
+
+    /// The index up to which a member has compacted its log.
+    pub fn compacted(&self, member: usize) -> Option<u64> {
+        self.world.lock().members[member].as_ref()?.member.compacted()
+    }
+
+    /// Makes a directory member and its keeper vanish.
+    pub async fn kill_member(&self, member: usize) {
+        let Some(directory) = self.world.lock().members[member].take() else { return };
+        ids(&directory).iter().for_each(|id| self.net.isolate(id));
+        directory.halt(false).await;
+    }
+
+    /// Starts a member again from its folder, unless it is up.
+    pub async fn restart_member(&self, member: usize) -> Result<()> {
+        let builder = Some(self.world.lock())
+            .and_then(|world| world.members[member].is_none().then(|| world.builders[member].clone()));
+        if let Some(builder) = builder {
+            self.member_ids(member).iter().for_each(|id| self.net.reconnect(id));
+            let directory = builder.start().await?;
+            self.world.lock().members[member] = Some(directory);
+        }
+        Ok(())
+    }
+}

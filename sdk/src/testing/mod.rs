@@ -1,0 +1,52 @@
+//! Faults and inspection for Amphora's own tests and load scenarios. None of it is a stable API.
+
+mod cluster;
+mod convergence;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use amphora_net::{self as net, WallClock};
+pub use amphora_peer::{Holding, Peer, store};
+pub use amphora_proto as proto;
+use amphora_proto::Name;
+pub use cluster::{Cluster, Layout};
+
+use crate::{Node, NodeBuilder};
+
+/// The node's insides.
+pub fn peer(node: &Node) -> &Arc<Peer> {
+    node.peer()
+}
+
+/// Stops a node without a word to anyone, and returns once its port and files are free.
+/// Isolate it first, or its connections will be seen to close.
+pub async fn crash(node: &Node) {
+    node.stop(false).await;
+}
+
+/// The ids of a name's holders in the overlay, as this node knows them.
+pub fn overlay_holders(node: &Node, name: &Name) -> Vec<String> {
+    node.peer().holders(node.peer().session.world().overlay_shard(name)).iter().map(ToString::to_string).collect()
+}
+
+/// Gives a node a store that the test can reach into.
+pub fn with_store(mut builder: NodeBuilder, store: Arc<dyn store::Store>) -> NodeBuilder {
+    builder.own_store = Some(store);
+    builder
+}
+
+/// Waits until `check` gives a value. Past `patience`, it gives the check's last complaint.
+pub async fn until<T>(patience: Duration, mut check: impl AsyncFnMut() -> Result<T, String>) -> Result<T, String> {
+    let deadline = tokio::time::Instant::now() + patience;
+    loop {
+        let started = tokio::time::Instant::now();
+        match check().await {
+            // A slow check is repeated less often, so that it does not starve what it waits for.
+            Err(_) if tokio::time::Instant::now() < deadline => {
+                tokio::time::sleep(Duration::from_millis(25) + started.elapsed().min(patience / 20)).await
+            }
+            result => return result,
+        }
+    }
+}

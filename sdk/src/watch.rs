@@ -1,0 +1,123 @@
+//! Being told of changes.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use amphora_peer::{Notice, Peer};
+use amphora_proto::{Filter, Name, Result, Version};
+use bytes::Bytes;
+use futures::future::BoxFuture;
+use futures::{FutureExt, Stream, StreamExt};
+use tokio::sync::mpsc;
+
+use crate::names::object_name;
+use crate::{Area, Info, IntoName, Node};
+
+/// What a watch tells. For each name, versions only rise; some may be skipped, but never the last.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Change {
+    /// An object has come into view, or has a new version.
+    #[non_exhaustive]
+    Put {
+        /// The object.
+        info: Info,
+        /// Its value, unless it is over 16 KiB or is another player's secret.
+        value: Option<Bytes>,
+    },
+    /// An object was deleted, has expired or has left the area.
+    #[non_exhaustive]
+    Remove {
+        /// The object.
+        name: Name,
+        /// Its last version that the watch knows.
+        version: Version,
+    },
+    /// The snapshot is complete, and what follows are changes.
+    Synced,
+    /// The watch fell behind or lost contact. Forget what it gave; a new snapshot follows.
+    Reset,
+}
+
+/// A snapshot and then changes, until it is dropped or its node stops. It resumes by itself after
+/// migration, failover and lost contact.
+pub struct Watch {
+    peer: Arc<Peer>,
+    notices: mpsc::Receiver<Notice>,
+}
+
+/// A request for a watch. Await it for the [`Watch`].
+#[must_use = "a watch does not start until this is awaited"]
+pub struct WatchRequest {
+    node: Node,
+    prefix: Result<Name>,
+    exact: bool,
+    area: Option<Area>,
+}
+
+impl Node {
+    /// Watches one object.
+    pub fn watch(&self, name: impl IntoName) -> WatchRequest {
+        WatchRequest { node: self.clone(), prefix: object_name(name), exact: true, area: None }
+    }
+
+    /// Watches the objects under a prefix.
+    pub fn watch_prefix(&self, prefix: impl IntoName) -> WatchRequest {
+        WatchRequest { node: self.clone(), prefix: prefix.into_name(), exact: false, area: None }
+    }
+
+    /// Watches the objects in an area.
+    pub fn watch_area(&self, area: Area) -> WatchRequest {
+        self.watch_prefix(Name::root()).within(area)
+    }
+}
+
+impl WatchRequest {
+    /// Only objects in this area.
+    pub fn within(self, area: Area) -> Self {
+        Self { area: Some(area), ..self }
+    }
+
+    async fn start(self) -> Result<Watch> {
+        let filter = Filter {
+            prefix: self.prefix?,
+            exact: self.exact,
+            area: self.area.map(|area| area.circle(&self.node)).transpose()?,
+        };
+        let (peer, follows) = (self.node.peer().clone(), self.area.is_some_and(|area| area.centre.is_none()));
+        let notices = self.node.call(false, None, async { peer.watch(filter, follows) }).await?;
+        Ok(Watch { peer, notices })
+    }
+}
+
+impl IntoFuture for WatchRequest {
+    type Output = Result<Watch>;
+    type IntoFuture = BoxFuture<'static, Self::Output>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        self.start().boxed()
+    }
+}
+
+impl Watch {
+    /// The next change; none once the node has stopped.
+    pub async fn next(&mut self) -> Option<Change> {
+        StreamExt::next(self).await
+    }
+}
+
+impl Stream for Watch {
+    type Item = Change;
+
+    fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Change>> {
+        Poll::Ready(ready!(self.notices.poll_recv(cx)).map(|notice| match notice {
+            Notice::Put(record) => {
+                Change::Put { value: self.peer.inline_value(&record).ok().flatten(), info: Info(record.header_only()) }
+            }
+            Notice::Remove(name, version) => Change::Remove { name, version },
+            Notice::Synced => Change::Synced,
+            Notice::Reset => Change::Reset,
+        }))
+    }
+}
