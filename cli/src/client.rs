@@ -1,0 +1,248 @@
+//! The commands that talk to a node's HTTP address.
+
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, Write};
+use std::path::Path;
+use std::time::Duration;
+
+use amphora::{Name, limits};
+use anyhow::{Context, Result, bail};
+use indicatif::{ProgressBar, ProgressStyle};
+use serde_json::Value;
+use ureq::http::{Method, Request, Response};
+use ureq::{Agent, AsSendBody, Body, SendBody};
+
+use crate::arguments::{Client, Put, Selection, Target};
+
+/// Longer than the node's own deadline, so that its error is the one shown.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+type Pairs<'a> = &'a [(&'a str, Option<String>)];
+
+impl Target {
+    /// Sends a request, and turns a problem into an error.
+    fn send(
+        &self,
+        method: Method,
+        path: &str,
+        query: Pairs<'_>,
+        headers: Pairs<'_>,
+        body: impl AsSendBody,
+    ) -> Result<Response<Body>> {
+        let escape =
+            |text: &str| {
+                text.bytes()
+                    .map(|byte| {
+                        if byte.is_ascii_alphanumeric() { char::from(byte).to_string() } else { format!("%{byte:02X}") }
+                    })
+                    .collect::<String>()
+            };
+        let query: Vec<_> =
+            query.iter().filter_map(|(key, value)| Some(format!("{key}={}", escape(value.as_ref()?)))).collect();
+        let base = if self.url.contains("://") { self.url.clone() } else { format!("http://{}", self.url) };
+        let bearer = [("authorization", self.http_token.as_ref().map(|token| format!("Bearer {token}")))];
+        let request =
+            Request::builder().method(method).uri(format!("{}{path}?{}", base.trim_end_matches('/'), query.join("&")));
+        let request = headers
+            .iter()
+            .chain(&bearer)
+            .filter_map(|(name, value)| Some((*name, value.as_ref()?)))
+            .fold(request, |request, (name, value)| request.header(name, value));
+        let request = request.body(body).with_context(|| format!("bad --url {:?}, or a bad header value", self.url))?;
+        let agent: Agent = Agent::config_builder()
+            .http_status_as_error(false)
+            .proxy(None)
+            .timeout_connect(Some(PATIENCE / 6))
+            .timeout_recv_response(Some(PATIENCE))
+            .build()
+            .into();
+        let mut response = agent.run(request).with_context(|| {
+            format!("no answer from {base}; start a node with `amphora dev`, or give its address with --url")
+        })?;
+        if !response.status().is_success() {
+            let problem = json(&mut response).unwrap_or_default();
+            match (problem["detail"].as_str(), problem["code"].as_str()) {
+                (Some(detail), Some(code)) => bail!("{detail} ({code})"),
+                _ => bail!("{base} answered {}, and does not seem to be an Amphora node", response.status()),
+            }
+        }
+        Ok(response)
+    }
+}
+
+fn json(response: &mut Response<Body>) -> Result<Value> {
+    serde_json::from_slice(&response.body_mut().read_to_vec()?).context("the node's answer is not JSON")
+}
+
+fn object(name: &str) -> Result<String> {
+    Ok(format!("/v1/objects{}", name.parse::<Name>()?))
+}
+
+/// Drawn only on a terminal, and only for a value that takes a while.
+fn progress(size: Option<u64>) -> Result<ProgressBar> {
+    let style =
+        ProgressStyle::with_template("{wide_bar} {binary_bytes}/{binary_total_bytes} {binary_bytes_per_sec} {eta}")?;
+    Ok(match size {
+        Some(size) if size > 1 << 20 => ProgressBar::new(size).with_style(style),
+        _ => ProgressBar::hidden(),
+    })
+}
+
+pub(crate) fn run(command: Client) -> Result<()> {
+    match command {
+        Client::Put(options) => put(options),
+        Client::Get { name, output, mode, target } => {
+            get(target.send(Method::GET, &object(&name)?, &[("mode", Some(mode))], &[], ())?, output.as_deref())
+        }
+        Client::Rm { name, mode, if_version, target } => target
+            .send(
+                Method::DELETE,
+                &object(&name)?,
+                &[("mode", Some(mode))],
+                &[("if-match", if_version.map(|version| format!("\"{version}\"")))],
+                (),
+            )
+            .map(drop),
+        Client::Ls(selection) => list(&selection),
+        Client::Watch(selection) => watch(&selection),
+        Client::Status { json: as_json, target } => {
+            let (status, mut out) = (json(&mut target.send(Method::GET, "/v1/status", &[], &[], ())?)?, io::stdout());
+            if as_json {
+                return Ok(writeln!(out, "{status}")?);
+            }
+            Ok(status
+                .as_object()
+                .into_iter()
+                .flatten()
+                .try_for_each(|(key, value)| writeln!(out, "{key:15} {}", plain(value)))?)
+        }
+    }
+}
+
+fn put(options: Put) -> Result<()> {
+    let (path, mut headers) = (
+        object(&options.name)?,
+        vec![
+            ("if-match", options.if_version.map(|version| format!("\"{version}\""))),
+            ("if-none-match", options.if_absent.then(|| "*".into())),
+        ],
+    );
+    let (reader, size): (Box<dyn io::Read>, _) = match (options.value, &options.file) {
+        (Some(value), _) => (Box::new(io::Cursor::new(value.clone())), Some(value.len() as u64)),
+        (None, Some(path)) => {
+            let file = File::open(path).with_context(|| format!("cannot read {}", path.display()))?;
+            let metadata = file.metadata()?;
+            anyhow::ensure!(!metadata.is_dir(), "{} is a folder; pack it into one file first", path.display());
+            (Box::new(file), metadata.is_file().then_some(metadata.len()))
+        }
+        (None, None) => (Box::new(io::stdin()), None),
+    };
+    anyhow::ensure!(
+        size.is_none_or(|size| size <= limits::VALUE_BYTES),
+        "the value is past the limit of {} bytes (4 GiB)",
+        limits::VALUE_BYTES
+    );
+    // The node may refuse at once, and its reason is lost if the value is still being sent.
+    headers.extend([
+        ("content-length", size.map(|size| size.to_string())),
+        ("expect", size.is_none_or(|size| size > 1 << 16).then(|| "100-continue".into())),
+    ]);
+    let query = [
+        ("mode", Some(options.mode)),
+        ("ttl", options.ttl.map(|ttl| ttl.to_string())),
+        ("at", options.at.map(|at| at.to_string())),
+    ];
+    let bar = progress(size)?;
+    let sent =
+        options.target.send(Method::PUT, &path, &query, &headers, SendBody::from_reader(&mut bar.wrap_read(reader)));
+    bar.finish_and_clear();
+    Ok(writeln!(io::stdout(), "{}", plain(&json(&mut sent?)?["version"]))?)
+}
+
+fn get(response: Response<Body>, output: Option<&Path>) -> Result<()> {
+    let bar = progress(response.body().content_length())?;
+    let mut value = bar.wrap_read(response.into_body().into_reader());
+    let copied = match output {
+        None => io::copy(&mut value, &mut io::stdout().lock()).map(drop),
+        // A download that breaks off leaves the file that was there.
+        Some(path) => {
+            let partial = path.with_added_extension("part");
+            let copy = |mut file: File| io::copy(&mut value, &mut file).and_then(|_| file.sync_all());
+            File::create(&partial)
+                .and_then(copy)
+                .and_then(|()| std::fs::rename(&partial, path))
+                .inspect_err(|_| _ = std::fs::remove_file(&partial))
+        }
+    };
+    bar.finish_and_clear();
+    copied.with_context(|| {
+        format!(
+            "cannot copy the value to {}",
+            output.map_or("standard output".into(), |path| path.display().to_string())
+        )
+    })
+}
+
+fn plain(value: &Value) -> String {
+    match value {
+        Value::Null => "-".into(),
+        Value::String(text) => text.chars().filter(|c| !c.is_control()).collect(),
+        Value::Array(items) => items.iter().map(plain).collect::<Vec<_>>().join(","),
+        Value::Number(number) => {
+            number.as_f64().filter(|_| number.is_f64()).map_or(number.to_string(), |number| number.to_string())
+        }
+        other => other.to_string(),
+    }
+}
+
+fn row(object: &Value) -> String {
+    ["name", "size", "at", "writer"].map(|field| plain(&object[field])).join("\t")
+}
+
+impl Selection {
+    fn query(&self) -> Vec<(&'static str, Option<String>)> {
+        vec![
+            ("prefix", Some(self.prefix.clone())),
+            ("near", self.near.map(|near| near.to_string())),
+            ("radius", self.radius.map(|radius| radius.to_string())),
+        ]
+    }
+}
+
+fn list(selection: &Selection) -> Result<()> {
+    let mut cursor = None;
+    loop {
+        let query = [selection.query(), vec![("limit", Some(limits::PAGE.to_string())), ("cursor", cursor)]].concat();
+        let page = json(&mut selection.target.send(Method::GET, "/v1/objects", &query, &[], ())?)?;
+        for object in page["objects"].as_array().into_iter().flatten() {
+            writeln!(io::stdout(), "{}", if selection.json { object.to_string() } else { row(object) })?;
+        }
+        cursor = page["cursor"].as_str().map(Into::into);
+        if cursor.is_none() {
+            return Ok(());
+        }
+    }
+}
+
+fn watch(selection: &Selection) -> Result<()> {
+    let (response, mut event) =
+        (selection.target.send(Method::GET, "/v1/watch", &selection.query(), &[], ())?, String::new());
+    for line in BufReader::new(response.into_body().into_reader()).lines() {
+        match line.context("the node broke off the watch")?.split_once(':') {
+            Some(("event", name)) => event = name.trim().into(),
+            Some(("data", data)) => {
+                let mut data: serde_json::Map<_, _> = serde_json::from_str(data)?;
+                data.insert("event".into(), event.clone().into());
+                let data = Value::Object(data);
+                match &event[..] {
+                    _ if selection.json => writeln!(io::stdout(), "{data}"),
+                    "put" => writeln!(io::stdout(), "put\t{}", row(&data)),
+                    "remove" => writeln!(io::stdout(), "remove\t{}", plain(&data["name"])),
+                    _ => writeln!(io::stdout(), "{event}"),
+                }?;
+            }
+            _ => {}
+        }
+    }
+    bail!("the node has stopped")
+}

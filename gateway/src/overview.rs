@@ -1,0 +1,200 @@
+//! The node and its world: position, status, health and the map.
+
+use std::collections::BTreeMap;
+
+use amphora::{Error, GroupInfo, Grouping, Position};
+use axum::Json;
+use axum::body::Body;
+use axum::http::StatusCode;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::params;
+use crate::problem::Reply;
+use crate::server::State;
+
+/// A position.
+#[derive(Deserialize, ToSchema)]
+pub(crate) struct Point {
+    #[schema(example = 120)]
+    pub(crate) x: f64,
+    #[schema(example = 48.5)]
+    pub(crate) y: f64,
+}
+
+fn pair(position: Position) -> [f64; 2] {
+    [position.x, position.y]
+}
+
+/// Moves the player. A change of group follows by itself.
+#[utoipa::path(put, path = "/v1/position", tag = "node", request_body = Point, responses((status = 204, description = "Moved.")))]
+pub(crate) async fn position(context: State, body: Body) -> Reply<StatusCode> {
+    let Point { x, y } = params::json(body).await?;
+    Ok(context.node.move_to(x, y).map(|()| StatusCode::NO_CONTENT)?)
+}
+
+/// The node at one moment.
+#[derive(Serialize, ToSchema)]
+pub(crate) struct Status {
+    /// The node's id.
+    node: String,
+    player: String,
+    /// The world's name.
+    world: String,
+    /// Null for a keeper.
+    group: Option<u64>,
+    /// `peer`, `super-peer` or `keeper`; `observer` for a directory with no keeper.
+    role: &'static str,
+    /// The members of its group.
+    members: usize,
+    at: Option<[f64; 2]>,
+    /// False while it is cut off.
+    connected: bool,
+    /// Whether the directory has lately been heard from.
+    directory: bool,
+    /// The nodes in the world.
+    population: usize,
+    /// Where other nodes dial it.
+    addresses: Vec<String>,
+    /// Copies held for groups and for the overlay, markers included.
+    group_copies: u64,
+    overlay_copies: u64,
+    stored_bytes: u64,
+    migrations: u64,
+    /// Forged records passed over, by the player who sent them.
+    forged: BTreeMap<String, u64>,
+}
+
+/// The node's status.
+#[utoipa::path(get, path = "/v1/status", tag = "node", responses((status = 200, description = "The status.", body = Status)))]
+pub(crate) async fn status(context: State) -> Json<Status> {
+    let (status, stats) = (context.node.status(), context.node.stats());
+    Json(Status {
+        node: status.node,
+        player: status.player,
+        world: context.node.settings().name,
+        group: status.group,
+        role: status.role.as_str(),
+        members: status.members,
+        at: status.position.map(pair),
+        connected: status.connected,
+        directory: status.directory,
+        population: status.population,
+        addresses: status.addresses,
+        group_copies: stats.group_copies,
+        overlay_copies: stats.overlay_copies,
+        stored_bytes: stats.stored_bytes,
+        migrations: stats.migrations,
+        forged: stats.forged,
+    })
+}
+
+/// 200 while the node is in its world, and 503 while it is cut off.
+#[utoipa::path(get, path = "/healthz", tag = "node", responses((status = 200, description = "Joined.", body = String, content_type = "text/plain")))]
+pub(crate) async fn health(context: State) -> Reply<&'static str> {
+    Ok(context
+        .node
+        .status()
+        .connected
+        .then_some("ok\n")
+        .ok_or_else(|| Error::Unavailable("this node has lost all contact with its world".into()))?)
+}
+
+/// The world's cells and groups.
+#[derive(Serialize, ToSchema)]
+pub(crate) struct Map {
+    name: String,
+    min: [f64; 2],
+    max: [f64; 2],
+    /// `voronoi` or `sequential`.
+    grouping: &'static str,
+    group_size: usize,
+    replicas: usize,
+    groups: Vec<Group>,
+    directory: Vec<Member>,
+    /// The keepers' ids.
+    keepers: Vec<String>,
+}
+
+/// One group.
+#[derive(Serialize, ToSchema)]
+pub(crate) struct Group {
+    id: u64,
+    site: [f64; 2],
+    /// The corners of its cell. Empty under sequential grouping.
+    cell: Vec<[f64; 2]>,
+    epoch: u64,
+    /// The id of its super-peer's node.
+    super_peer: String,
+    /// 0 if the super-peer did not answer.
+    members: usize,
+    /// The fewest holders that any of its buckets has caught up.
+    copies: usize,
+    players: Vec<Player>,
+}
+
+/// A member of a group.
+#[derive(Serialize, ToSchema)]
+pub(crate) struct Player {
+    node: String,
+    player: String,
+    at: [f64; 2],
+    /// The players from whom it says that it has had forged records.
+    accuses: Vec<String>,
+}
+
+/// A member of the directory.
+#[derive(Serialize, ToSchema)]
+pub(crate) struct Member {
+    id: String,
+    addresses: Vec<String>,
+    leader: bool,
+    voter: bool,
+    reachable: bool,
+}
+
+impl From<GroupInfo> for Group {
+    fn from(group: GroupInfo) -> Self {
+        let player = |player: amphora::PlayerInfo| Player {
+            node: player.node,
+            player: player.player,
+            at: pair(player.position),
+            accuses: player.accuses,
+        };
+        let GroupInfo { id, site, cell, epoch, super_peer, players, copies, .. } = group;
+        Self {
+            id,
+            site: pair(site),
+            cell: cell.into_iter().map(pair).collect(),
+            epoch,
+            super_peer,
+            members: players.len(),
+            copies,
+            players: players.into_iter().map(player).collect(),
+        }
+    }
+}
+
+/// The map. It asks every super-peer and the directory.
+#[utoipa::path(get, path = "/v1/map", tag = "node", responses((status = 200, description = "The map.", body = Map)))]
+pub(crate) async fn map(context: State) -> Json<Map> {
+    let (settings, map) = (context.node.settings(), context.node.map().await);
+    let member = |member: amphora::MemberInfo| Member {
+        id: member.id,
+        addresses: member.addresses,
+        leader: member.leader,
+        voter: member.voter,
+        reachable: member.reachable,
+    };
+    Json(Map {
+        name: settings.name,
+        min: pair(settings.bounds.min),
+        max: pair(settings.bounds.max),
+        grouping: if settings.grouping == Grouping::Voronoi { "voronoi" } else { "sequential" },
+        group_size: settings.group_size,
+        replicas: settings.replicas,
+        groups: map.groups.into_iter().map(Into::into).collect(),
+        directory: map.directory.into_iter().map(member).collect(),
+        keepers: map.keepers,
+    })
+}

@@ -1,0 +1,115 @@
+//! The listener, and the table of routes.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use amphora::{Error, Node, Result};
+use axum::Router;
+use axum::http::StatusCode;
+use axum::routing::{any, get, post, put};
+use axum::serve::ListenerExt;
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+
+use crate::guard::Guard;
+use crate::problem::Problem;
+use crate::{listing, objects, overview, transactions};
+
+/// How long requests under way may take once the gateway has been told to stop.
+const DRAIN: Duration = Duration::from_secs(2);
+
+/// What every handler is given.
+pub(crate) struct Context {
+    pub(crate) node: Node,
+    /// Ends the responses that would otherwise never end.
+    pub(crate) stopping: CancellationToken,
+}
+
+pub(crate) type State = axum::extract::State<Arc<Context>>;
+
+/// An HTTP listener that is yet to be given its node. Binding first finds a port in use before anything has changed.
+#[must_use]
+pub struct Gateway {
+    listener: TcpListener,
+    address: SocketAddr,
+    token: Option<String>,
+    overview_only: bool,
+}
+
+impl Gateway {
+    /// Listens on `host:port`. Beyond loopback it needs a bearer token, which every request must then carry.
+    pub async fn bind(address: &str, token: Option<String>) -> Result<Self> {
+        let bad = |why: &dyn std::fmt::Display| {
+            Error::BadRequest(format!(
+                "bad HTTP address {address:?}: {why}; it must be host:port, as in 127.0.0.1:7700"
+            ))
+        };
+        let wanted = tokio::net::lookup_host(address)
+            .await
+            .map_err(|error| bad(&error))?
+            .min_by_key(SocketAddr::is_ipv6)
+            .ok_or_else(|| bad(&"no such host"))?;
+        if token.as_ref().is_some_and(|token| token.is_empty() || !token.bytes().all(|b| b.is_ascii_graphic())) {
+            return Err(Error::BadRequest("the HTTP token must be printable ASCII with no spaces".into()));
+        }
+        if token.is_none() && !wanted.ip().is_loopback() {
+            return Err(Error::BadRequest(format!(
+                "whoever reaches {address} could act as this node; give an --http-token, or listen on 127.0.0.1"
+            )));
+        }
+        let failed = |error| Error::Local(format!("cannot serve HTTP on {wanted}: {error}"));
+        let listener = TcpListener::bind(wanted).await.map_err(failed)?;
+        Ok(Self { address: listener.local_addr().map_err(failed)?, listener, token, overview_only: false })
+    }
+
+    /// The gateway's base URL, such as `http://127.0.0.1:7700`.
+    pub fn url(&self) -> String {
+        format!("http://{}", self.address)
+    }
+
+    /// Serves only what shows the world: no value is read or written. For a node that may do anything, such as a directory's.
+    pub fn overview_only(self) -> Self {
+        Self { overview_only: true, ..self }
+    }
+
+    /// Serves until `stop` returns, and then for a moment more to finish requests under way.
+    pub async fn serve(self, node: Node, stop: impl Future<Output = ()> + Send) {
+        let stopping = CancellationToken::new();
+        let router = self.routes().with_state(Arc::new(Context { node, stopping: stopping.clone() }));
+        let guarded = Guard::new(router, self.token, self.address.ip().is_loopback());
+        let listener = self.listener.tap_io(|stream| _ = stream.set_nodelay(true));
+        let serving = axum::serve(listener, axum::ServiceExt::<axum::extract::Request>::into_make_service(guarded))
+            .with_graceful_shutdown(stopping.clone().cancelled_owned());
+        let stopped = async {
+            stop.await;
+            stopping.cancel();
+            tokio::time::sleep(DRAIN).await;
+        };
+        tokio::select! { _ = serving => {}, () = stopped => {} }
+    }
+
+    fn routes(&self) -> Router<Arc<Context>> {
+        let mut router = Router::new()
+            .route("/healthz", get(overview::health))
+            .route("/v1/status", get(overview::status))
+            .route("/v1/map", get(overview::map))
+            .route("/v1/objects", get(listing::list));
+        if !self.overview_only {
+            router = router
+                .route(
+                    "/v1/objects/",
+                    any(async || Problem::from(Error::BadName("the path has no name after /v1/objects".into()))),
+                )
+                .route("/v1/objects/{*name}", get(objects::get).put(objects::put).delete(objects::delete))
+                .route("/v1/transactions", post(transactions::commit))
+                .route("/v1/watch", get(listing::watch))
+                .route("/v1/position", put(overview::position));
+        }
+        router
+            .fallback(async || Problem::not_found("there is no such route; /openapi.json lists them"))
+            .method_not_allowed_fallback(async || {
+                Problem::new(StatusCode::METHOD_NOT_ALLOWED, "bad_request", "this route does not take that method")
+            })
+    }
+}

@@ -1,0 +1,45 @@
+//! Load and fault scenarios, on real nodes, sockets and disks.
+
+mod bot;
+mod faults;
+mod movement;
+mod options;
+mod oracle;
+mod recorder;
+mod report;
+mod scenarios;
+mod traces;
+mod views;
+mod workload;
+
+use std::io::Write;
+
+pub use bot::Bot;
+pub use options::{Options, Scenario};
+pub use report::{Report, Run};
+
+/// Runs a scenario, prints its report, and fails if a guarantee broke.
+pub async fn run(options: Options) -> anyhow::Result<()> {
+    let report = measure(&options).await?;
+    writeln!(std::io::stdout(), "{}", if options.json { serde_json::to_string(&report)? } else { report.to_string() })?;
+    let broken: Vec<_> = report.runs.iter().flat_map(|run| &run.broken).collect();
+    anyhow::ensure!(
+        broken.is_empty(),
+        "{} checks failed with seed {}; the first: {}",
+        broken.len(),
+        options.seed,
+        broken[0]
+    );
+    Ok(())
+}
+
+/// Runs a scenario and returns its report.
+pub async fn measure(options: &Options) -> anyhow::Result<Report> {
+    let runs = scenarios::run(options).await?;
+    Ok(Report {
+        scenario: options.scenario,
+        seed: options.seed,
+        ok: runs.iter().all(|run| run.broken.is_empty()),
+        runs,
+    })
+}

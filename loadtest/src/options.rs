@@ -1,0 +1,90 @@
+use std::path::PathBuf;
+
+use clap::{Args, ValueEnum, value_parser};
+use serde::Serialize;
+
+/// What to run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Scenario {
+    /// Players walk, watch their surroundings, and write and read near and far
+    Play,
+    /// The same load, while a player leaves, crashes or joins every 5 s
+    Churn,
+    /// Crashes, partitions, delay and wrong clocks; then every copy is checked
+    Chaos,
+    /// Reads while up to three quarters of the holders lie
+    Liars,
+    /// Players pass guarded items on through faults; the history must be linearizable
+    Trade,
+}
+
+/// The flags of `amphora loadtest`.
+#[derive(Args, Clone, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    /// The scenario
+    pub scenario: Scenario,
+    /// A folder of movement traces, one file for each player, with rows of seconds, x and y [default: a seeded model]
+    #[arg(long, value_name = "DIR", env = "AMPHORA_TRACES")]
+    pub traces: Option<PathBuf>,
+    /// Drives the keys, the movement, the load and the faults
+    #[arg(long, default_value_t = 1, value_name = "N", env = "AMPHORA_SEED")]
+    pub seed: u64,
+    /// Print the report as one line of JSON
+    #[arg(long)]
+    pub json: bool,
+    /// Players [default: the scenario's]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(2..=5000))]
+    pub nodes: Option<u16>,
+    /// The length of each run [default: the scenario's]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=86_400))]
+    pub seconds: Option<u32>,
+    /// Requests a second
+    #[arg(long, default_value_t = 100, value_name = "N", value_parser = value_parser!(u32).range(1..=20_000))]
+    pub rate: u32,
+    /// One run for each of these group sizes [default: 5,25 for play and churn]
+    #[arg(long, value_name = "N", value_delimiter = ',', value_parser = value_parser!(u8).range(2..))]
+    pub group_size: Vec<u8>,
+    /// The round trip between any two nodes, in milliseconds
+    #[arg(long, value_name = "MS", value_parser = value_parser!(u16).range(0..=300))]
+    pub rtt: Option<u16>,
+    /// In play, have a player leave, crash or join every 5 s
+    #[arg(long)]
+    pub churn: bool,
+    /// In chaos and trade, plant a fault, to see that the checks catch it
+    #[arg(long)]
+    pub plant: bool,
+}
+
+impl Options {
+    /// A scenario with its defaults.
+    pub fn new(scenario: Scenario) -> Self {
+        Self {
+            scenario,
+            traces: None,
+            seed: 1,
+            json: false,
+            nodes: None,
+            seconds: None,
+            rate: 100,
+            group_size: Vec::new(),
+            rtt: None,
+            churn: false,
+            plant: false,
+        }
+    }
+
+    pub(crate) fn nodes_or(&self, default: usize) -> usize {
+        self.nodes.map_or(default, usize::from)
+    }
+
+    pub(crate) fn duration_or(&self, seconds: u32) -> std::time::Duration {
+        std::time::Duration::from_secs(self.seconds.unwrap_or(seconds).into())
+    }
+
+    pub(crate) fn group_sizes_or(&self, default: &[u8]) -> Vec<u8> {
+        if self.group_size.is_empty() { default.to_vec() } else { self.group_size.clone() }
+    }
+}
