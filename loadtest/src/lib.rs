@@ -5,6 +5,8 @@ mod faults;
 mod movement;
 mod options;
 mod oracle;
+#[doc(hidden)]
+pub mod process;
 mod recorder;
 mod report;
 mod scenarios;

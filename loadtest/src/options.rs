@@ -14,10 +14,18 @@ pub enum Scenario {
     Churn,
     /// Crashes, partitions, delay and wrong clocks; then every copy is checked
     Chaos,
+    /// Separate processes: how soon a group and its copies recover from SIGKILL
+    Failover,
     /// Reads while up to three quarters of the holders lie
     Liars,
     /// Players pass guarded items on through faults; the history must be linearizable
     Trade,
+    /// Separate processes: 1 GiB goes in and out, and their memory is measured
+    Large,
+    /// A group fetches one large value at once, and the copies that its holders send are counted
+    Crowd,
+    /// An area query, while the rest of the world grows tenfold
+    Area,
 }
 
 /// The flags of `amphora loadtest`.

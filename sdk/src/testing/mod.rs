@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use amphora_net::{self as net, WallClock};
-pub use amphora_peer::{Holding, Peer, store};
+pub use amphora_peer::{Holding, Peer, Query, store};
 pub use amphora_proto as proto;
 use amphora_proto::Name;
 pub use cluster::{Cluster, Layout};

@@ -1,0 +1,45 @@
+//! Short runs of the scenarios, and proof that their checks can fail.
+#![allow(clippy::unwrap_used)]
+
+use amphora_loadtest::{Options, Scenario, measure};
+
+/// What broke in a short run.
+async fn broken(scenario: Scenario, plant: bool) -> Vec<String> {
+    let mut options = Options::new(scenario);
+    options.seed = std::env::var("SEED").map_or(1, |seed| seed.parse().unwrap());
+    println!("SEED={}", options.seed);
+    (options.nodes, options.seconds, options.plant, options.group_size) =
+        (Some(7), Some(if plant { 2 } else { 7 }), plant, vec![4]);
+    measure(&options).await.unwrap().runs.into_iter().flat_map(|run| run.broken).collect()
+}
+
+#[tokio::test]
+async fn chaos_loses_nothing() {
+    assert_eq!(broken(Scenario::Chaos, false).await, [""; 0]);
+}
+
+#[tokio::test]
+async fn chaos_catches_a_write_that_was_acknowledged_and_dropped() {
+    assert!(
+        broken(Scenario::Chaos, true)
+            .await
+            .iter()
+            .any(|broken| broken.starts_with("the safe write of /load/0") && broken.contains("is lost"))
+    );
+}
+
+#[tokio::test]
+async fn trade_duplicates_nothing() {
+    assert_eq!(broken(Scenario::Trade, false).await, [""; 0]);
+}
+
+#[tokio::test]
+async fn trade_catches_a_duplicated_item_by_both_checks() {
+    let broken = broken(Scenario::Trade, true).await.join("\n");
+    assert!(broken.contains("item 0 exists 2 times") && broken.contains("item 0 is not linearizable"), "{broken}");
+}
+
+#[tokio::test]
+async fn play_reads_what_was_written_and_its_views_are_right() {
+    assert_eq!(broken(Scenario::Play, false).await, [""; 0]);
+}

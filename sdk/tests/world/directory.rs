@@ -1,0 +1,95 @@
+//! A directory of several members, and play without one.
+
+use amphora::Error;
+
+use crate::*;
+
+#[tokio::test]
+async fn a_member_that_missed_the_compacted_log_catches_up_and_carries_the_world() {
+    let cluster = start(Layout { members: 3, snapshot_every: Some(10), ..layout("") }, 2).await;
+    let (ada, first) = (node(&cluster, 0), cluster.leader().unwrap());
+    cluster.kill_member(first).await;
+    for turn in 0..60 {
+        ada.put(format!("/guarded/{turn}"), "x").if_absent().await.unwrap();
+    }
+    let second = cluster.leader().unwrap();
+    until("the log is compacted", async || cluster.compacted(second) > Some(40)).await;
+    cluster.restart_member(first).await.unwrap();
+    let operator = cluster.operator().await.unwrap();
+    until("it is up to date", async || {
+        operator.members().await.unwrap().iter().all(|member| member.reachable && member.voter)
+    })
+    .await;
+
+    // Only what the snapshot brought is left.
+    for other in (0..3).filter(|member| *member != first) {
+        operator.remove_member(&cluster.member_ids(other)[0]).await.unwrap();
+        cluster.kill_member(other).await;
+    }
+    assert_eq!(operator.members().await.unwrap().len(), 1);
+    assert_eq!(read(&ada, "/guarded/0", ReadMode::Safe).await.unwrap(), "x");
+    assert!(
+        operator.remove_member(&cluster.member_ids(first)[0]).await.unwrap_err().to_string().contains("last member")
+    );
+}
+
+#[tokio::test]
+async fn five_members_outlast_two_and_a_node_remembers_them_when_its_invite_is_dead() {
+    let cluster = Cluster::start(Layout { members: 5, ..layout("") }).await.unwrap();
+    let mut invite = cluster.token().parse::<amphora::testing::proto::OperatorToken>().unwrap().invite();
+    invite.addresses.truncate(1);
+    let builder =
+        Node::builder(invite.to_string()).player("ada").data(cluster.folder(0)).conditioner(cluster.net.clone());
+    let ada = builder.clone().join().await.unwrap();
+    ada.put("/guarded/a", "x").await.unwrap();
+    ada.leave().await;
+    for member in [0, 1] {
+        cluster.kill_member(member).await;
+    }
+    assert_eq!(
+        read(&builder.timeout(PATIENCE).join().await.unwrap(), "/guarded/a", ReadMode::Safe).await.unwrap(),
+        "x"
+    );
+}
+
+#[tokio::test]
+async fn play_goes_on_while_the_directory_is_down_and_resumes_in_full_when_it_returns() {
+    let cluster = start(layout(""), 4).await;
+    let (ada, brief) = (node(&cluster, 1), Duration::from_secs(1));
+    cluster.kill_member(0).await;
+    cluster.kill(0).await;
+    until("it is missed", async || !ada.status().directory).await;
+    ada.put("/a", "no leader at all").at(1.0, 1.0).safe().await.unwrap();
+    assert!(ada.status().connected && read(&node(&cluster, 2), "/a", ReadMode::Safe).await.is_some());
+    for refused in
+        [ada.put("/guarded/a", "x").timeout(brief).await.err(), cluster.builder().timeout(brief).join().await.err()]
+    {
+        assert!(
+            matches!(&refused, Some(Error::Unavailable(why)) if why.contains("the directory is down")),
+            "{refused:?}"
+        );
+    }
+
+    cluster.restart_member(0).await.unwrap();
+    ada.put("/guarded/b", "x").await.unwrap();
+    cluster.join(Position::new(1.0, 1.0)).await.unwrap();
+    settle(&cluster).await;
+    all_read(&cluster, "/a", Some("no leader at all")).await;
+}
+
+#[tokio::test]
+async fn world_time_never_goes_back_and_passes_while_the_world_is_off() {
+    let cluster = start(Layout { keeper: true, ..layout("") }, 1).await;
+    let ada = node(&cluster, 0);
+    ada.put("/hour", "x").ttl(Duration::from_secs(3600)).safe().await.unwrap();
+    let mut before = ada.now();
+    for (error, expired) in [(-600, false), (7200, true)] {
+        cluster.leave(0).await;
+        cluster.kill_member(0).await;
+        cluster.member_clock(0).set_error(error);
+        cluster.restart_member(0).await.unwrap();
+        let ada = cluster.restart(0).await.unwrap();
+        assert!(ada.now() > std::mem::replace(&mut before, ada.now()));
+        assert_eq!(read(&ada, "/hour", ReadMode::Safe).await.is_none(), expired);
+    }
+}

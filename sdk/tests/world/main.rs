@@ -1,0 +1,132 @@
+//! Whole worlds in one process, over real sockets and disks.
+#![allow(clippy::unwrap_used)]
+
+mod basics;
+mod directory;
+mod disks;
+mod faults;
+mod finding;
+mod groups;
+mod guarded;
+mod large;
+mod trust;
+mod watching;
+
+use std::time::Duration;
+
+use amphora::testing::proto::{Draft, Record, Version, wire};
+use amphora::testing::{Cluster, Layout, peer};
+use amphora::{Bytes, Name, Node, Position, ReadMode};
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+
+/// Only ever reached by a test that fails.
+const PATIENCE: Duration = Duration::from_secs(40);
+const MODES: [ReadMode; 3] = [ReadMode::Fast, ReadMode::Parallel, ReadMode::Safe];
+
+/// A fixed seed, printed so that a failure can be replayed; `SEED` picks another.
+fn seed() -> u64 {
+    let seed = std::env::var("SEED").map_or(1, |seed| seed.parse().unwrap());
+    println!("SEED={seed}");
+    seed
+}
+
+fn layout(world: &str) -> Layout {
+    let _ = tracing_subscriber::fmt()
+        .with_env_filter(std::env::var("AMPHORA_LOG").unwrap_or("off".into()))
+        .with_test_writer()
+        .try_init();
+    Layout { world: world.into(), seed: seed(), ..Layout::default() }
+}
+
+/// A settled world whose players stand on one spot.
+async fn start(layout: Layout, players: usize) -> Cluster {
+    start_at(layout, vec![Position::new(500.0, 500.0); players]).await
+}
+
+/// Players join one by one, so the first leads and the second is its heir.
+async fn start_at(layout: Layout, positions: Vec<Position>) -> Cluster {
+    let cluster = Cluster::start(layout).await.unwrap();
+    for at in positions {
+        cluster.join(at).await.unwrap();
+    }
+    settle(&cluster).await;
+    cluster
+}
+
+async fn settle(cluster: &Cluster) {
+    cluster.settle(PATIENCE).await.unwrap();
+}
+
+fn node(cluster: &Cluster, player: usize) -> Node {
+    cluster.node(player).unwrap()
+}
+
+#[track_caller]
+fn until<'a>(what: &'a str, mut holds: impl AsyncFnMut() -> bool + 'a) -> impl Future<Output = ()> + 'a {
+    let at = std::panic::Location::caller();
+    async move {
+        amphora::testing::until(PATIENCE, async || {
+            holds().await.then_some(()).ok_or_else(|| format!("{at}: never: {what}"))
+        })
+        .await
+        .unwrap()
+    }
+}
+
+fn name(uri: &str) -> Name {
+    uri.parse().unwrap()
+}
+
+async fn read(node: &Node, uri: &str, mode: ReadMode) -> Option<Bytes> {
+    node.get(uri).mode(mode).await.unwrap().map(|object| object.value())
+}
+
+/// Every player reads `expected` in every mode.
+async fn all_read(cluster: &Cluster, uri: &str, expected: Option<&str>) {
+    for ((_, node), mode) in cluster.live().iter().flat_map(|node| MODES.map(|mode| (node, mode))) {
+        assert_eq!(
+            read(node, uri, mode).await.as_deref(),
+            expected.map(str::as_bytes),
+            "{node:?} reads {uri} in {mode:?}"
+        );
+    }
+}
+
+/// The players that hold a name in the overlay.
+fn holders(cluster: &Cluster, uri: &str) -> Vec<usize> {
+    amphora::testing::overlay_holders(&cluster.live()[0].1, &name(uri))
+        .iter()
+        .filter_map(|id| cluster.index_of(id))
+        .collect()
+}
+
+/// A record as a client that skips the SDK's checks would sign it.
+async fn craft(node: &Node, uri: &str, value: &str, header: wire::Header) -> Record {
+    let peer = peer(node);
+    let version = header.version.or(Some(Version::new(peer.session.now(), peer.id().short()).into()));
+    let header =
+        wire::Header { version, size: value.len() as u64, home: peer.group().map(|group| group.home()), ..header };
+    peer.sign(Draft::new(name(uri), header, Some(Bytes::copy_from_slice(value.as_bytes())))).await.unwrap()
+}
+
+/// Sends a record straight to one node, for its overlay tier.
+async fn push(from: &Node, to: &Node, record: &Record) -> amphora::Result<wire::Reply> {
+    let shard = peer(from).session.world().overlay_shard(record.name());
+    let put = wire::request::Op::Put(wire::Put { record: Some(record.to_wire()), ..Default::default() });
+    peer(from)
+        .ask(
+            peer(to).id(),
+            amphora::testing::net::Lane::Play,
+            wire::Request { shards: vec![shard.to_wire(0)], op: Some(put) },
+        )
+        .await
+}
+
+fn random() -> SmallRng {
+    SmallRng::seed_from_u64(seed())
+}
+
+fn anywhere(random: &mut SmallRng) -> Position {
+    Position::new(random.random_range(0.0..=1000.0), random.random_range(0.0..=1000.0))
+}
