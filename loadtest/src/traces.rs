@@ -64,7 +64,7 @@ pub(crate) fn parse(bytes: &[u8]) -> Result<Trace> {
             continue;
         }
         // A title or a header. One that names x and y says which columns they are.
-        if trace.is_empty() && numbers.iter().all(Option::is_none) {
+        if trace.is_empty() && numbers[0].is_none() && numbers.iter().flatten().count() < 2 {
             let column = |name: &str| fields.iter().position(|field| field == name);
             if let (Some(x), Some(y), 3) = (column("x"), column("y"), fields.len()) {
                 columns = [3 - x - y, x, y];

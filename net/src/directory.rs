@@ -84,7 +84,7 @@ impl DirectoryClient {
                 }
             };
             let mut hint = None;
-            let attempt = Instant::now() + ATTEMPT;
+            let attempt = Instant::now() + self.endpoint.patience(ATTEMPT);
             match timeout_at(deadline.min(attempt), call(Client::new(channel))).await {
                 Ok(Ok(reply)) => {
                     self.known.lock().leader = Some(address);

@@ -1,6 +1,6 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
 use amphora_proto::{Certificate, Contact, Error, Keypair, NodeId, Result, World};
@@ -24,6 +24,10 @@ const INBOUND: usize = 1024;
 /// The longest wait for a channel: a connection, and a stream on it.
 const OPENING: Duration = Duration::from_secs(4);
 
+/// Timers are this late on an idle machine.
+const TIMER_GRAIN: Duration = Duration::from_millis(5);
+const MOST_FORBEARANCE: Duration = Duration::from_secs(10);
+
 /// What an endpoint needs to start.
 pub struct EndpointConfig {
     /// The node's key.
@@ -36,6 +40,8 @@ pub struct EndpointConfig {
     pub advertise: Vec<String>,
     /// A directory admits nodes with no certificate, and takes no part in Kademlia.
     pub directory: bool,
+    /// Whether it takes seats in the overlay. A greeting is not repeated, so this must hold from the first.
+    pub holder: bool,
     /// Makes its links worse.
     pub conditioner: Option<Conditioner>,
     /// The machine's wall clock.
@@ -53,6 +59,8 @@ struct Shared {
     socket: SocketAddr,
     tasks: Tasks,
     pool: Pool,
+    /// How late this node's timers have lately been, in microseconds.
+    lag: AtomicU64,
     commands: mpsc::Sender<Command>,
     inbound: mpsc::Sender<Inbound>,
     unserved: Mutex<Option<mpsc::Receiver<Inbound>>>,
@@ -104,6 +112,10 @@ impl Endpoint {
             config.advertise.iter().map(with_port).collect()
         };
         tasks.spawn(driver.run(commanded));
+        if config.holder {
+            gate.holder.store(true, Ordering::Relaxed);
+            routing.insert(id);
+        }
         let unserved = Mutex::new(Some(unserved));
         let endpoint = Self(Arc::new(Shared {
             gate,
@@ -112,6 +124,7 @@ impl Endpoint {
             socket,
             tasks,
             pool: Pool::default(),
+            lag: AtomicU64::new(0),
             commands,
             inbound,
             unserved,
@@ -131,8 +144,8 @@ impl Endpoint {
     /// Ends every task, and returns once the port is free again.
     pub async fn close(&self) {
         self.tasks().end().await;
-        // QUIC keeps the socket for a few round trips, to tell the other ends.
-        for _ in 0..400 {
+        // QUIC keeps the socket for three timeouts to tell the other ends: 3 s if a dial was under way.
+        for _ in 0..1000 {
             if address::free(self.0.socket).is_ok() {
                 return;
             }
@@ -170,6 +183,18 @@ impl Endpoint {
         false
     }
 
+    /// Notes how late a timer was.
+    pub fn note_lag(&self, lag: Duration) {
+        let fading = self.0.lag.load(Ordering::Relaxed) / 16 * 15;
+        self.0.lag.store(fading.max(lag.saturating_sub(TIMER_GRAIN).as_micros() as u64), Ordering::Relaxed);
+    }
+
+    /// How long to wait before taking silence for death. A node that is short of CPU hears
+    /// everything late, and giving up on the others would only add to its work (as in Lifeguard).
+    pub fn patience(&self, usual: Duration) -> Duration {
+        usual + (32 * Duration::from_micros(self.0.lag.load(Ordering::Relaxed))).min(MOST_FORBEARANCE)
+    }
+
     /// Bytes so far.
     pub fn traffic(&self) -> Traffic {
         self.0.meter.read()
@@ -185,10 +210,10 @@ impl Endpoint {
         self.0.gate.world.send_replace(Some(world));
     }
 
-    /// Sets whether this node offers to hold objects in the overlay.
-    pub fn set_holder(&self, holder: bool) {
-        self.0.gate.holder.store(holder, Ordering::Relaxed);
-        if holder { self.0.routing.insert(self.id()) } else { self.0.routing.remove(self.id()) }
+    /// Gives up this node's seats in the overlay.
+    pub fn retire(&self) {
+        self.0.gate.holder.store(false, Ordering::Relaxed);
+        self.0.routing.remove(self.id());
     }
 
     /// The holders that this node has met and not given up on, itself included, in order of key.

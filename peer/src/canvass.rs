@@ -21,7 +21,7 @@ use crate::quorum::{self, Mark, Poll};
 const TICK: Duration = Duration::from_millis(50);
 /// The same, while a ledger is being fetched.
 const EAGER_TICK: Duration = Duration::from_millis(5);
-/// The pause before a holder is asked again.
+/// The least pause before a holder is asked again. It grows with the canvass's age, so that a slow world is not made slower.
 const RETRY: Duration = Duration::from_millis(120);
 /// A quorum that takes this long may be missing holders that only a lookup finds.
 const LOOKUP: Duration = Duration::from_secs(1);
@@ -33,6 +33,8 @@ pub(crate) struct Answer {
     pub(crate) standings: Vec<(Shard, wire::Standing)>,
 }
 
+/// A node, and the shards that one request asks it about.
+type Batch = (NodeId, Vec<Shard>, Vec<wire::Shard>);
 type Asking = Join<Ready<(NodeId, Vec<Shard>)>, Pending>;
 
 pub(crate) struct Canvass {
@@ -68,9 +70,9 @@ impl Canvass {
         }
     }
 
-    /// Asks one holder of each shard, and the others only if it is slow or [`Canvass::widen`] is called.
-    pub(crate) fn one_at_first(mut self, patience: Duration) -> Self {
-        self.width = 1;
+    /// Asks `width` holders of each shard, and the others only if it is slow or [`Canvass::widen`] is called.
+    pub(crate) fn at_first(mut self, width: usize, patience: Duration) -> Self {
+        self.width = width;
         self.tick.as_mut().reset(self.started + patience);
         self
     }
@@ -116,7 +118,7 @@ impl Canvass {
 
     /// Marks a holder to be asked again.
     pub(crate) fn again(&mut self, node: NodeId, shard: Shard, why: Error) {
-        self.mark(node, shard, Mark::Again(Some(Instant::now() + RETRY), why));
+        self.mark(node, shard, Mark::Again(Some(Instant::now() + RETRY.max(self.started.elapsed() / 4)), why));
     }
 
     /// Counts an answer in each shard where the node is a holder and, if that matters, has caught up.
@@ -136,18 +138,18 @@ impl Canvass {
     }
 
     /// The holders of a poll in the order to ask them: those that answer promptly, at random.
-    fn by_preference(&self, poll: &Poll) -> Vec<NodeId> {
+    fn by_preference(&self, poll: &Poll, asked: &[Batch]) -> Vec<NodeId> {
         let mut nodes = poll.nodes().to_vec();
         if self.width < nodes.len() {
             nodes.rotate_left(rand::random_range(0..poll.nodes().len()));
             let hedge = self.peer.detector.hedge();
             // A caller that could use its own copy has done so.
-            if let Some(best) = nodes
-                .iter()
-                .position(|node| *node != self.peer.id() && self.peer.links.lag(*node).is_some_and(|lag| lag < hedge))
-            {
-                nodes.swap(0, best);
-            }
+            let prompt =
+                |node: &NodeId| *node != self.peer.id() && self.peer.links.lag(*node).is_some_and(|lag| lag < hedge);
+            // For many shards, as few nodes as will do.
+            nodes.sort_by_cached_key(|node| {
+                (self.polls.len() > 2 && !asked.iter().any(|(other, ..)| other == node), !prompt(node))
+            });
             nodes.truncate(self.width.saturating_sub(poll.asked()));
         }
         nodes
@@ -155,10 +157,10 @@ impl Canvass {
 
     fn ask(&mut self) {
         let now = Instant::now();
-        let mut batches: Vec<(NodeId, Vec<Shard>, Vec<wire::Shard>)> = Vec::new();
+        let mut batches: Vec<Batch> = Vec::new();
         for at in 0..self.polls.len() {
             self.polls[at].seats = self.peer.seats(self.polls[at].shard);
-            let nodes = self.by_preference(&self.polls[at]);
+            let nodes = self.by_preference(&self.polls[at], &batches);
             let poll = &mut self.polls[at];
             let named = poll.shard.to_wire(quorum::digest(poll.nodes()));
             for node in nodes {

@@ -90,8 +90,10 @@ impl Detector {
 impl Peer {
     /// Whether this node has lost all contact with a world that has others in it.
     pub fn is_cut_off(&self) -> bool {
-        let alone = self.session.population() <= 1 && self.overlay().len() <= 1;
-        !self.session.directory_is_up() && !alone && self.detector.state.lock().last_contact.elapsed() > CUT_OFF
+        let alone = self.population() <= 1 && self.overlay().len() <= 1;
+        !self.session.directory_is_up()
+            && !alone
+            && self.detector.state.lock().last_contact.elapsed() > self.session.endpoint.patience(CUT_OFF)
     }
 
     /// Stops counting on a node until it connects again.
@@ -181,6 +183,8 @@ impl Peer {
             let paused = slept.elapsed() > PAUSE;
             if paused {
                 self.links.forgive();
+            } else {
+                self.session.endpoint.note_lag(slept.elapsed().saturating_sub(ROUND));
             }
             let cut_off = self.is_cut_off();
             if self.cut_off.send_if_modified(|was| std::mem::replace(was, cut_off) != cut_off) || paused {
@@ -189,7 +193,7 @@ impl Peer {
                 self.repairs.stir();
                 self.look_up(None);
             }
-            for node in self.links.sweep() {
+            for node in self.links.sweep(self.session.endpoint.patience(Duration::ZERO)) {
                 self.give_up_on(node, "it does not answer").await;
             }
             let watched = self.detector.state.lock().watched.clone();

@@ -121,13 +121,13 @@ impl Links {
     }
 
     /// Closes idle links, and returns the nodes that have stopped answering.
-    pub(crate) fn sweep(&self) -> Vec<NodeId> {
+    pub(crate) fn sweep(&self, forbearance: Duration) -> Vec<NodeId> {
         let mut stalled = Vec::new();
         self.0.lock().retain(|(node, lane), link| {
             let state = link.state.lock();
             let (calls, quiet) = (state.calls(), state.progress.elapsed());
             drop(state);
-            if calls > 0 && quiet > patience(*lane) {
+            if calls > 0 && quiet > patience(*lane) + forbearance {
                 stalled.push(*node);
             }
             let keep = calls > 0 || quiet < IDLE;

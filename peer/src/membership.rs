@@ -46,7 +46,7 @@ impl Peer {
     }
 
     pub(crate) async fn belong(self: Arc<Self>) {
-        let (mut orphaned, mut asked_directory) = (None::<Instant>, Instant::now());
+        let (mut orphaned, mut asked_directory) = (None::<(Group, Instant)>, Instant::now());
         loop {
             let world = self.session.world();
             let Some(group) = self.led_group(&world).cloned().or_else(|| self.group()) else {
@@ -58,11 +58,15 @@ impl Peer {
                 // It has restarted at another address.
                 self.claim(&group).await;
             }
+            // Only the term whose super-peer fell silent is claimed.
+            let since = orphaned
+                .take()
+                .filter(|(silent, _)| (silent.id, silent.epoch) == (group.id, group.epoch))
+                .map(|(_, since)| since);
             let beat = tokio::select! {
-                beat = self.beat(&group, BEAT) => beat,
-                () = async { loop { self.claim(&group).await } }, if orphaned.is_some() => continue,
+                beat = self.beat(&group) => beat,
+                () = async { loop { self.claim(&group).await } }, if since.is_some() => continue,
             };
-            let since = orphaned.take();
             match beat {
                 Ok(Beat::Admitted(Some(go))) => _ = timeout(KNOCK, self.knock(go)).await,
                 Ok(Beat::Admitted(None) | Beat::Outdated) => {}
@@ -73,9 +77,9 @@ impl Peer {
                 }
                 Err(error) => {
                     tracing::debug!("no beat from the super-peer of group {}: {error}", group.id);
-                    orphaned = since.or(Some(Instant::now()));
+                    orphaned = Some((group.clone(), since.unwrap_or_else(Instant::now)));
                     if since.is_some_and(|since| since.elapsed() > ORPHANED) {
-                        orphaned = (!self.seek(Some(group.id)).await).then(Instant::now);
+                        orphaned = (!self.seek(Some(group.id)).await).then(|| (group.clone(), Instant::now()));
                     } else {
                         // Also paces a loop of beats that fail at once.
                         let _ = timeout(BEAT, self.claim(&group)).await;
@@ -135,7 +139,7 @@ impl Peer {
         for attempt in 0..KNOCKS {
             let world = self.session.world();
             let Some(group) = self.led_group(&world).or(world.map.group(id)) else { return false };
-            match self.beat(group, BEAT).await {
+            match self.beat(group).await {
                 Ok(Beat::Admitted(_)) => return true,
                 Ok(Beat::Refused(go)) => id = go.unwrap_or(id),
                 Ok(Beat::Outdated) => {}
@@ -148,7 +152,8 @@ impl Peer {
         false
     }
 
-    async fn beat(self: &Arc<Self>, group: &Group, patience: Duration) -> Result<Beat> {
+    async fn beat(self: &Arc<Self>, group: &Group) -> Result<Beat> {
+        let patience = self.session.endpoint.patience(BEAT);
         let (leader, own) = (group.super_peer.id, self.ledger().filter(|ledger| ledger.group == group.id));
         let ready = |bucket: &usize| self.readiness.lock().covers(Shard::slot(Space::Group(group.id), *bucket as u16));
         let request = wire::BeatRequest {
@@ -210,6 +215,9 @@ impl Peer {
     fn set_ledger(self: &Arc<Self>, ledger: Option<Ledger>) {
         let joined = ledger.as_ref().map(|ledger| ledger.group);
         ledger.iter().flat_map(|ledger| &ledger.members).for_each(|member| self.session.endpoint.learn(member));
+        if let Some(ledger) = &ledger {
+            self.last_members.store(ledger.members.len(), std::sync::atomic::Ordering::Relaxed);
+        }
         if joined.is_none() && self.ledger.borrow().is_none() {
             return;
         }

@@ -1,7 +1,7 @@
 //! A peer's state, its start and its leave.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Duration;
 
 use amphora_net::{Lane, Session, Tasks};
@@ -75,6 +75,8 @@ pub struct Peer {
     pub unspread: mpsc::Sender<Vec<wire::Record>>,
     pub(crate) position: watch::Sender<Option<Position>>,
     pub(crate) last_group: AtomicU64,
+    /// The members in its last ledger.
+    pub(crate) last_members: AtomicUsize,
     /// The tasks that keep it in its group and its shelf in repair. A leave ends them first.
     pub(crate) duties: Tasks,
 
@@ -115,6 +117,7 @@ impl Peer {
             cut_off: watch::Sender::default(),
             position: watch::Sender::new(position),
             last_group: AtomicU64::new(0),
+            last_members: AtomicUsize::new(0),
             duties: tasks.child(),
             view: Mutex::new(View::new(session.endpoint.neighbours())),
             ledgers: Mutex::default(),
@@ -149,7 +152,6 @@ impl Peer {
     /// Enters the overlay and, as a player, a group.
     pub async fn join(self: &Arc<Self>, deadline: Instant) -> Result<()> {
         let endpoint = &self.session.endpoint;
-        endpoint.set_holder(self.part != Part::Observer);
         let late = |what: &str| Error::Unavailable(format!("the directory admitted this node, but {what} in time"));
         let enter = async {
             if let Part::Player(_) = self.part {
@@ -194,7 +196,7 @@ impl Peer {
             return;
         }
         let _ = timeout(STEP, resign).await;
-        self.session.endpoint.set_holder(false);
+        self.session.endpoint.retire();
         let farewell = wire::Request { shards: Vec::new(), op: Some(Op::Farewell(wire::Farewell {})) };
         let neighbours: Vec<NodeId> = self.session.endpoint.neighbours().borrow().iter().map(|node| node.id).collect();
         let connected = neighbours.into_iter().filter(|node| self.session.endpoint.is_connected(*node));

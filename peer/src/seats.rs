@@ -37,6 +37,13 @@ impl Peer {
         view.overlay.clone()
     }
 
+    /// The nodes in the overlay, by the last count. The directory's lags behind a join, so this
+    /// node's own group and the keepers are counted too.
+    pub(crate) fn population(&self) -> usize {
+        let known = self.last_members.load(std::sync::atomic::Ordering::Relaxed) + self.session.world().keepers.len();
+        self.session.population().max(known)
+    }
+
     /// The holders of a shard's first slot. For a group whose ledger is unknown, none, and a fetch starts.
     pub(crate) fn seats(self: &Arc<Self>, shard: Shard) -> Option<Seats> {
         let replicas = self.session.world().settings.replicas;
@@ -47,12 +54,7 @@ impl Peer {
             }
             _ => {
                 let overlay = self.overlay();
-                Seats::new(
-                    overlay.holders(shard.zone.value),
-                    overlay.keeper_seats(),
-                    self.session.population(),
-                    replicas,
-                )
+                Seats::new(overlay.holders(shard.zone.value), overlay.keeper_seats(), self.population(), replicas)
             }
         })
     }

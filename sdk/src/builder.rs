@@ -280,6 +280,7 @@ impl NodeBuilder {
                     listen,
                     advertise,
                     directory: false,
+                    holder: !matches!(self.credentials.operator, Some((_, Role::Operator))),
                     conditioner,
                     wall_clock,
                 },

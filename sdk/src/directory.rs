@@ -217,6 +217,7 @@ impl DirectoryBuilder {
             listen,
             advertise,
             directory: true,
+            holder: false,
             conditioner,
             wall_clock,
         };

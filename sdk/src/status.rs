@@ -64,6 +64,8 @@ impl Node {
 
 pub(crate) fn status_of(peer: &amphora_peer::Peer, left: bool) -> Status {
     let (session, ledger) = (&peer.session, peer.ledger());
+    // Contact is lost when the node has acted on that, and regained with the first word from anyone.
+    let was_cut_off = *peer.cut_off.borrow();
     let role = match peer.part {
         Part::Keeper => Role::Keeper,
         Part::Observer => Role::Observer,
@@ -77,7 +79,7 @@ pub(crate) fn status_of(peer: &amphora_peer::Peer, left: bool) -> Status {
         group: ledger.as_ref().map(|ledger| ledger.group),
         members: ledger.map_or(0, |ledger| ledger.members.len()),
         position: peer.position(),
-        connected: !left && !*peer.cut_off.borrow(),
+        connected: !(left || (was_cut_off && peer.is_cut_off())),
         directory: session.directory_is_up(),
         population: session.population(),
         addresses: session.endpoint.contact(peer.id()).addresses,

@@ -104,14 +104,15 @@ impl Office {
     }
 
     async fn probe(&self, node: NodeId) -> bool {
+        let patience = self.session.endpoint.patience(PROBE);
         let probe = async {
             within(
-                PROBE,
+                patience,
                 SuperPeerClient::new(self.session.endpoint.channel(node, Lane::Play).await?).probe(wire::Empty {}),
             )
             .await
         };
-        matches!(timeout(PROBE, probe).await, Ok(Ok(_)))
+        matches!(timeout(patience, probe).await, Ok(Ok(_)))
     }
 
     async fn keep_shape(&self) {

@@ -14,7 +14,6 @@ use futures::{StreamExt, stream};
 use tokio::time::Instant;
 
 use crate::canvass::Canvass;
-use crate::quorum::Poll;
 use crate::{Peer, Query, ReadMode};
 
 /// Names that are confirmed at once.
@@ -42,19 +41,22 @@ impl Peer {
         }
     }
 
-    /// Asks a majority of each shard's holders for about `limit` names after `after`.
+    /// Asks for about `limit` names after `after`: of a majority of each shard's holders, or if
+    /// that is more, of `enough`.
     pub(crate) async fn nominate(
         self: &Arc<Self>,
         filter: &Filter,
         after: &Name,
         limit: usize,
+        enough: usize,
         deadline: Instant,
     ) -> Result<Nominees> {
         self.be_in_touch(deadline).await?;
         let scan = wire::Scan { filter: Some(filter.to_wire()), after: after.key(), limit: limit as u32 };
-        let mut canvass = Canvass::new(self, Lane::Play, self.index_shards(filter), Op::Scan(scan));
+        let mut canvass = Canvass::new(self, Lane::Play, self.index_shards(filter), Op::Scan(scan))
+            .at_first(enough, 4 * self.detector.hedge());
         let mut nominees = Nominees { names: BTreeMap::new(), next: None };
-        while !canvass.polls.iter().all(Poll::is_met) {
+        while !canvass.polls.iter().all(|poll| poll.is_met() || poll.counted() >= enough) {
             if Instant::now() >= deadline {
                 return Err(Error::Unavailable(format!("cannot list {}: {}", filter.prefix, canvass.explain())));
             }
@@ -109,7 +111,7 @@ impl Peer {
     ) -> Result<(Vec<Record>, Option<Name>)> {
         let mut page: Vec<Record> = Vec::new();
         loop {
-            let nominees = self.nominate(filter, &after, limit + 1, deadline).await?;
+            let nominees = self.nominate(filter, &after, limit + 1, usize::MAX, deadline).await?;
             let mut confirmed = stream::iter(nominees.names.into_keys())
                 .map(|name| self.confirm(name, true, deadline))
                 .buffered(CONFIRMING.min(limit + 1));

@@ -252,7 +252,7 @@ impl Peer {
         let mut canvass = Canvass::new(self, if bulk { Lane::Bulk } else { Lane::Play }, shards, get);
         if query.mode == ReadMode::Fast {
             // A segment takes long enough that asking everyone for it too soon would make it worse.
-            canvass = canvass.one_at_first(if bulk { Duration::from_secs(2) } else { self.detector.hedge() });
+            canvass = canvass.at_first(1, if bulk { Duration::from_secs(2) } else { self.detector.hedge() });
         }
         let mut reading =
             Reading { peer: self, query, floor, canvass, best: None, held: Vec::new(), majority_at: None };

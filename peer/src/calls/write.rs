@@ -158,7 +158,8 @@ impl Delivery {
 impl Peer {
     /// Waits a moment for a node that is cut off, or that does not know the time, to recover.
     pub(super) async fn be_in_touch(&self, deadline: Instant) -> Result<()> {
-        if *self.cut_off.borrow() {
+        let was_cut_off = *self.cut_off.borrow();
+        if was_cut_off && self.is_cut_off() {
             let mut contact = self.cut_off.subscribe();
             let regained =
                 timeout_at(deadline.min(Instant::now() + RECOVERY), contact.wait_for(|cut_off| !cut_off)).await.is_ok();

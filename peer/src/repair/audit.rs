@@ -156,7 +156,7 @@ impl Peer {
     /// A page of a tile's index, from the first of its holders that has caught up.
     async fn list_tile(self: &Arc<Self>, tile: Shard, after: Bytes) -> Result<wire::Reply> {
         let mut canvass = crate::canvass::Canvass::new(self, Lane::Bulk, [tile], Op::List(wire::List { after }))
-            .one_at_first(PATIENCE / 4);
+            .at_first(1, PATIENCE / 4);
         while canvass.started.elapsed() < PATIENCE {
             let Some(answer) = canvass.next().await else { continue };
             canvass.count(&answer, true);

@@ -34,9 +34,9 @@ const TICK: Duration = Duration::from_millis(100);
 const RECHECK: Duration = Duration::from_millis(700);
 const UNSETTLED: Duration = Duration::from_millis(2000);
 /// And this often otherwise, against holders that withhold.
-const ROUTINE: Duration = Duration::from_secs(30);
+const ROUTINE: Duration = Duration::from_secs(10);
 /// An area that follows the player is watched this much wider, so that it is seldom moved.
-const MARGIN: f64 = 0.25;
+const MARGIN: f64 = 0.5;
 
 /// What a watch tells.
 #[derive(Clone, Debug)]
@@ -81,6 +81,8 @@ struct Watch {
     /// What the game asked for, and whether its area follows the player.
     wanted: Filter,
     follows: bool,
+    /// The area that the cover was last given.
+    followed: Option<Circle>,
     cover: Cover,
     synced: bool,
     unsettled_until: Instant,
@@ -112,6 +114,7 @@ impl Peer {
             notices: notices.clone(),
             wanted,
             follows,
+            followed: None,
             cover,
             synced: false,
             unsettled_until: now,
@@ -158,7 +161,7 @@ impl Watch {
                     }
                     self.look(&mut notices);
                     if comparison.is_terminated() && self.comparison_is_due() {
-                        comparison = snapshot::compare(self.peer.clone(), self.shared.clone()).boxed().fuse();
+                        comparison = snapshot::compare(self.peer.clone(), self.shared.clone(), !self.synced).boxed().fuse();
                     }
                 }
             }
@@ -210,10 +213,14 @@ impl Watch {
         }
         view.review(&self.wanted, self.peer.session.now(), notices);
         let kept = view.kept.clone();
+        let moved = std::mem::replace(&mut self.followed, kept.area) != kept.area;
         drop(view);
         let (changed, complete) = self.cover.update(&kept);
         if changed | self.shared.gap.swap(false, Ordering::Relaxed) {
-            (self.next_comparison, self.unsettled_until) = (Instant::now(), Instant::now() + UNSETTLED);
+            // A move of the area leaves the holders as they were, so one more look is enough.
+            let unsettled = if moved { RECHECK / 2 } else { UNSETTLED };
+            (self.next_comparison, self.unsettled_until) =
+                (Instant::now(), self.unsettled_until.max(Instant::now() + unsettled));
         } else if !complete {
             self.unsettled_until = Instant::now() + UNSETTLED;
             self.next_comparison = self.next_comparison.min(Instant::now() + RECHECK);

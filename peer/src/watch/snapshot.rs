@@ -20,7 +20,9 @@ pub(super) async fn fetch(peer: Arc<Peer>, name: Name) -> Option<Record> {
     peer.confirm(name, false, Instant::now() + PATIENCE).await.ok().flatten()
 }
 
-pub(super) async fn compare(peer: Arc<Peer>, shared: Arc<Shared>) -> Result<()> {
+/// A `thorough` comparison asks a majority of each index, as a list does. Others ask one holder, another each time.
+pub(super) async fn compare(peer: Arc<Peer>, shared: Arc<Shared>, thorough: bool) -> Result<()> {
+    let enough = if thorough { usize::MAX } else { 1 };
     let started = Instant::now();
     let (filter, mut unlisted) = {
         let view = shared.view.lock();
@@ -45,7 +47,7 @@ pub(super) async fn compare(peer: Arc<Peer>, shared: Arc<Shared>) -> Result<()> 
     };
     let mut after = Some(Name::root());
     while let Some(from) = after {
-        let nominees = peer.nominate(&filter, &from, limits::PAGE, Instant::now() + PATIENCE).await?;
+        let nominees = peer.nominate(&filter, &from, limits::PAGE, enough, Instant::now() + PATIENCE).await?;
         let newer = |(name, listed): (Name, Version)| {
             Some(unlisted.remove(&name)).filter(|known| *known < Some(listed)).map(|known| (name, known))
         };

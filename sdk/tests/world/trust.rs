@@ -107,6 +107,7 @@ async fn a_stranger_is_served_nothing_but_enrolment() {
             listen,
             advertise: vec![],
             directory: false,
+            holder: true,
             conditioner: None,
             wall_clock: Default::default(),
         };
@@ -157,8 +158,11 @@ async fn a_banned_player_is_dropped_and_kept_out_and_a_released_name_goes_to_a_n
     operator.ban("p2").await.unwrap();
     until("its group drops it", async || node(&cluster, 0).status().members == 2).await;
     assert!(cheat.put("/after", "x").timeout(Duration::from_millis(500)).await.is_err());
-    refused_by_all(&cluster, &node(&cluster, 0), &craft(&cheat, "/after", "smuggled", Default::default()).await).await;
+    let version = Version::new(peer(&cheat).session.now() + Duration::from_secs(2), peer(&cheat).id().short());
+    let smuggled =
+        craft(&cheat, "/after", "x", wire::Header { version: Some(version.into()), ..Default::default() }).await;
     cluster.kill(2).await;
+    refused_by_all(&cluster, &node(&cluster, 0), &smuggled).await;
     all_read(&cluster, "/before", Some("stays")).await;
     assert!(matches!(cluster.restart(2).await, Err(Error::Forbidden(why)) if why.contains("banned")));
 
