@@ -5,6 +5,7 @@
 //! stable API.
 
 mod admission;
+mod backup;
 mod commits;
 mod database;
 mod groups;
@@ -23,5 +24,6 @@ mod ticket;
 mod transactions;
 mod upkeep;
 
+pub use backup::guarded_records;
 pub use member::{Member, MemberConfig, Start};
 pub use ticket::{Ticket, ticket_secret};

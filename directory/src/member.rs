@@ -26,7 +26,7 @@ use crate::network::{Network, RaftService};
 use crate::raft::{self, Raft, Seat};
 use crate::service::Service;
 use crate::spreading::Spreading;
-use crate::tables::Fault;
+use crate::tables::{Fault, Table, Tables};
 use crate::{commits, upkeep};
 
 /// The longest wait for an entry to commit.
@@ -141,7 +141,9 @@ impl Member {
             Start::Rejoin(addresses) if self.world().is_err() => return self.join(addresses).await,
             Start::Join(_) | Start::Rejoin(_) => Vec::new(),
             Start::Create(file) => vec![Action::Create(file.genesis())],
-            Start::Restore(rows) => rows.into_iter().map(Action::Restore).collect(),
+            Start::Restore(rows) => {
+                rows.into_iter().map(|rows| crate::backup::rehome(rows).map(Action::Restore)).collect::<Result<_>>()?
+            }
         };
         if !self.raft.is_initialized().await.map_err(|error| disk(error.into()))? {
             let alone = BTreeMap::from([(own.id.short(), Seat::from(own.clone()))]);
@@ -161,6 +163,8 @@ impl Member {
             for action in genesis {
                 self.propose_one(action).await?;
             }
+            // A backup may bring a later time than this machine's.
+            self.endpoint.clock().advance(self.logged_time().await?);
         }
         self.add_member(own).await?;
         upkeep::list_members(self).await
@@ -219,6 +223,11 @@ impl Member {
 
     pub(crate) fn now(&self) -> WorldTime {
         self.endpoint.clock().now()
+    }
+
+    /// The latest time in the applied state.
+    pub(crate) async fn logged_time(&self) -> Result<WorldTime> {
+        self.machine.database.read(|tables| tables.number(&Table::Time.key(&[]))).await.map(WorldTime).map_err(disk)
     }
 
     /// What to tell a node that has revision `known` of the world.

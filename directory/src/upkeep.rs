@@ -5,14 +5,13 @@ use std::time::{Duration, Instant};
 
 use amphora_proto::wire::command::Action;
 use amphora_proto::wire::reshape_request::Change;
-use amphora_proto::{Contact, Error, Result, WorldTime, wire};
+use amphora_proto::{Contact, Error, Result, wire};
 use openraft::ServerState;
 
 use crate::liveness::Liveness;
-use crate::member::{Member, disk};
+use crate::member::Member;
 use crate::raft::Raft;
 use crate::spreading::Spreading;
-use crate::tables::{Table, Tables};
 
 const ROUND: Duration = Duration::from_millis(500);
 /// How often world time enters the log.
@@ -65,8 +64,7 @@ pub(crate) async fn run(member: Arc<Member>) {
 async fn take_office(member: &Member, term: u64) -> Result<()> {
     let caught_up = tokio::time::timeout(PAUSE, member.raft.ensure_linearizable()).await;
     caught_up.ok().and_then(Result::ok).ok_or_else(|| Error::Unavailable("a majority does not answer".into()))?;
-    let logged =
-        WorldTime(member.machine.database.read(|tables| tables.number(&Table::Time.key(&[]))).await.map_err(disk)?);
+    let logged = member.logged_time().await?;
     let clock = member.endpoint.clock();
     clock.advance(if clock.is_set() { logged } else { clock.now().max(logged + LEASE) });
     member.propose(Action::Tick(0)).await?;

@@ -78,19 +78,19 @@ pub async fn within<T>(
     }
 }
 
-/// An open channel, and the incarnation of the node that it leads to.
+/// An open channel, and the route that it took.
 type Slot = Arc<tokio::sync::Mutex<Option<(Channel, Option<u64>)>>>;
 
 #[derive(Default)]
 pub(crate) struct Pool(Mutex<HashMap<(NodeId, Lane), (Slot, Instant)>>);
 
 impl Pool {
-    /// The open channel, or the one that `open` gives. `incarnation` is that of the node as now connected.
+    /// The open channel, or the one that `open` gives. `route` is the one that a new channel would take.
     pub(crate) async fn get(
         &self,
         node: NodeId,
         lane: Lane,
-        incarnation: impl Fn() -> Option<u64>,
+        route: impl Fn() -> Option<u64>,
         open: impl Future<Output = Result<Channel>>,
     ) -> Result<Channel> {
         let slot = {
@@ -100,12 +100,11 @@ impl Pool {
             slot.clone()
         };
         let mut slot = slot.lock().await;
-        if let Some((channel, _)) = slot.as_ref().filter(|(channel, to)| !channel.0.is_closed() && *to == incarnation())
-        {
+        if let Some((channel, _)) = slot.as_ref().filter(|(channel, to)| !channel.0.is_closed() && *to == route()) {
             return Ok(channel.clone());
         }
         let channel = open.await?;
-        *slot = Some((channel.clone(), incarnation()));
+        *slot = Some((channel.clone(), route()));
         Ok(channel)
     }
 

@@ -51,6 +51,17 @@ impl DirectoryClient {
         known.addresses.truncate(ADDRESSES);
     }
 
+    /// Stays connected to every member, so that this node has a place at each one's relay.
+    pub(crate) async fn stay_connected(&self, members: impl Fn() -> Vec<Contact>) {
+        loop {
+            if members().iter().any(|member| !self.endpoint.is_connected(member.id)) {
+                let addresses = self.known.lock().addresses.clone();
+                futures::future::join_all(addresses.into_iter().map(|address| self.connect(address))).await;
+            }
+            sleep(ATTEMPT).await;
+        }
+    }
+
     /// Makes a call that changes nothing, or whose change the caller does not wait on.
     pub async fn ask<T, F>(&self, patience: Duration, call: impl Fn(Client) -> F) -> Result<T>
     where

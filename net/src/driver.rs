@@ -3,14 +3,19 @@
 use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use amphora_proto::{Error, NodeId, Result};
+use amphora_proto::{Error, NodeId, Result, Role};
 use futures::StreamExt;
 use libp2p::connection_limits::{self, ConnectionLimits};
+use libp2p::core::ConnectedPoint;
 use libp2p::core::muxing::StreamMuxerBox;
 use libp2p::core::transport::{Boxed, TransportError};
+use libp2p::dcutr;
 use libp2p::kad::{self, store::MemoryStore};
+use libp2p::multiaddr::Protocol;
+use libp2p::swarm::behaviour::toggle::Toggle;
 use libp2p::swarm::dial_opts::{DialOpts, PeerCondition};
 use libp2p::swarm::{self, ConnectionId, DialError, NetworkBehaviour, SwarmEvent};
 use libp2p::{Multiaddr, PeerId, Stream, Swarm};
@@ -18,7 +23,8 @@ use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio_util::compat::FuturesAsyncReadCompatExt;
 
 use crate::hello::{Gate, Remote};
-use crate::routing::{self, Routing};
+use crate::relay::{self, Reservations};
+use crate::routing::{self, Route, Routing};
 use crate::server::Inbound;
 use crate::streams::Streams;
 use crate::{Tasks, address};
@@ -50,14 +56,23 @@ struct Behaviour {
     limits: connection_limits::Behaviour,
     streams: Streams,
     kademlia: kad::Behaviour<MemoryStore>,
+    relay: Toggle<libp2p::relay::Behaviour>,
+    relayed: libp2p::relay::client::Behaviour,
+    punching: Toggle<dcutr::Behaviour>,
 }
 
 struct Connected {
     peer: PeerId,
     remote: Arc<Remote>,
-    /// Oldest first.
-    connections: Vec<ConnectionId>,
+    /// Each with whether it is relayed. The last is the one to use.
+    connections: Vec<(ConnectionId, bool)>,
     streams: Arc<Semaphore>,
+}
+
+impl Connected {
+    fn route(&self) -> Option<Route> {
+        self.connections.last().map(|(_, relayed)| Route { remote: self.remote.clone(), relayed: *relayed })
+    }
 }
 
 struct Dial {
@@ -72,13 +87,14 @@ pub(crate) struct Driver {
     inbound: mpsc::Sender<Inbound>,
     connected: HashMap<NodeId, Connected>,
     dials: HashMap<ConnectionId, Dial>,
+    reservations: Reservations,
     lookups: HashMap<kad::QueryId, oneshot::Sender<()>>,
 }
 
 impl Driver {
     pub(crate) fn new(
         transport: Boxed<(PeerId, StreamMuxerBox)>,
-        own: PeerId,
+        (own, relayed): (PeerId, libp2p::relay::client::Behaviour),
         tasks: Tasks,
         gate: Arc<Gate>,
         routing: Arc<Routing>,
@@ -92,8 +108,14 @@ impl Driver {
         if gate.admits_strangers {
             kademlia.set_mode(Some(kad::Mode::Client));
         }
-        let behaviour =
-            Behaviour { limits: connection_limits::Behaviour::new(limits), streams: Streams::default(), kademlia };
+        let behaviour = Behaviour {
+            limits: connection_limits::Behaviour::new(limits),
+            streams: Streams::default(),
+            kademlia,
+            relay: gate.admits_strangers.then(|| relay::server(own, &routing)).into(),
+            relayed,
+            punching: gate.uses_relay.then(|| dcutr::Behaviour::new(own)).into(),
+        };
         let config = swarm::Config::with_executor(tasks)
             .with_idle_connection_timeout(IDLE)
             .with_substream_upgrade_protocol_override(libp2p::core::upgrade::Version::V1Lazy);
@@ -105,6 +127,7 @@ impl Driver {
             inbound,
             connected: HashMap::new(),
             dials: HashMap::new(),
+            reservations: Reservations::default(),
             lookups: HashMap::new(),
         }
     }
@@ -121,6 +144,10 @@ impl Driver {
                 Err(_) => {}
             }
         };
+        if self.gate.admits_strangers {
+            // A reservation must name an address of the relay's. Nodes ignore it, and use the one that they dialled.
+            address::multiaddrs(socket).into_iter().for_each(|address| self.swarm.add_external_address(address));
+        }
         if !socket.ip().is_unspecified() {
             return Ok((socket, vec![socket]));
         }
@@ -170,7 +197,7 @@ impl Driver {
             }
             Command::Open(node, reply) => {
                 if let Some((peer, connection)) =
-                    self.connected.get(&node).and_then(|node| Some((node.peer, *node.connections.last()?)))
+                    self.connected.get(&node).and_then(|node| Some((node.peer, node.connections.last()?.0)))
                 {
                     self.swarm.behaviour_mut().streams.open(peer, connection, reply);
                 }
@@ -195,7 +222,11 @@ impl Driver {
         match address::peer_id(node) {
             Ok(peer) => self.dial(
                 Some(node),
-                DialOpts::peer_id(peer).condition(PeerCondition::Always).addresses(addresses).build(),
+                DialOpts::peer_id(peer)
+                    .condition(PeerCondition::Always)
+                    .addresses(addresses)
+                    .extend_addresses_through_behaviour()
+                    .build(),
                 reply,
             ),
             Err(error) => _ = reply.send(Err(error)),
@@ -212,7 +243,7 @@ impl Driver {
 
     fn disconnect(&mut self, node: NodeId) {
         self.routing.connected.lock().remove(&node);
-        for connection in self.connected.remove(&node).into_iter().flat_map(|node| node.connections) {
+        for (connection, _) in self.connected.remove(&node).into_iter().flat_map(|node| node.connections) {
             self.swarm.close_connection(connection);
         }
     }
@@ -236,15 +267,20 @@ impl Driver {
 
     fn on_event(&mut self, event: SwarmEvent<BehaviourEvent>) {
         match event {
-            SwarmEvent::ConnectionEstablished { peer_id, connection_id, .. } => {
-                self.on_connected(peer_id, connection_id)
+            SwarmEvent::ConnectionEstablished { peer_id, connection_id, endpoint, .. } => {
+                self.on_connected(peer_id, connection_id, &endpoint)
+            }
+            SwarmEvent::ListenerClosed { listener_id, .. } => {
+                self.reservations.remove(listener_id);
+                self.swarm.behaviour_mut().streams.circuits = self.reservations.circuits();
             }
             SwarmEvent::ConnectionClosed { peer_id, connection_id, .. } => {
                 let Some(id) = address::node_id(&peer_id) else { return };
                 let Some(node) = self.connected.get_mut(&id) else { return };
-                node.connections.retain(|connection| *connection != connection_id);
-                if node.connections.is_empty() {
-                    self.disconnect(id);
+                node.connections.retain(|(connection, _)| *connection != connection_id);
+                match node.route() {
+                    Some(route) => _ = self.routing.connected.lock().insert(id, route),
+                    None => self.disconnect(id),
                 }
             }
             SwarmEvent::OutgoingConnectionError { connection_id, peer_id, error } => {
@@ -277,7 +313,34 @@ impl Driver {
         }
     }
 
-    fn on_connected(&mut self, peer: PeerId, connection: ConnectionId) {
+    /// Learns from a member of the directory how this node is seen, and reserves a place at its relay.
+    fn on_member(&mut self, member: PeerId, remote: &Remote, side: &ConnectedPoint) {
+        if let Some(seen) = remote.observed {
+            let own = self
+                .swarm
+                .listeners()
+                .filter(|address| !relay::is_relayed(address))
+                .filter_map(address::socket_addr)
+                .any(|own| own.ip() == seen.ip());
+            self.gate.sheltered.store(!own && !self.gate.advertises, Ordering::Relaxed);
+            // Only QUIC dials from the port that it listens on, which a punch needs.
+            if side.get_remote_address().iter().any(|part| part == Protocol::QuicV1) {
+                let [quic, _] = address::multiaddrs(seen);
+                self.swarm.behaviour_mut().streams.observe(quic);
+            }
+        }
+        if let Some(address) = self
+            .reservations
+            .wanted(member, side.get_remote_address())
+            .filter(|_| side.is_dialer() && self.gate.certificate.lock().is_some())
+            && let Ok(listener) = self.swarm.listen_on(address.clone())
+        {
+            self.reservations.insert(member, listener, address);
+            self.swarm.behaviour_mut().streams.circuits = self.reservations.circuits();
+        }
+    }
+
+    fn on_connected(&mut self, peer: PeerId, connection: ConnectionId, side: &ConnectedPoint) {
         let Some(remote) = address::node_id(&peer).and_then(|id| self.gate.claim(id)) else {
             self.swarm.close_connection(connection);
             return;
@@ -295,9 +358,15 @@ impl Driver {
         };
         let node = self.connected.entry(id).or_insert_with(fresh);
         node.remote = remote.clone();
-        node.connections.push(connection);
+        node.connections.push((connection, side.is_relayed()));
+        node.connections.sort_by_key(|(_, relayed)| !relayed);
+        self.routing.connected.lock().extend(node.route().map(|route| (id, route)));
         self.routing.note(&remote.contact, true);
-        self.routing.connected.lock().insert(id, remote.clone());
+        if self.gate.uses_relay
+            && remote.certificate.as_ref().is_ok_and(|certificate| certificate.role == Role::Directory)
+        {
+            self.on_member(peer, &remote, side);
+        }
         if remote.holder && !self.gate.admits_strangers {
             self.routing.insert(id);
             for address in routing::literal_addresses(&remote.contact).flat_map(address::multiaddrs) {

@@ -83,6 +83,9 @@ impl Endpoint {
             admits_strangers: config.directory,
             clock: Clock::new(config.wall_clock),
             holder: AtomicBool::new(false),
+            uses_relay: !config.directory && !config.listen.ip().is_loopback(),
+            sheltered: AtomicBool::new(false),
+            advertises: !config.advertise.is_empty(),
             addresses: Mutex::default(),
             certificate: Mutex::default(),
             world: watch::Sender::default(),
@@ -90,13 +93,20 @@ impl Endpoint {
         });
         let meter =
             config.conditioner.as_ref().map(|conditioner| conditioner.meter(&id.to_string())).unwrap_or_default();
-        let transport =
-            transport::build(&key, gate.clone(), meter.clone(), config.conditioner, config.listen.ip().is_loopback())?;
+        let (circuits, relayed) = libp2p::relay::client::new(key.public().to_peer_id());
+        let transport = transport::build(
+            &key,
+            circuits,
+            gate.clone(),
+            meter.clone(),
+            config.conditioner,
+            config.listen.ip().is_loopback(),
+        )?;
         let routing = Arc::new(Routing::new(id));
         let ((commands, commanded), (inbound, unserved)) = (mpsc::channel(COMMANDS), mpsc::channel(INBOUND));
         let mut driver = Driver::new(
             transport,
-            key.public().to_peer_id(),
+            (key.public().to_peer_id(), relayed),
             tasks.clone(),
             gate.clone(),
             routing.clone(),
@@ -180,7 +190,17 @@ impl Endpoint {
 
     /// Whether others cannot dial this node directly.
     pub fn is_sheltered(&self) -> bool {
-        false
+        self.0.gate.sheltered.load(Ordering::Relaxed)
+    }
+
+    /// Whether it keeps a place at each directory member's relay, as any node beyond loopback does.
+    pub fn uses_relay(&self) -> bool {
+        self.0.gate.uses_relay
+    }
+
+    /// The connected nodes that it reaches only through a relay.
+    pub fn relayed(&self) -> usize {
+        self.0.routing.connected.lock().values().filter(|route| route.relayed).count()
     }
 
     /// Notes how late a timer was.
@@ -242,16 +262,17 @@ impl Endpoint {
 
     /// Whether a node is connected now.
     pub fn is_connected(&self, node: NodeId) -> bool {
-        self.incarnation(node).is_some()
+        self.route(node).is_some()
     }
 
-    fn incarnation(&self, node: NodeId) -> Option<u64> {
-        self.0.routing.connected.lock().get(&node).map(|remote| remote.incarnation)
+    /// Changes when a connected node restarts, or a hole to it has been punched. A channel from before should then be replaced.
+    pub fn route(&self, node: NodeId) -> Option<u64> {
+        self.0.routing.connected.lock().get(&node).map(|route| route.remote.incarnation ^ u64::from(route.relayed))
     }
 
     /// The player that a connected node acts as.
     pub fn player_of(&self, node: NodeId) -> Option<String> {
-        Some(self.0.routing.connected.lock().get(&node)?.certificate.as_ref().ok()?.player.clone())
+        Some(self.0.routing.connected.lock().get(&node)?.remote.certificate.as_ref().ok()?.player.clone())
     }
 
     async fn ask<T>(&self, command: impl FnOnce(oneshot::Sender<T>) -> Command) -> Result<T> {
@@ -290,7 +311,7 @@ impl Endpoint {
 
     /// A gRPC channel to a node, this one included.
     pub async fn channel(&self, node: NodeId, lane: Lane) -> Result<Channel> {
-        let channel = self.0.pool.get(node, lane, || self.incarnation(node), self.open(node));
+        let channel = self.0.pool.get(node, lane, || self.route(node), self.open(node));
         tokio::time::timeout(OPENING, channel)
             .await
             .map_err(|_| Error::Unavailable("cannot connect: no answer".into()))?
@@ -309,6 +330,7 @@ impl Endpoint {
             certificate,
             incarnation: self.0.gate.incarnation,
             holder: false,
+            observed: None,
         });
         self.0.inbound.send(Inbound { remote, io: Box::new(far), _permit: None }).await.map_err(|_| stopped())?;
         Channel::over(Box::new(near), self.tasks()).await

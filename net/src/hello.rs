@@ -2,6 +2,7 @@
 //! the transport, so not even Kademlia serves a stranger.
 
 use std::io;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -32,6 +33,8 @@ pub(crate) struct Remote {
     pub(crate) certificate: Result<Arc<Certificate>>,
     pub(crate) incarnation: u64,
     pub(crate) holder: bool,
+    /// Where it sees this node.
+    pub(crate) observed: Option<SocketAddr>,
 }
 
 /// What this node says of itself, and whom it lets in.
@@ -43,6 +46,11 @@ pub(crate) struct Gate {
     pub(crate) admits_strangers: bool,
     pub(crate) clock: Clock,
     pub(crate) holder: AtomicBool,
+    /// Whether it may be behind NAT, and whether the directory has seen it at an address that is not its own.
+    pub(crate) uses_relay: bool,
+    pub(crate) sheltered: AtomicBool,
+    /// Whether it was told where others reach it.
+    pub(crate) advertises: bool,
     pub(crate) addresses: Mutex<Vec<String>>,
     pub(crate) certificate: Mutex<Option<Arc<Certificate>>>,
     pub(crate) world: watch::Sender<Option<Arc<World>>>,
@@ -55,11 +63,18 @@ const GREETED: usize = 256;
 
 impl Gate {
     /// Exchanges greetings over the connection's first stream.
-    pub(crate) async fn greet(&self, remote: NodeId, muxer: &mut Muxer, dialer: bool) -> io::Result<()> {
+    pub(crate) async fn greet(
+        &self,
+        remote: NodeId,
+        seen_at: Option<SocketAddr>,
+        muxer: &mut Muxer,
+        dialer: bool,
+    ) -> io::Result<()> {
         let mut stream =
             poll_fn(|cx| if dialer { muxer.poll_outbound_unpin(cx) } else { muxer.poll_inbound_unpin(cx) }).await?;
         let exchange = async {
-            let own = self.hello().encode_to_vec();
+            let own = wire::Hello { observed: seen_at.map(|at| at.to_string()).unwrap_or_default(), ..self.hello() }
+                .encode_to_vec();
             stream.write_all(&[&(own.len() as u16).to_be_bytes()[..], &own].concat()).await?;
             stream.flush().await?;
             let mut length = [0; 2];
@@ -109,6 +124,7 @@ impl Gate {
             addresses: self.addresses.lock().clone(),
             incarnation: self.incarnation,
             holder: self.holder.load(Ordering::Relaxed),
+            observed: String::new(),
         }
     }
 
@@ -136,6 +152,7 @@ impl Gate {
                 contact: Contact::bounded(id, &hello.addresses),
                 holder: hello.holder && certificate.is_ok(),
                 incarnation: hello.incarnation,
+                observed: hello.observed.parse().ok(),
                 certificate,
             }),
         }

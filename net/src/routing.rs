@@ -80,12 +80,18 @@ struct Addresses {
     hearsay: Vec<String>,
 }
 
+/// How a connected node is reached.
+pub(crate) struct Route {
+    pub(crate) remote: Arc<Remote>,
+    pub(crate) relayed: bool,
+}
+
 pub(crate) struct Routing {
     own: Neighbour,
     /// In order of key.
     pub(crate) table: watch::Sender<Arc<Vec<Neighbour>>>,
     book: Mutex<LruCache<NodeId, Addresses>>,
-    pub(crate) connected: Mutex<HashMap<NodeId, Arc<Remote>>>,
+    pub(crate) connected: Mutex<HashMap<NodeId, Route>>,
 }
 
 impl Routing {

@@ -87,6 +87,15 @@ impl Session {
             session.endpoint.disconnect(member).await;
         }
         session.endpoint.tasks().spawn(session.clone().keep_current());
+        if session.endpoint.uses_relay() {
+            // Without a reservation, a node behind NAT could reach no other that is.
+            session.refresh().await?;
+            let relayed = session.clone();
+            session
+                .endpoint
+                .tasks()
+                .spawn(async move { relayed.directory.stay_connected(|| relayed.world().members.clone()).await });
+        }
         Ok(session)
     }
 

@@ -21,11 +21,20 @@ type Opening = oneshot::Sender<Stream>;
 
 /// Its queue is no longer than the driver's queue of commands, which fills it.
 #[derive(Default)]
-pub(crate) struct Streams(VecDeque<ToSwarm<(PeerId, Stream), Opening>>);
+pub(crate) struct Streams {
+    actions: VecDeque<ToSwarm<(PeerId, Stream), Opening>>,
+    /// Further ways to any node, which a dial tries after the node's own addresses.
+    pub(crate) circuits: Vec<Multiaddr>,
+}
 
 impl Streams {
+    /// Offers an address at which a hole may be punched.
+    pub(crate) fn observe(&mut self, address: Multiaddr) {
+        self.actions.push_back(ToSwarm::NewExternalAddrCandidate(address));
+    }
+
     pub(crate) fn open(&mut self, peer_id: PeerId, connection: ConnectionId, event: Opening) {
-        self.0.push_back(ToSwarm::NotifyHandler { peer_id, handler: NotifyHandler::One(connection), event });
+        self.actions.push_back(ToSwarm::NotifyHandler { peer_id, handler: NotifyHandler::One(connection), event });
     }
 }
 
@@ -54,14 +63,24 @@ impl NetworkBehaviour for Streams {
         Ok(Handler::default())
     }
 
+    fn handle_pending_outbound_connection(
+        &mut self,
+        _: ConnectionId,
+        peer: Option<PeerId>,
+        _: &[Multiaddr],
+        _: Endpoint,
+    ) -> Result<Vec<Multiaddr>, ConnectionDenied> {
+        Ok(peer.map(|_| self.circuits.clone()).unwrap_or_default())
+    }
+
     fn on_swarm_event(&mut self, _: FromSwarm) {}
 
     fn on_connection_handler_event(&mut self, peer: PeerId, _: ConnectionId, stream: Stream) {
-        self.0.push_back(ToSwarm::GenerateEvent((peer, stream)));
+        self.actions.push_back(ToSwarm::GenerateEvent((peer, stream)));
     }
 
     fn poll(&mut self, _: &mut Context<'_>) -> Poll<ToSwarm<Self::ToSwarm, Opening>> {
-        self.0.pop_front().map_or(Poll::Pending, Poll::Ready)
+        self.actions.pop_front().map_or(Poll::Pending, Poll::Ready)
     }
 }
 

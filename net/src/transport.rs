@@ -1,4 +1,4 @@
-//! QUIC, with TCP for networks that drop UDP; then the conditioner; then the greeting.
+//! QUIC, with TCP for networks that drop UDP and the relay for NAT; then the conditioner; then the greeting.
 
 use std::io;
 use std::pin::Pin;
@@ -13,19 +13,21 @@ use libp2p::core::muxing::StreamMuxerBox;
 use libp2p::core::transport::timeout::TransportTimeout;
 use libp2p::core::transport::{Boxed, DialOpts, ListenerId, PortUse, TransportError, TransportEvent};
 use libp2p::core::upgrade::Version;
+use libp2p::core::{ConnectedPoint, Endpoint};
 use libp2p::identity::Keypair;
 use libp2p::multiaddr::Protocol;
-use libp2p::{Multiaddr, PeerId, Transport, noise, quic, tcp, yamux};
+use libp2p::{Multiaddr, PeerId, Transport, noise, quic, relay, tcp, yamux};
 
 use crate::conditioned::{Link, Muxer};
 use crate::conditioner::Meter;
 use crate::hello::Gate;
+use crate::relay::is_relayed;
 use crate::{Conditioner, address};
 
 /// The longest that a connection may take, greeting included.
 const HANDSHAKE: Duration = Duration::from_secs(3);
-/// QUIC's head start. Where it works, TCP is never tried.
-const TCP_DELAY: Duration = Duration::from_millis(400);
+/// Direct QUIC's. Where that works, neither TCP nor the relay is tried.
+const HEAD_START: Duration = Duration::from_millis(400);
 /// Often enough to keep a NAT's mapping. Failures are detected above the transport.
 const KEEP_ALIVE: Duration = Duration::from_secs(14);
 const IDLE_MILLIS: u32 = 32_000;
@@ -34,6 +36,7 @@ type Connection = (PeerId, StreamMuxerBox);
 
 pub(crate) fn build(
     key: &Keypair,
+    relayed: relay::client::Transport,
     gate: Arc<Gate>,
     meter: Arc<Meter>,
     conditioner: Option<Conditioner>,
@@ -48,7 +51,8 @@ pub(crate) fn build(
     config.max_connection_data = 10 << 20;
     let quic = quic::tokio::Transport::new(config).map(|(peer, connection), _| (peer, StreamMuxerBox::new(connection)));
     let noise = noise::Config::new(key).map_err(|error| Error::Local(format!("cannot set up encryption: {error}")))?;
-    let tcp = tcp::tokio::Transport::new(tcp::Config::new().nodelay(true))
+    let tcp = relayed
+        .or_transport(tcp::tokio::Transport::new(tcp::Config::new().nodelay(true)))
         .upgrade(Version::V1Lazy)
         .authenticate(noise)
         .multiplex(yamux::Config::default())
@@ -58,7 +62,10 @@ pub(crate) fn build(
         let remote = address::node_id(&peer).ok_or_else(|| io::Error::other("the other side's key is not Ed25519"))?;
         let mut muxer =
             Muxer::new(muxer, Link { meter, conditioner, local: gate.id.to_string(), remote: remote.to_string() });
-        gate.greet(remote, &mut muxer, side.is_dialer()).await?;
+        let seen_at = Some(side.get_remote_address()).filter(|_| !side.is_relayed()).and_then(address::socket_addr);
+        // In a hole punch both sides dial, and one of them takes the listener's part.
+        let dialer = matches!(side, ConnectedPoint::Dialer { role_override: Endpoint::Dialer, .. });
+        gate.greet(remote, seen_at, &mut muxer, dialer).await?;
         Ok::<_, io::Error>((peer, StreamMuxerBox::new(muxer)))
     });
     Ok(Dialling { inner: TransportTimeout::new(greeted, HANDSHAKE).boxed(), loopback_only }.boxed())
@@ -88,14 +95,14 @@ impl Transport for Dialling {
         if self.loopback_only && !address::socket_addr(&address).is_some_and(|socket| socket.ip().is_loopback()) {
             return Err(TransportError::MultiaddrNotSupported(address));
         }
-        if !matches!(address.iter().nth(1), Some(Protocol::Tcp(_))) {
+        if !matches!(address.iter().nth(1), Some(Protocol::Tcp(_))) && !is_relayed(&address) {
             return self.inner.dial(address, options);
         }
         // From the listening port, a second connection to one node would collide with the first.
         options.port_use = PortUse::New;
         // The socket connects only once the dial is polled.
         let dial = self.inner.dial(address, options)?;
-        Ok(tokio::time::sleep(TCP_DELAY).then(|()| dial).boxed())
+        Ok(tokio::time::sleep(HEAD_START).then(|()| dial).boxed())
     }
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<TransportEvent<Self::ListenerUpgrade, io::Error>> {

@@ -193,7 +193,10 @@ impl Peer {
                 self.repairs.stir();
                 self.look_up(None);
             }
-            for node in self.links.sweep(self.session.endpoint.patience(Duration::ZERO)) {
+            for node in self
+                .links
+                .sweep(|node| self.session.endpoint.route(node), self.session.endpoint.patience(Duration::ZERO))
+            {
                 self.give_up_on(node, "it does not answer").await;
             }
             let watched = self.detector.state.lock().watched.clone();

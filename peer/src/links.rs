@@ -48,6 +48,8 @@ struct State {
     unanswered: VecDeque<(Instant, Answer)>,
     /// The last reply, or the first request since there was nothing to do.
     progress: Instant,
+    /// The route that the stream took, once it is open.
+    route: Option<u64>,
     sender: Option<Waker>,
     closed: bool,
 }
@@ -120,17 +122,17 @@ impl Links {
         Some(if state.calls() > 0 { state.progress.elapsed() } else { Duration::ZERO })
     }
 
-    /// Closes idle links, and returns the nodes that have stopped answering.
-    pub(crate) fn sweep(&self, forbearance: Duration) -> Vec<NodeId> {
+    /// Closes links that are idle or have a better route, and returns the nodes that have stopped answering.
+    pub(crate) fn sweep(&self, route: impl Fn(NodeId) -> Option<u64>, forbearance: Duration) -> Vec<NodeId> {
         let mut stalled = Vec::new();
         self.0.lock().retain(|(node, lane), link| {
             let state = link.state.lock();
-            let (calls, quiet) = (state.calls(), state.progress.elapsed());
+            let (calls, quiet, taken) = (state.calls(), state.progress.elapsed(), state.route);
             drop(state);
             if calls > 0 && quiet > patience(*lane) + forbearance {
                 stalled.push(*node);
             }
-            let keep = calls > 0 || quiet < IDLE;
+            let keep = calls > 0 || (quiet < IDLE && taken == route(*node));
             if !keep {
                 link.close("the link was idle");
             }
@@ -161,6 +163,7 @@ impl Peer {
                 waiting_bytes: 0,
                 unanswered: VecDeque::new(),
                 progress: Instant::now(),
+                route: None,
                 sender: None,
                 closed: false,
             };
@@ -211,6 +214,7 @@ impl Peer {
 
     async fn carry(&self, node: NodeId, lane: Lane, link: &Arc<Link>, answered: &mut bool) -> Result<()> {
         let mut client = HolderClient::new(self.session.endpoint.channel(node, lane).await?);
+        link.state.lock().route = self.session.endpoint.route(node);
         let (source, mut outgoing, mut incoming) = (link.clone(), Abbreviations::default(), Abbreviations::default());
         let requests = futures::stream::poll_fn(move |cx| {
             let Some(mut requests) = std::task::ready!(source.poll_batch(cx)) else { return Poll::Ready(None) };

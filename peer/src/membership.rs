@@ -156,15 +156,18 @@ impl Peer {
         let patience = self.session.endpoint.patience(BEAT);
         let (leader, own) = (group.super_peer.id, self.ledger().filter(|ledger| ledger.group == group.id));
         let ready = |bucket: &usize| self.readiness.lock().covers(Shard::slot(Space::Group(group.id), *bucket as u16));
+        let (rate, latency) = self.meter.lock().recent();
         let request = wire::BeatRequest {
             group: group.id,
-            position: self.position().map(Into::into),
+            position: self.pinned.lock().or(self.position()).map(Into::into),
             space: (self.shelf.capacity >> 20).try_into().unwrap_or(u32::MAX),
             holding: (0..BUCKETS).filter(ready).fold(0, |bits, bucket| bits | 1 << bucket),
             ledger: own.as_ref().map_or(0, |ledger| ledger.revision),
             world: self.session.world().revision,
             sheltered: self.session.endpoint.is_sheltered(),
             accuses: self.worst_forgers(),
+            rate,
+            latency,
         };
         let call = async {
             within(

@@ -74,6 +74,8 @@ pub struct Peer {
     /// Takes guarded records that the directory wants spread.
     pub unspread: mpsc::Sender<Vec<wire::Record>>,
     pub(crate) position: watch::Sender<Option<Position>>,
+    /// Where the super-peer is told that the player is, while migration is switched off.
+    pub(crate) pinned: Mutex<Option<Position>>,
     pub(crate) last_group: AtomicU64,
     /// The members in its last ledger.
     pub(crate) last_members: AtomicUsize,
@@ -97,6 +99,7 @@ pub struct Peer {
     pub(crate) callers: Mutex<RateLimiter>,
     pub(crate) lie: Mutex<Option<Lie>>,
     pub(crate) stats: Mutex<Stats>,
+    pub(crate) meter: Mutex<crate::meter::Meter>,
 }
 
 impl Peer {
@@ -133,6 +136,8 @@ impl Peer {
             callers: Mutex::default(),
             lie: Mutex::default(),
             stats: Mutex::default(),
+            meter: Mutex::default(),
+            pinned: Mutex::default(),
             session,
             unspread,
             verifier,
@@ -237,6 +242,12 @@ impl Peer {
         self.position().ok_or_else(|| Error::BadRequest("this node is not a player, so it has no position".into()))?;
         self.position.send_replace(Some(self.session.world().settings.bounds.check(position)?));
         Ok(())
+    }
+
+    /// Lets the player change group as it moves, or keeps it where it is.
+    pub fn set_migration(&self, enabled: bool) {
+        let pinned = &mut *self.pinned.lock();
+        *pinned = pinned.or(self.position()).filter(|_| !enabled);
     }
 
     pub(crate) fn tasks(&self) -> &Tasks {

@@ -19,6 +19,8 @@ pub struct Stats {
     pub segments: u64,
     /// Bytes held, as they count against the space offered.
     pub stored_bytes: u64,
+    /// The game's calls.
+    pub calls: BTreeMap<crate::CallKind, crate::Latencies>,
     /// Times that the node changed group.
     pub migrations: u64,
     /// Copies that repair or a hand-over brought to this node.
@@ -33,6 +35,8 @@ pub struct Stats {
     pub neighbours: usize,
     /// Nodes that it is connected to.
     pub connections: usize,
+    /// Those of them that it reaches only through the directory's relay.
+    pub relayed: usize,
     /// Bytes sent in its streams.
     pub bytes_sent: u64,
     /// Bytes received in its streams.
@@ -53,6 +57,8 @@ impl Peer {
             connections: self.session.endpoint.connected().len(),
             bytes_sent: traffic.sent,
             bytes_received: traffic.received,
+            calls: self.meter.lock().calls.clone(),
+            relayed: self.session.endpoint.relayed(),
             ..counted
         }
     }

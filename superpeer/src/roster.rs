@@ -34,6 +34,8 @@ pub(crate) struct Beat {
     pub(crate) holding: u64,
     pub(crate) sheltered: bool,
     pub(crate) accuses: Vec<String>,
+    pub(crate) rate: f32,
+    pub(crate) latency: f32,
 }
 
 impl Member {
@@ -187,6 +189,9 @@ impl Roster {
                 position: Some(beat.position.into()),
                 accuses: beat.accuses.clone(),
                 holding: beat.holding,
+                rate: beat.rate,
+                latency: beat.latency,
+                sheltered: beat.sheltered,
             })
         };
         self.members.iter().filter_map(player).collect()

@@ -50,6 +50,8 @@ impl SuperPeer {
                 space: request.space,
                 holding: request.holding,
                 sheltered: request.sheltered,
+                rate: request.rate,
+                latency: request.latency,
                 accuses,
             };
             if office.roster(|roster| {

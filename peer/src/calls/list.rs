@@ -91,12 +91,7 @@ impl Peer {
     }
 
     /// The newest record of a name in the overlay, live or not.
-    pub(crate) async fn confirm(
-        self: &Arc<Self>,
-        name: Name,
-        header_only: bool,
-        deadline: Instant,
-    ) -> Result<Option<Record>> {
+    pub async fn confirm(self: &Arc<Self>, name: Name, header_only: bool, deadline: Instant) -> Result<Option<Record>> {
         let query = Query { name, mode: ReadMode::Safe, tiers: Tiers::Overlay, header_only, deadline };
         Ok(self.ask_holders(&query, None).await?.map(|found| found.record))
     }

@@ -1,5 +1,6 @@
 //! The calls that a game makes.
 
+mod census;
 mod floors;
 mod guarded;
 mod list;

@@ -69,6 +69,29 @@ pub struct Found {
     pub source: Source,
 }
 
+impl ReadMode {
+    /// The word for it in the HTTP API.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Fast => "fast",
+            Self::Parallel => "parallel",
+            Self::Safe => "safe",
+        }
+    }
+}
+
+impl Source {
+    /// The word for it in the HTTP API.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Group => "group",
+            Self::Overlay => "overlay",
+            Self::Directory => "directory",
+            Self::Watch => "watch",
+        }
+    }
+}
+
 impl From<Space> for Source {
     fn from(space: Space) -> Self {
         if space.group().is_some() { Self::Group } else { Self::Overlay }

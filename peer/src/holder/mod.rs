@@ -118,7 +118,7 @@ impl Peer {
     }
 
     /// Checks a record that `sender` sent, and counts it against the sender if it is forged.
-    pub(crate) fn verify(&self, sender: NodeId, record: wire::Record) -> Result<Record, Rejection> {
+    pub fn verify(&self, sender: NodeId, record: wire::Record) -> Result<Record, Rejection> {
         self.verifier.verify(record, &self.session.world(), self.session.now()).inspect_err(|rejection| {
             if let Rejection::Forged(_) = rejection {
                 self.note_forgery(sender, rejection);

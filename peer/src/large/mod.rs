@@ -7,7 +7,7 @@ mod cache;
 mod download;
 mod upload;
 
-use amphora_proto::{Error, Result, limits};
+use amphora_proto::{Error, Name, Record, Result, limits};
 
 pub(crate) use download::Segments;
 pub(crate) use upload::Lease;
@@ -16,6 +16,14 @@ const FAN_OUT: u64 = 128;
 const HASH: usize = 32;
 /// Segments that one transfer has under way.
 const WINDOW: usize = 8;
+
+/// The names of all the segments of a record's value, index segments included.
+pub fn segment_names(record: &Record) -> Result<Vec<Name>> {
+    let Some(manifest) = record.manifest()? else { return Ok(Vec::new()) };
+    let count = record.header().size.div_ceil(limits::SEGMENT_BYTES as u64);
+    let indexes = if count > FAN_OUT { count.div_ceil(FAN_OUT) } else { 0 };
+    Ok((0..count + indexes).map(|index| record.name().segment(manifest.upload, index)).collect())
+}
 
 pub(crate) fn check_size(size: u64) -> Result<()> {
     (size <= limits::VALUE_BYTES)
