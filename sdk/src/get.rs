@@ -10,7 +10,7 @@ use futures::future::BoxFuture;
 use tokio::time::Instant;
 
 use crate::names::object_name;
-use crate::node::bounded;
+use crate::node::{bounded, tier_label};
 use crate::{Download, Info, IntoName, Node, Object, ReadMode, Tier};
 
 /// The most that is set aside for a value before any of it has arrived.
@@ -80,7 +80,14 @@ impl Get {
         let (peer, deadline) = (self.node.peer(), Instant::now() + self.timeout);
         let query = Query { name: self.name?, mode: self.mode, tiers: self.tiers, header_only: false, deadline };
         peer.check_read(&query.name)?;
-        let found = self.node.call(false, Some(deadline), peer.fetch(query)).await?;
+        let found = self.node.call(false, Some(deadline), peer.fetch(query)).await;
+        let (tier, outcome) = match &found {
+            Ok(Some(found)) => (found.source.as_str(), "ok"),
+            Ok(None) => (tier_label(self.tiers), "not_found"),
+            Err(error) => (tier_label(self.tiers), error.code()),
+        };
+        peer.count_call(["get", self.mode.as_str(), tier, outcome], (deadline - self.timeout).elapsed());
+        let found = found?;
         Ok(found.map(|found| Download {
             node: self.node,
             info: Info(found.record),
@@ -90,12 +97,21 @@ impl Get {
     }
 
     async fn whole(self) -> Result<Option<Object>> {
-        let Some(download) = self.find().await? else { return Ok(None) };
-        let value = match download.small_value()? {
+        match self.find().await? {
+            Some(download) => download.whole().await.map(Some),
+            None => Ok(None),
+        }
+    }
+}
+
+impl Download {
+    /// The object with its whole value in memory.
+    pub async fn whole(self) -> Result<Object> {
+        let value = match self.small_value()? {
             Some(value) => value,
-            None => download.node.call(false, None, gather(&download)).await?,
+            None => self.node.call(false, None, gather(&self)).await?,
         };
-        Ok(Some(Object { info: download.info, value, source: download.source }))
+        Ok(Object { info: self.info, value, source: self.source })
     }
 }
 

@@ -45,6 +45,8 @@
 //! | [parallel read](Get::parallel) | the first of all holders has | The same, with the shortest tail |
 //! | [safe read](Get::safe) | a majority has | It sees every finished safe write |
 //!
+//! A game with no async runtime uses [`polled`] instead, which has the same calls.
+//!
 //! Every call has a deadline, and its [`Error`] says whether anything may have changed.
 
 mod builder;
@@ -58,11 +60,14 @@ mod map;
 mod names;
 mod node;
 mod object;
+pub mod polled;
 mod put;
 mod status;
 mod transaction;
 mod watch;
 
+#[cfg(feature = "local-world")]
+mod backup;
 #[cfg(feature = "local-world")]
 mod directory;
 #[cfg(feature = "local-world")]
@@ -74,7 +79,7 @@ mod operator;
 pub mod testing;
 
 pub use amphora_net::{Conditioner, Traffic};
-pub use amphora_peer::{Lie, ReadMode, Source, Stats, WriteMode, Written};
+pub use amphora_peer::{CallKind, Latencies, Lie, ReadMode, Source, Stats, WriteMode, Written};
 pub use amphora_proto::{
     Admission, Bounds, Component, Error, Grouping, Name, Position, Result, Settings, Version, WorldFile, limits,
 };

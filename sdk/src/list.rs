@@ -75,6 +75,16 @@ impl Node {
         }
     }
 
+    /// What each member of this node's group holds under a prefix, by the member's id: up to 10,000 objects of each.
+    pub async fn group_holdings(&self, prefix: impl IntoName) -> Result<std::collections::BTreeMap<String, Vec<Info>>> {
+        let (prefix, deadline) = (prefix.into_name()?, Instant::now() + self.timeout());
+        let holdings = self.call(false, Some(deadline), self.peer().group_holdings(prefix)).await?;
+        Ok(holdings
+            .into_iter()
+            .map(|(member, records)| (member.to_string(), records.into_iter().map(Info).collect()))
+            .collect())
+    }
+
     /// Lists the objects in an area.
     pub fn list_area(&self, area: Area) -> List {
         self.list(Name::root()).within(area)
@@ -132,8 +142,9 @@ impl List {
             .map_or(Some(Name::root()), decode)
             .ok_or_else(|| Error::BadRequest("bad cursor: use one that a page gave".into()))?;
         let deadline = Instant::now() + self.timeout;
-        let (records, next) =
-            self.node.call(false, Some(deadline), self.node.peer().list(&filter, after, self.limit, deadline)).await?;
+        let listed =
+            self.node.call(false, Some(deadline), self.node.peer().list(&filter, after, self.limit, deadline)).await;
+        let (records, next) = self.node.count(["list", "safe", "overlay"], deadline - self.timeout, listed)?;
         Ok(Page {
             objects: records.into_iter().map(Info).collect(),
             cursor: next.map(|name| hex::encode(name.as_key())),

@@ -55,6 +55,12 @@ pub struct PlayerInfo {
     pub position: Position,
     /// The players from whom it says that it has had the most forged records.
     pub accuses: Vec<String>,
+    /// Whether it is behind NAT, and so is reached through a relay or a punched hole.
+    pub behind_nat: bool,
+    /// Its game's calls a second, lately.
+    pub rate: f32,
+    /// Their mean time.
+    pub latency: Duration,
 }
 
 /// A member of the directory.
@@ -100,6 +106,9 @@ fn describe(group: &Group, cell: Vec<Position>, description: wire::Description) 
             player: player.name,
             position: player.position?.into(),
             accuses: player.accuses,
+            behind_nat: player.sheltered,
+            rate: if player.rate.is_finite() { player.rate.max(0.0) } else { 0.0 },
+            latency: Duration::try_from_secs_f32(player.latency / 1000.0).unwrap_or_default(),
         })
     };
     let players = description.players.into_iter().filter_map(player).collect();

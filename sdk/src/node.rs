@@ -33,6 +33,14 @@ pub enum Tier {
     Overlay,
 }
 
+pub(crate) fn tier_label(tiers: wire::Tiers) -> &'static str {
+    match tiers {
+        wire::Tiers::Both => "both",
+        wire::Tiers::Group => "group",
+        wire::Tiers::Overlay => "overlay",
+    }
+}
+
 impl Tier {
     pub(crate) fn alone(self) -> wire::Tiers {
         match self {
@@ -143,6 +151,17 @@ impl Node {
         Err(if changes { Error::OutcomeUnknown(why.into()) } else { Error::Unavailable(why.into()) })
     }
 
+    /// Counts a call that began at `began`. The labels are its call, mode and tier.
+    pub(crate) fn count<T>(
+        &self,
+        [call, mode, tier]: [&'static str; 3],
+        began: Instant,
+        result: Result<T>,
+    ) -> Result<T> {
+        self.peer().count_call([call, mode, tier, result.as_ref().err().map_or("ok", Error::code)], began.elapsed());
+        result
+    }
+
     /// Tells the node where its player is. It returns at once, and a change of group follows by itself.
     pub fn move_to(&self, x: f64, y: f64) -> Result<()> {
         self.peer().move_to(Position::new(x, y))
@@ -166,6 +185,11 @@ impl Node {
     /// Makes this node lie to others as a holder, or honest again. For testing those others.
     pub fn set_lie(&self, lie: Option<Lie>) {
         self.peer().set_lie(lie);
+    }
+
+    /// Keeps the player in its group wherever it moves, or lets it migrate again. For tests.
+    pub fn set_migration(&self, enabled: bool) {
+        self.peer().set_migration(enabled);
     }
 
     /// Changes the whole world's number of copies in each tier. It needs the studio role.

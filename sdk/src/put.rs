@@ -12,7 +12,7 @@ use tokio::io::AsyncRead;
 use tokio::time::Instant;
 
 use crate::names::object_name;
-use crate::node::bounded;
+use crate::node::{bounded, tier_label};
 use crate::{IntoName, Node, Tier, WriteMode, Written};
 
 enum Value {
@@ -140,20 +140,27 @@ impl Put {
         if condition.is_some() && !guarded {
             return Err(Error::not_guarded(&name));
         }
+        let (call, began) = (if value.is_some() { "put" } else { "delete" }, Instant::now());
         let value = match value {
             Some(value) => Some(prepare(&node, &name, value, &attributes, timeout).await?),
             None => None,
         };
         let deadline = Instant::now() + timeout;
         if !guarded {
-            return node.call(true, Some(deadline), peer.publish(name, value, attributes, mode, deadline)).await;
+            let labels = [call, if mode == WriteMode::Fast { "fast" } else { "safe" }, tier_label(attributes.tiers)];
+            return node.count(
+                labels,
+                began,
+                node.call(true, Some(deadline), peer.publish(name, value, attributes, mode, deadline)).await,
+            );
         }
         let action = value
             .as_ref()
             .map_or(Ok(Action::Delete(wire::Empty {})), |value| value.to_wire(&attributes).map(Action::Put))?;
         let writes = vec![wire::Write { name: name.key(), action: Some(action), condition }];
         let transaction = wire::Transaction { id: crate::transaction::fresh_id(), writes, ..Default::default() };
-        let records = node.call(true, Some(deadline), peer.commit(transaction, deadline).boxed()).await?;
+        let records = node.call(true, Some(deadline), peer.commit(transaction, deadline).boxed()).await;
+        let records = node.count([call, "safe", "directory"], began, records)?;
         let version =
             records.first().ok_or_else(|| Error::OutcomeUnknown("the directory's receipt is empty".into()))?.version();
         Ok(Written::committed(version))

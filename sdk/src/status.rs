@@ -51,6 +51,8 @@ pub struct Status {
     pub directory: bool,
     /// The nodes in the world, by the directory's last count.
     pub population: usize,
+    /// Whether it is behind NAT, and so is reached through a relay or a punched hole.
+    pub behind_nat: bool,
     /// Where others dial it.
     pub addresses: Vec<String>,
 }
@@ -82,6 +84,7 @@ pub(crate) fn status_of(peer: &amphora_peer::Peer, left: bool) -> Status {
         connected: !(left || (was_cut_off && peer.is_cut_off())),
         directory: session.directory_is_up(),
         population: session.population(),
+        behind_nat: session.endpoint.is_sheltered(),
         addresses: session.endpoint.contact(peer.id()).addresses,
     }
 }

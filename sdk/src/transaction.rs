@@ -232,7 +232,8 @@ impl Transaction {
             });
         }
         let deadline = Instant::now() + self.timeout;
-        let records = node.call(true, Some(deadline), node.peer().commit(transaction, deadline)).await?;
+        let records = node.call(true, Some(deadline), node.peer().commit(transaction, deadline)).await;
+        let records = node.count(["transaction", "safe", "directory"], deadline - self.timeout, records)?;
         Ok(Committed { versions: records.iter().map(|record| (record.name().detached(), record.version())).collect() })
     }
 }

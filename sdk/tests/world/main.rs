@@ -1,6 +1,7 @@
 //! Whole worlds in one process, over real sockets and disks.
 #![allow(clippy::unwrap_used)]
 
+mod backups;
 mod basics;
 mod directory;
 mod disks;
@@ -9,6 +10,7 @@ mod finding;
 mod groups;
 mod guarded;
 mod large;
+mod polled;
 mod trust;
 mod watching;
 

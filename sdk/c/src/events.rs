@@ -1,0 +1,137 @@
+//! Polling, and the memory that an event points to.
+
+use std::collections::HashMap;
+use std::time::SystemTime;
+
+use amphora::polled::{Id, Polled, Reply};
+use amphora::{Bytes, Change, Error, Event, Info, Name, Version};
+
+use crate::boundary::{Failure, given};
+use crate::nodes::with_node;
+use crate::types::*;
+
+/// What the last event points to.
+#[derive(Default)]
+pub(crate) struct Lent {
+    bytes: Vec<Bytes>,
+    objects: Vec<AmphoraObject>,
+    /// The names of writes under way, which their results do not repeat.
+    writing: HashMap<Id, Name>,
+}
+
+// SAFETY: the pointers in `objects` lead into `bytes`, whose memory moves with it and is never written.
+unsafe impl Send for Lent {}
+
+impl Lent {
+    pub(crate) fn expect(&mut self, write: Id, name: Name) {
+        self.writing.insert(write, name);
+    }
+
+    fn lend(&mut self, bytes: impl Into<Bytes>) -> AmphoraBytes {
+        let bytes = bytes.into();
+        let lent = AmphoraBytes::from(&bytes[..]);
+        self.bytes.push(bytes);
+        lent
+    }
+
+    fn version_of(&mut self, name: &Name, version: Option<Version>) -> AmphoraObject {
+        AmphoraObject {
+            name: self.lend(name.to_string()),
+            version: self.lend(version.map(|version| version.to_string()).unwrap_or_default()),
+            ..Default::default()
+        }
+    }
+
+    fn object(&mut self, info: &Info, value: Option<Bytes>) -> AmphoraObject {
+        let (at, expires) = (
+            info.position().unwrap_or_default(),
+            info.expires().and_then(|time| time.duration_since(SystemTime::UNIX_EPOCH).ok()),
+        );
+        AmphoraObject {
+            has_value: value.is_some().into(),
+            value: self.lend(value.unwrap_or_default()),
+            metadata: self.lend(info.metadata().to_vec()),
+            writer: self.lend(info.writer().to_string()),
+            owner: self.lend(info.owner().unwrap_or_default().to_string()),
+            x: at.x,
+            y: at.y,
+            size: info.size(),
+            expires_ms: expires.map_or(0, |time| time.as_millis() as u64),
+            has_position: info.position().is_some().into(),
+            ..self.version_of(info.name(), Some(info.version()))
+        }
+    }
+
+    fn result(&mut self, event: &mut AmphoraEvent, result: amphora::Result<Reply>) -> Vec<AmphoraObject> {
+        let written_name = self.writing.remove(&Id(event.id));
+        match result {
+            Ok(Reply::Written(written)) => {
+                (event.durable, event.kept) = (written.durable.into(), written.kept.into());
+                vec![self.version_of(&written_name.unwrap_or_default(), Some(written.version))]
+            }
+            Ok(Reply::Committed(committed)) => {
+                (event.durable, event.kept) = (1, 1);
+                committed.versions.iter().map(|(name, version)| self.version_of(name, Some(*version))).collect()
+            }
+            Ok(Reply::Object(Some(object))) => vec![self.object(object.info(), Some(object.value()))],
+            Ok(Reply::Page(page)) => {
+                event.cursor = self.lend(page.cursor.unwrap_or_default());
+                page.objects.iter().map(|info| self.object(info, None)).collect()
+            }
+            Ok(_) => Vec::new(),
+            Err(error) => {
+                let conflict = if let Error::Conflict { name, current, .. } = &error {
+                    Some(self.version_of(name, *current))
+                } else {
+                    None
+                };
+                let Failure(code, message) = error.into();
+                (event.code, event.message) = (code, self.lend(message));
+                conflict.into_iter().collect()
+            }
+        }
+    }
+
+    /// None for what this version of the ABI has no kind for.
+    fn event(&mut self, polled: Polled) -> Option<AmphoraEvent> {
+        let mut event = AmphoraEvent::default();
+        (event.kind, event.id) = match &polled {
+            Polled::Joined(_) => (AMPHORA_EVENT_JOINED, 0),
+            Polled::Done { id, .. } => (AMPHORA_EVENT_DONE, id.0),
+            Polled::Change { watch, change: Change::Put { .. } } => (AMPHORA_EVENT_PUT, watch.0),
+            Polled::Change { watch, change: Change::Remove { .. } } => (AMPHORA_EVENT_REMOVE, watch.0),
+            Polled::Change { watch, change: Change::Synced } => (AMPHORA_EVENT_SYNCED, watch.0),
+            Polled::Change { watch, change: Change::Reset } => (AMPHORA_EVENT_RESET, watch.0),
+            Polled::Event(Event::GroupChanged(group)) => (AMPHORA_EVENT_GROUP_CHANGED, *group),
+            Polled::Event(Event::Promoted) => (AMPHORA_EVENT_PROMOTED, 0),
+            Polled::Event(Event::Demoted) => (AMPHORA_EVENT_DEMOTED, 0),
+            Polled::Event(Event::ContactLost) => (AMPHORA_EVENT_CONTACT_LOST, 0),
+            Polled::Event(Event::ContactRegained) => (AMPHORA_EVENT_CONTACT_REGAINED, 0),
+            Polled::Left => (AMPHORA_EVENT_LEFT, 0),
+            _ => return None,
+        };
+        self.objects = match polled {
+            Polled::Joined(result) => self.result(&mut event, result.map(Into::into)),
+            Polled::Done { result, .. } => self.result(&mut event, result),
+            Polled::Change { change: Change::Put { info, value, .. }, .. } => vec![self.object(&info, value)],
+            Polled::Change { change: Change::Remove { name, version, .. }, .. } => {
+                vec![self.version_of(&name, Some(version))]
+            }
+            _ => Vec::new(),
+        };
+        Some(AmphoraEvent { objects: self.objects.as_ptr(), object_count: self.objects.len(), ..event })
+    }
+}
+
+/// Gives the next event, or one of kind `AMPHORA_EVENT_NONE`. Call it each frame until that comes.
+#[unsafe(no_mangle)]
+pub extern "C" fn amphora_poll(node: u64, event: Option<&mut AmphoraEvent>) -> u32 {
+    with_node(node, |slot| {
+        let event = given(event)?;
+        slot.lent.bytes.clear();
+        *event = std::iter::from_fn(|| slot.client.poll_one())
+            .find_map(|polled| slot.lent.event(polled))
+            .unwrap_or_default();
+        Ok(())
+    })
+}

@@ -1,0 +1,121 @@
+//! Handles, and a node's life.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use amphora::polled::Client;
+use amphora::{Node, NodeBuilder, Role};
+use parking_lot::Mutex;
+
+use crate::boundary::{Failure, Result, bad, check_reserved, given, guard};
+use crate::events::Lent;
+use crate::types::*;
+
+pub(crate) struct Slot {
+    pub(crate) client: Client,
+    /// What the last event points to.
+    pub(crate) lent: Lent,
+}
+
+/// A slot is emptied when it is destroyed, in case another thread has just looked it up.
+static NODES: Mutex<BTreeMap<u64, Arc<Mutex<Option<Slot>>>>> = Mutex::new(BTreeMap::new());
+/// Handles never repeat, so a stale one is never taken for a new node.
+static NEXT_HANDLE: AtomicU64 = AtomicU64::new(1);
+
+fn stale(handle: u64) -> Failure {
+    Failure(AMPHORA_STALE_HANDLE, format!("there is no node with handle {handle}; it may have been destroyed"))
+}
+
+/// Runs the body of an exported function on a node.
+pub(crate) fn with_node(handle: u64, body: impl FnOnce(&mut Slot) -> Result<()>) -> u32 {
+    guard(|| {
+        let slot = NODES.lock().get(&handle).cloned().ok_or_else(|| stale(handle))?;
+        body(slot.lock().as_mut().ok_or_else(|| stale(handle))?)
+    })
+}
+
+/// # Safety
+/// The options' bytes are readable.
+unsafe fn builder(options: &AmphoraOptions) -> Result<NodeBuilder> {
+    check_reserved(&options.reserved)?;
+    // SAFETY: the caller's promise.
+    let [invite, player, ticket, data, listen] =
+        [options.invite, options.player, options.ticket, options.data, options.listen]
+            .map(|text| unsafe { text.to_text() });
+    let mut builder = player?.into_iter().fold(Node::builder(invite?.unwrap_or_default()), NodeBuilder::player);
+    builder = ticket?.into_iter().fold(builder, NodeBuilder::ticket);
+    builder = data?.into_iter().fold(builder, NodeBuilder::data);
+    builder = listen?.into_iter().fold(builder, NodeBuilder::listen);
+    if options.key.length > 0 {
+        // SAFETY: the caller's promise.
+        builder = builder.key(unsafe { options.key.to_vec() }?.try_into().map_err(|_| bad("a key is 32 bytes"))?);
+    }
+    if options.has_position != 0 {
+        builder = builder.at(options.x, options.y);
+    }
+    if options.space > 0 {
+        builder = builder.space(options.space);
+    }
+    Ok(if options.timeout_ms > 0 { builder.timeout(Duration::from_millis(options.timeout_ms.into())) } else { builder })
+}
+
+/// Starts a node on a thread of its own. `AMPHORA_EVENT_JOINED` tells how the join went; calls made before it wait.
+///
+/// # Safety
+/// The options' bytes are readable.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn amphora_create(options: Option<&AmphoraOptions>, node: Option<&mut u64>) -> u32 {
+    guard(|| {
+        // SAFETY: the caller's promise.
+        let (node, builder) = (given(node)?, unsafe { builder(given(options)?) }?);
+        let slot = Slot { client: Client::start(builder)?, lent: Lent::default() };
+        *node = NEXT_HANDLE.fetch_add(1, Ordering::Relaxed);
+        NODES.lock().insert(*node, Arc::new(Mutex::new(Some(slot))));
+        Ok(())
+    })
+}
+
+/// Starts to leave gracefully, once the calls made so far have ended. `AMPHORA_EVENT_LEFT` comes last.
+#[unsafe(no_mangle)]
+pub extern "C" fn amphora_leave(node: u64) -> u32 {
+    with_node(node, |slot| {
+        slot.client.leave();
+        Ok(())
+    })
+}
+
+/// Finishes the calls made so far, leaves, and joins the node's threads. On return its port and folder are free.
+#[unsafe(no_mangle)]
+pub extern "C" fn amphora_destroy(node: u64) -> u32 {
+    guard(|| {
+        let slot = NODES.lock().remove(&node).ok_or_else(|| stale(node))?;
+        // Taken out first, so that another thread's call is refused at once rather than kept waiting.
+        let taken = slot.lock().take();
+        drop(taken);
+        Ok(())
+    })
+}
+
+/// Tells the node where its player is.
+#[unsafe(no_mangle)]
+pub extern "C" fn amphora_move_to(node: u64, x: f64, y: f64) -> u32 {
+    with_node(node, |slot| Ok(slot.client.move_to(x, y)?))
+}
+
+/// The node as it is now.
+#[unsafe(no_mangle)]
+pub extern "C" fn amphora_status(node: u64, status: Option<&mut AmphoraStatus>) -> u32 {
+    with_node(node, |slot| {
+        *given(status)? = slot.client.status().map_or_else(AmphoraStatus::default, |now| AmphoraStatus {
+            group: now.group.unwrap_or(0),
+            members: now.members as u32,
+            population: now.population as u32,
+            connected: now.connected.into(),
+            super_peer: (now.role == Role::SuperPeer).into(),
+            reserved: [0; 4],
+        });
+        Ok(())
+    })
+}

@@ -1,0 +1,91 @@
+using System;
+using System.Runtime.InteropServices;
+
+namespace Amphora
+{
+    /// <summary>Why a call failed. Only after OutcomeUnknown may anything have changed.</summary>
+    public enum Code : uint
+    {
+        Ok, BadName, BadRequest, NotGuarded, Unauthenticated, Forbidden, Conflict, TooLarge,
+        RateLimited, Unavailable, OutcomeUnknown, StoreFull, Local, StaleHandle,
+    }
+
+    /// <summary>What has happened. Put, Remove, Synced and Reset are a watch's.</summary>
+    public enum EventKind : uint
+    {
+        None, Joined, Done, Put, Remove, Synced, Reset, GroupChanged, Promoted, Demoted, ContactLost, ContactRegained, Left,
+    }
+
+    /// <summary>A call that could not even start. One that fails later ends as an event with its code.</summary>
+    public sealed class AmphoraException : Exception
+    {
+        public readonly Code Code;
+
+        internal AmphoraException(Code code, string message) : base(message) { Code = code; }
+    }
+
+    /// <summary>One version of an object. After a write or a removal, only the name and version are set.</summary>
+    public sealed class WorldObject
+    {
+        public readonly string Name, Version, Writer, Owner;
+        /// <summary>Null in a list, and in a watch for a value that is over 16 KiB or another player's secret.</summary>
+        public readonly byte[] Value;
+        public readonly byte[] Metadata;
+        public readonly ulong Size;
+        public readonly Position? At;
+        /// <summary>Unix milliseconds of world time.</summary>
+        public readonly ulong? Expires;
+
+        internal WorldObject(Native.Object native)
+        {
+            Name = native.Name.ToText();
+            Version = native.Version.ToText();
+            Writer = native.Writer.ToText();
+            Owner = native.Owner.ToText();
+            Value = native.HasValue != 0 ? native.Value.ToArray() : null;
+            Metadata = native.Metadata.ToArray();
+            Size = native.Size;
+            if (native.HasPosition != 0) At = new Position(native.X, native.Y);
+            if (native.ExpiresMs != 0) Expires = native.ExpiresMs;
+        }
+    }
+
+    /// <summary>Something that has happened.</summary>
+    public sealed class NodeEvent
+    {
+        public readonly EventKind Kind;
+        /// <summary>The call, watch or group.</summary>
+        public readonly ulong Id;
+        public readonly Code Code;
+        public readonly string Message;
+        /// <summary>What was read, listed, written or changed. With Code.Ok, none means that a read found nothing.</summary>
+        public readonly WorldObject[] Objects;
+        /// <summary>For a list, what the next page takes; null after the last.</summary>
+        public readonly string Cursor;
+        public readonly bool Durable, Kept;
+
+        internal NodeEvent(Native.Event native)
+        {
+            Kind = (EventKind)native.Kind;
+            Id = native.Id;
+            Code = (Code)native.Code;
+            Message = native.Message.ToText();
+            Cursor = native.Cursor.ToText();
+            Durable = native.Durable != 0;
+            Kept = native.Kept != 0;
+            Objects = new WorldObject[native.ObjectCount.ToUInt32()];
+            for (var index = 0; index < Objects.Length; index++)
+            {
+                Objects[index] = new WorldObject(Marshal.PtrToStructure<Native.Object>(native.Objects + index * Marshal.SizeOf<Native.Object>()));
+            }
+        }
+    }
+
+    /// <summary>A node at one moment. All zero until it has joined.</summary>
+    public struct NodeStatus
+    {
+        public ulong Group;
+        public uint Members, Population;
+        public bool Connected, SuperPeer;
+    }
+}

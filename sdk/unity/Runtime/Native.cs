@@ -1,0 +1,147 @@
+// The structs and functions of amphora.h.
+
+using System;
+using System.Collections.Generic;
+using System.Runtime.InteropServices;
+using System.Text;
+
+// The library fills in the fields of what it returns.
+#pragma warning disable 649
+
+namespace Amphora
+{
+    internal static class Native
+    {
+#if UNITY_IOS && !UNITY_EDITOR
+        const string Library = "__Internal";
+#else
+        const string Library = "amphora_c";
+#endif
+
+        [StructLayout(LayoutKind.Sequential)]
+        internal struct Bytes
+        {
+            public IntPtr Data;
+            public UIntPtr Length;
+
+            public byte[] ToArray()
+            {
+                var bytes = new byte[checked((int)Length.ToUInt64())];
+                if (bytes.Length > 0) Marshal.Copy(Data, bytes, 0, bytes.Length);
+                return bytes;
+            }
+
+            public string ToText() => Length == UIntPtr.Zero ? null : Encoding.UTF8.GetString(ToArray());
+        }
+
+        [StructLayout(LayoutKind.Sequential)]
+        internal struct Reserved
+        {
+            public ulong A, B, C, D;
+        }
+
+        [StructLayout(LayoutKind.Sequential)]
+        internal struct Options
+        {
+            public Bytes Invite, Player, Ticket, Data, Listen, Key;
+            public double X, Y;
+            public ulong Space;
+            public uint TimeoutMs, HasPosition;
+            public Reserved Reserved, MoreReserved;
+        }
+
+        [StructLayout(LayoutKind.Sequential)]
+        internal struct Write
+        {
+            public Bytes Name, Value, Metadata, IfVersion, Owner;
+            public double X, Y;
+            public ulong TtlMs;
+            public uint Action, IfAbsent, HasPosition, HasOwner;
+            public Reserved Reserved;
+        }
+
+        [StructLayout(LayoutKind.Sequential)]
+        internal struct Query
+        {
+            public Bytes Prefix, Cursor;
+            public double X, Y, Radius;
+            public uint Area, Limit, Exact;
+            public uint R0, R1, R2, R3, R4, R5, R6;
+        }
+
+        [StructLayout(LayoutKind.Sequential)]
+        internal struct Object
+        {
+            public Bytes Name, Version, Value, Metadata, Writer, Owner;
+            public double X, Y;
+            public ulong Size, ExpiresMs;
+            public uint HasPosition, HasValue;
+            public Reserved Reserved;
+        }
+
+        [StructLayout(LayoutKind.Sequential)]
+        internal struct Event
+        {
+            public uint Kind, Code;
+            public ulong Id;
+            public Bytes Message;
+            public IntPtr Objects;
+            public UIntPtr ObjectCount;
+            public Bytes Cursor;
+            public uint Durable, Kept;
+            public Reserved Reserved;
+        }
+
+        [StructLayout(LayoutKind.Sequential)]
+        internal struct Status
+        {
+            public ulong Group;
+            public uint Members, Population, Connected, SuperPeer;
+            public Reserved Reserved;
+        }
+
+        /// <summary>Keeps arrays in place for the length of one call.</summary>
+        internal sealed class Pins : IDisposable
+        {
+            // A lone surrogate throws, rather than becoming another name.
+            static readonly Encoding Strict = new UTF8Encoding(false, true);
+            readonly List<GCHandle> handles = new List<GCHandle>();
+
+            public Bytes Pin(string text) => Pin(text == null ? null : Strict.GetBytes(text));
+
+            public Bytes Pin(byte[] bytes)
+            {
+                if (bytes == null || bytes.Length == 0) return default(Bytes);
+                var handle = GCHandle.Alloc(bytes, GCHandleType.Pinned);
+                handles.Add(handle);
+                return new Bytes { Data = handle.AddrOfPinnedObject(), Length = (UIntPtr)bytes.Length };
+            }
+
+            public void Dispose() => handles.ForEach(handle => handle.Free());
+        }
+
+        internal static void Check(uint code)
+        {
+            if (code == 0) return;
+            Bytes message;
+            amphora_last_error(out message);
+            throw new AmphoraException((Code)code, message.ToText());
+        }
+
+        const CallingConvention C = CallingConvention.Cdecl;
+
+        [DllImport(Library, CallingConvention = C)] static extern uint amphora_last_error(out Bytes message);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_create(ref Options options, out ulong node);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_leave(ulong node);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_destroy(ulong node);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_move_to(ulong node, double x, double y);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_status(ulong node, out Status status);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_poll(ulong node, out Event polled);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_write(ulong node, ref Write write, uint mode, out ulong id);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_commit(ulong node, [In] Write[] writes, UIntPtr count, Bytes key, out ulong id);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_get(ulong node, Bytes name, uint mode, out ulong id);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_list(ulong node, ref Query query, out ulong id);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_watch(ulong node, ref Query query, out ulong id);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_unwatch(ulong node, ulong watch);
+    }
+}
