@@ -335,6 +335,28 @@ pub(crate) enum Operate {
         #[command(flatten)]
         token: Token,
     },
+    /// Back up a running world, with its key, to a file
+    #[command(after_help = "Example:\n  amphora export --operator my-world/operator.token my-world.backup")]
+    Export {
+        /// The file to write. It is as secret as the operator token
+        file: PathBuf,
+        #[command(flatten)]
+        token: Token,
+    },
+    /// Make a new directory's data folder from a backup
+    #[command(
+        after_help = "Example:\n  amphora import my-world.backup --data restored\n  amphora directory --data restored"
+    )]
+    Import {
+        /// A file that `export` wrote
+        file: PathBuf,
+        /// The new folder
+        #[arg(long, value_name = "DIR")]
+        data: PathBuf,
+        /// Refuse a backup of any other world than this operator token's
+        #[arg(long, env = "AMPHORA_OPERATOR", value_name = "FILE")]
+        operator: Option<PathBuf>,
+    },
     /// List the directory's members, or remove one
     #[command(
         after_help = "Examples:\n  amphora members --operator my-world/operator.token\n  amphora members --operator my-world/operator.token --remove 10.0.0.3:7600"

@@ -89,8 +89,10 @@ pub(crate) async fn run(options: Dev) -> Result<()> {
         world.path().join("operator.token").display(),
     );
     announce(&options.serving, Some(world.invite()), &http, &text);
-    let serving =
-        gateways.into_iter().zip(peers.clone()).map(|(gateway, peer)| tokio::spawn(gateway.serve(peer, stop.clone())));
+    let serving = gateways
+        .into_iter()
+        .zip(peers.clone())
+        .map(|(gateway, peer)| tokio::spawn(gateway.testing(true).serve(peer, stop.clone())));
     let walking = (0..).zip(bots.clone()).map(|(index, node)| {
         let stop = stop.clone();
         tokio::spawn(async move {

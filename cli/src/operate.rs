@@ -38,6 +38,18 @@ pub(crate) async fn run(command: Operate) -> Result<()> {
             };
             format!("The rules apply.{aside}")
         }
+        Operate::Export { file, token } => {
+            let objects = connect(&token).await?.export(&file).await?;
+            format!("Wrote {objects} objects to {}. Keep it secret: it has the world's key.", file.display())
+        }
+        Operate::Import { file, data, operator } => {
+            amphora::Directory::import(file, &data, operator.as_deref().map(read_token).transpose()?.as_deref())
+                .await?;
+            format!(
+                "Restored. Start it with `amphora directory --data {}`, and give players the invite that it prints.",
+                data.display()
+            )
+        }
         Operate::Members { remove: Some(member), token, .. } => {
             connect(&token).await?.remove_member(&member).await?;
             format!("Removed {member}. Stop its process, and delete its folder: it holds the world's key.")

@@ -141,7 +141,7 @@ pub(crate) async fn peer(options: arguments::Peer) -> Result<()> {
     text.extend(http.iter().map(|url| format!("\nHTTP and dashboard: {url}/")));
     announce(&options.serving, None, &http, &text);
     match gateway {
-        Some(gateway) => gateway.serve(node.clone(), stop).await,
+        Some(gateway) => gateway.testing(options.testing).serve(node.clone(), stop).await,
         None => stop.await,
     }
     node.leave().await;

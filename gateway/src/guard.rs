@@ -59,8 +59,8 @@ impl Guard {
             return Err(Error::Forbidden("requests from another site's pages are refused".into()));
         }
         // The dashboard's own files hold no data, and a browser cannot send a token for them.
-        let is_page =
-            request.method() == Method::GET && matches!(request.uri().path(), "/" | "/dashboard.js" | "/dashboard.css");
+        let is_page = request.method() == Method::GET
+            && crate::dashboard::FILES.iter().any(|(path, ..)| *path == request.uri().path());
         let Some(token) = self.token.as_ref().filter(|_| !is_page) else { return Ok(()) };
         let given = text(headers, header::AUTHORIZATION)
             .and_then(|value| value.split_once(' '))

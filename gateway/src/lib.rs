@@ -7,9 +7,13 @@
 //! # Ok(()) }
 //! ```
 
+mod dashboard;
 mod guard;
 mod listing;
+mod metrics;
+mod nomad;
 mod objects;
+mod openapi;
 mod overview;
 mod params;
 mod problem;

@@ -1,6 +1,6 @@
 //! `/v1/objects/{name}`.
 
-use amphora::{Download, Error, Name, Node, Position, ReadMode, Source, Version, WriteMode, limits};
+use amphora::{Download, Error, Name, Node, Position, ReadMode, Version, WriteMode, limits};
 use axum::Json;
 use axum::body::Body;
 use axum::extract::Request;
@@ -254,17 +254,11 @@ async fn body(found: &Download, range: std::ops::Range<u64>) -> Result<Body, Err
 }
 
 fn describe(found: &Download, tag: HeaderValue, length: u64) -> HeaderMap {
-    let source = match found.source() {
-        Source::Group => "group",
-        Source::Directory => "directory",
-        Source::Watch => "watch",
-        _ => "overlay",
-    };
     let mut headers = HeaderMap::with_capacity(8);
     headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/octet-stream"));
     headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
     headers.insert(header::ACCEPT_RANGES, HeaderValue::from_static("bytes"));
-    headers.insert(HeaderName::from_static("amphora-source"), HeaderValue::from_static(source));
+    headers.insert(HeaderName::from_static("amphora-source"), HeaderValue::from_static(found.source().as_str()));
     headers.insert(header::CONTENT_LENGTH, length.into());
     headers.insert(header::ETAG, tag);
     headers

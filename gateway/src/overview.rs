@@ -54,6 +54,11 @@ pub(crate) struct Status {
     directory: bool,
     /// The nodes in the world.
     population: usize,
+    /// Whether it is reached through a relay or a punched hole.
+    behind_nat: bool,
+    /// The nodes that it is connected to, and those of them that it reaches only through the relay.
+    connections: usize,
+    relayed: usize,
     /// Where other nodes dial it.
     addresses: Vec<String>,
     /// Copies held for groups and for the overlay, markers included.
@@ -80,6 +85,9 @@ pub(crate) async fn status(context: State) -> Json<Status> {
         connected: status.connected,
         directory: status.directory,
         population: status.population,
+        behind_nat: status.behind_nat,
+        connections: stats.connections,
+        relayed: stats.relayed,
         addresses: status.addresses,
         group_copies: stats.group_copies,
         overlay_copies: stats.overlay_copies,
@@ -141,6 +149,10 @@ pub(crate) struct Player {
     at: [f64; 2],
     /// The players from whom it says that it has had forged records.
     accuses: Vec<String>,
+    behind_nat: bool,
+    /// Its game's calls a second, and their mean time in milliseconds.
+    rate: f32,
+    latency_ms: f32,
 }
 
 /// A member of the directory.
@@ -160,6 +172,9 @@ impl From<GroupInfo> for Group {
             player: player.player,
             at: pair(player.position),
             accuses: player.accuses,
+            behind_nat: player.behind_nat,
+            rate: player.rate,
+            latency_ms: player.latency.as_secs_f32() * 1000.0,
         };
         let GroupInfo { id, site, cell, epoch, super_peer, players, copies, .. } = group;
         Self {

@@ -14,7 +14,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::guard::Guard;
 use crate::problem::Problem;
-use crate::{listing, objects, overview, transactions};
+use crate::{dashboard, listing, metrics, nomad, objects, openapi, overview, transactions};
 
 /// How long requests under way may take once the gateway has been told to stop.
 const DRAIN: Duration = Duration::from_secs(2);
@@ -22,6 +22,8 @@ const DRAIN: Duration = Duration::from_secs(2);
 /// What every handler is given.
 pub(crate) struct Context {
     pub(crate) node: Node,
+    pub(crate) testing: bool,
+    pub(crate) nomad: nomad::Modes,
     /// Ends the responses that would otherwise never end.
     pub(crate) stopping: CancellationToken,
 }
@@ -35,6 +37,7 @@ pub struct Gateway {
     address: SocketAddr,
     token: Option<String>,
     overview_only: bool,
+    testing: bool,
 }
 
 impl Gateway {
@@ -60,7 +63,13 @@ impl Gateway {
         }
         let failed = |error| Error::Local(format!("cannot serve HTTP on {wanted}: {error}"));
         let listener = TcpListener::bind(wanted).await.map_err(failed)?;
-        Ok(Self { address: listener.local_addr().map_err(failed)?, listener, token, overview_only: false })
+        Ok(Self {
+            address: listener.local_addr().map_err(failed)?,
+            listener,
+            token,
+            overview_only: false,
+            testing: false,
+        })
     }
 
     /// The gateway's base URL, such as `http://127.0.0.1:7700`.
@@ -73,10 +82,20 @@ impl Gateway {
         Self { overview_only: true, ..self }
     }
 
+    /// Serves the routes that make the node misbehave, or change the world's replication.
+    pub fn testing(self, testing: bool) -> Self {
+        Self { testing, ..self }
+    }
+
     /// Serves until `stop` returns, and then for a moment more to finish requests under way.
     pub async fn serve(self, node: Node, stop: impl Future<Output = ()> + Send) {
         let stopping = CancellationToken::new();
-        let router = self.routes().with_state(Arc::new(Context { node, stopping: stopping.clone() }));
+        let router = self.routes().with_state(Arc::new(Context {
+            node,
+            testing: self.testing,
+            nomad: nomad::Modes::default(),
+            stopping: stopping.clone(),
+        }));
         let guarded = Guard::new(router, self.token, self.address.ip().is_loopback());
         let listener = self.listener.tap_io(|stream| _ = stream.set_nodelay(true));
         let serving = axum::serve(listener, axum::ServiceExt::<axum::extract::Request>::into_make_service(guarded))
@@ -91,6 +110,9 @@ impl Gateway {
 
     fn routes(&self) -> Router<Arc<Context>> {
         let mut router = Router::new()
+            .merge(dashboard::routes())
+            .route("/metrics", get(metrics::metrics))
+            .route("/openapi.json", get(openapi::description))
             .route("/healthz", get(overview::health))
             .route("/v1/status", get(overview::status))
             .route("/v1/map", get(overview::map))
@@ -104,7 +126,8 @@ impl Gateway {
                 .route("/v1/objects/{*name}", get(objects::get).put(objects::put).delete(objects::delete))
                 .route("/v1/transactions", post(transactions::commit))
                 .route("/v1/watch", get(listing::watch))
-                .route("/v1/position", put(overview::position));
+                .route("/v1/position", put(overview::position))
+                .nest("/nomad", nomad::routes());
         }
         router
             .fallback(async || Problem::not_found("there is no such route; /openapi.json lists them"))

@@ -5,6 +5,7 @@ mod faults;
 mod movement;
 mod options;
 mod oracle;
+mod page;
 #[doc(hidden)]
 pub mod process;
 mod recorder;
@@ -16,13 +17,27 @@ mod workload;
 
 use std::io::Write;
 
+use anyhow::Context;
 pub use bot::Bot;
 pub use options::{Options, Scenario};
 pub use report::{Report, Run};
 
 /// Runs a scenario, prints its report, and fails if a guarantee broke.
 pub async fn run(options: Options) -> anyhow::Result<()> {
+    // A long run should not end in finding that its report has nowhere to go.
+    let open = |path: &std::path::PathBuf| {
+        std::fs::File::options()
+            .append(true)
+            .create(true)
+            .open(path)
+            .with_context(|| format!("cannot write the report {}", path.display()))
+    };
+    let page = options.report.as_ref().map(open).transpose()?;
     let report = measure(&options).await?;
+    if let Some(mut page) = page {
+        page.set_len(0)?;
+        page.write_all(page::Page(&report).to_string().as_bytes())?;
+    }
     writeln!(std::io::stdout(), "{}", if options.json { serde_json::to_string(&report)? } else { report.to_string() })?;
     let broken: Vec<_> = report.runs.iter().flat_map(|run| &run.broken).collect();
     anyhow::ensure!(

@@ -43,6 +43,9 @@ pub struct Options {
     /// Print the report as one line of JSON
     #[arg(long)]
     pub json: bool,
+    /// Also write the report as one self-contained page
+    #[arg(long, value_name = "FILE.html")]
+    pub report: Option<PathBuf>,
     /// Players [default: the scenario's]
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(2..=5000))]
     pub nodes: Option<u16>,
@@ -74,6 +77,7 @@ impl Options {
             traces: None,
             seed: 1,
             json: false,
+            report: None,
             nodes: None,
             seconds: None,
             rate: 100,

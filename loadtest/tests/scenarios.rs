@@ -40,6 +40,21 @@ async fn trade_catches_a_duplicated_item_by_both_checks() {
 }
 
 #[tokio::test]
+async fn the_report_is_one_page_with_its_charts_and_faults() {
+    let (mut options, folder) = (Options::new(Scenario::Churn), tempfile::tempdir().unwrap());
+    (options.nodes, options.seconds, options.group_size, options.report) =
+        (Some(8), Some(6), vec![4], Some(folder.path().join("report.html")));
+    amphora_loadtest::run(options).await.unwrap();
+    let page = std::fs::read_to_string(folder.path().join("report.html")).unwrap();
+    assert!(
+        ["Latency over time", "Latency by percentile", "<polygon", "class=\"fault\""]
+            .iter()
+            .all(|part| page.contains(part))
+    );
+    assert!(["<script", "src=", "href=", "NaN"].iter().all(|part| !page.contains(part)));
+}
+
+#[tokio::test]
 async fn play_reads_what_was_written_and_its_views_are_right() {
     assert_eq!(broken(Scenario::Play, false).await, [""; 0]);
 }

@@ -1,7 +1,9 @@
 //! The routes, over real HTTP.
 #![allow(clippy::unwrap_used)]
 
+mod descriptions;
 mod guards;
+mod nomad;
 mod objects;
 
 use amphora::{LocalWorld, NodeBuilder};
