@@ -1,0 +1,23 @@
+#!/usr/bin/env bash
+# Real C and C# programs against the C ABI, shared and static.
+# shellcheck source=.ci/world.sh
+. .ci/world.sh
+libraries="$(dirname "$AMPHORA")"
+
+compile=(gcc -std=c11 -Wall -Wextra -Wpedantic -Werror -fanalyzer -Isdk/c/include sdk/c/tests/game.c)
+"${compile[@]}" -o "$SCRATCH/shared" -L"$libraries" -lamphora_c
+"${compile[@]}" -o "$SCRATCH/static" "$libraries/libamphora_c.a" -lpthread -ldl -lm
+g++ -Wall -Wextra -Werror -fsyntax-only -x c++ sdk/c/include/amphora.h
+mcs -warn:4 -warnaserror -out:"$SCRATCH/Game.exe" sdk/unity/Runtime/*.cs 'sdk/unity/Tests~/Game.cs'
+
+# play NAME PORT PROGRAM...: each has a world of its own. The ports are below those that the system hands out.
+play() {
+    start "$1" "$AMPHORA" dev --peers 1 --http 127.0.0.1:0
+    LD_LIBRARY_PATH="$libraries" timeout 600 "${@:3}" "$(ready "$1" .invite)" "$SCRATCH/$1-données" "127.0.0.1:$2" &
+    games+=($!)
+}
+games=()
+play shared 17601 "$SCRATCH/shared"
+play static 17602 "$SCRATCH/static"
+play mono 17603 env LANG=C.UTF-8 mono "$SCRATCH/Game.exe"
+for game in "${games[@]}"; do wait "$game"; done
