@@ -10,6 +10,7 @@ mod page;
 pub mod process;
 mod recorder;
 mod report;
+mod rivals;
 mod scenarios;
 mod traces;
 mod views;

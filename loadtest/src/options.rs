@@ -26,6 +26,14 @@ pub enum Scenario {
     Crowd,
     /// An area query, while the rest of the world grows tenfold
     Area,
+    /// Separate processes: throughput beside Redis, etcd and a bare HTTP server
+    Speed,
+    /// Round trips for each call at 50 ms, calm and under churn
+    Latency,
+    /// Separate processes: what an idle node costs its player, and the bytes of a write
+    Footprint,
+    /// From 50 nodes to 500, from 100,000 objects to a million, and ten times too much load
+    Scale,
 }
 
 /// The flags of `amphora loadtest`.
@@ -67,6 +75,9 @@ pub struct Options {
     /// In chaos and trade, plant a fault, to see that the checks catch it
     #[arg(long)]
     pub plant: bool,
+    /// In speed, only these of read, write, guarded, bulk and gateway; in scale, of nodes, objects and overload
+    #[arg(long, value_name = "PART", value_delimiter = ',', value_parser = ["read", "write", "guarded", "bulk", "gateway", "nodes", "objects", "overload"], hide_possible_values = true)]
+    pub only: Vec<String>,
 }
 
 impl Options {
@@ -85,7 +96,12 @@ impl Options {
             rtt: None,
             churn: false,
             plant: false,
+            only: Vec::new(),
         }
+    }
+
+    pub(crate) fn includes(&self, part: &str) -> bool {
+        self.only.is_empty() || self.only.iter().any(|only| only == part)
     }
 
     pub(crate) fn nodes_or(&self, default: usize) -> usize {

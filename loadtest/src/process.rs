@@ -132,6 +132,16 @@ pub fn memory(process: u32, field: &str) -> Result<f64> {
     Ok(kibibytes.with_context(|| format!("/proc gives no {field}"))? / 1024.0)
 }
 
+/// The processor time that a process's living threads have used. Linux only.
+pub fn processor_time(process: u32) -> Result<Duration> {
+    let threads =
+        std::fs::read_dir(format!("/proc/{process}/task")).context("measuring processor time needs Linux's /proc")?;
+    let nanos = |thread: std::fs::DirEntry| {
+        std::fs::read_to_string(thread.path().join("schedstat")).ok()?.split_whitespace().next()?.parse::<u64>().ok()
+    };
+    Ok(Duration::from_nanos(threads.flatten().filter_map(nanos).sum()))
+}
+
 impl Drop for Process {
     fn drop(&mut self) {
         let _ = self.child.kill();

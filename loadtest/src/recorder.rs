@@ -116,6 +116,11 @@ impl Recorder {
         }
     }
 
+    /// Forgets the calls so far, as after a warm-up.
+    pub(crate) fn forget_calls(&self) {
+        self.notes.lock().tallies.clear();
+    }
+
     pub(crate) fn tallies(&self) -> BTreeMap<String, Tally> {
         self.notes.lock().tallies.clone()
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use amphora::testing::Cluster;
+use amphora::testing::{Cluster, peer};
 use amphora::{Node, Position, ReadMode, Source, Tier, WriteMode};
 use futures::{StreamExt, stream};
 use parking_lot::Mutex;
@@ -26,15 +26,17 @@ const DRAWS: usize = 32;
 enum Call {
     Write(WriteMode),
     Read(ReadMode, Option<Tier>),
+    Transaction,
 }
 
-const CALLS: [(&str, Call); 6] = [
+const CALLS: [(&str, Call); 7] = [
     ("fast write", Call::Write(WriteMode::Fast)),
     ("safe write", Call::Write(WriteMode::Safe)),
     ("fast read", Call::Read(ReadMode::Fast, None)),
     ("parallel read", Call::Read(ReadMode::Parallel, None)),
     ("safe read", Call::Read(ReadMode::Safe, None)),
     ("overlay-only read", Call::Read(ReadMode::Fast, Some(Tier::Overlay))),
+    ("guarded transaction", Call::Transaction),
 ];
 
 /// When a write began, and the other players with where they stood.
@@ -43,6 +45,8 @@ pub(crate) type Begun = (Instant, Vec<(usize, Position)>);
 pub(crate) struct Workload {
     pub(crate) cluster: Arc<Cluster>,
     pub(crate) recorder: Arc<Recorder>,
+    /// Whether there are transactions too, and reads from inside and outside the group are told apart.
+    detailed: bool,
     objects: Mutex<Vec<History>>,
     /// Recent writes, by object and turn.
     pub(crate) begun: Mutex<HashMap<(usize, usize), Begun>>,
@@ -51,10 +55,11 @@ pub(crate) struct Workload {
 }
 
 impl Workload {
-    pub(crate) fn new(cluster: Arc<Cluster>, recorder: Arc<Recorder>) -> Arc<Self> {
+    pub(crate) fn new(cluster: Arc<Cluster>, recorder: Arc<Recorder>, detailed: bool) -> Arc<Self> {
         Arc::new(Self {
             cluster,
             recorder,
+            detailed,
             objects: Mutex::default(),
             begun: Mutex::default(),
             from_group: AtomicU64::new(0),
@@ -87,7 +92,18 @@ impl Workload {
         let Some((player, node)) = live.get(random.random_range(0..live.len().max(1))) else { return };
         let (here, near) = (node.status().position.unwrap_or_default(), random.random_bool(NEAR));
         let existing = self.pick(&mut random, near.then_some(here));
-        let (kind, call) = CALLS[random.random_range(0..if existing.is_some() { CALLS.len() } else { 2 })];
+        let (kind, call) = CALLS
+            [random.random_range(0..if existing.is_some() { CALLS.len() - usize::from(!self.detailed) } else { 2 })];
+        let inside = |object: usize| {
+            peer(node).session.world().map.nearest(self.objects.lock()[object].position).map(|group| group.id)
+                == node.status().group
+        };
+        let kind = &match (call, existing.filter(|_| self.detailed)) {
+            (Call::Read(ReadMode::Fast | ReadMode::Parallel, None), Some(object)) => {
+                format!("{kind}, {}", if inside(object) { "inside" } else { "outside" })
+            }
+            _ => kind.into(),
+        };
         let outcome = match (call, existing) {
             (Call::Read(mode, tier), Some(object)) => self.read(*player, node, object, mode, tier).await,
             (Call::Write(mode), _) => {
@@ -101,6 +117,12 @@ impl Workload {
                 );
                 self.write(*player, &live, existing.filter(|_| random.random_bool(0.5)), at, mode).await
             }
+            (Call::Transaction, _) => node
+                .put(format!("/guarded/load/{}", random.random::<u64>()), oracle::value(0, 0))
+                .if_absent()
+                .await
+                .map(drop)
+                .map_err(|error| error.to_string()),
             (Call::Read(..), None) => return,
         };
         if outcome.is_err() && self.cluster.was_killed(*player) {
@@ -141,10 +163,7 @@ impl Workload {
             (object, objects[object].begin(at))
         };
         let (own, others): (Vec<_>, Vec<_>) = live.iter().partition(|(other, _)| *other == player);
-        let others = others
-            .iter()
-            .filter_map(|(other, node)| Some((*other, amphora::testing::peer(node).position()?)))
-            .collect();
+        let others = others.iter().filter_map(|(other, node)| Some((*other, peer(node).position()?))).collect();
         let put = own[0].1.put(oracle::name(object), oracle::value(object, turn)).at(at.x, at.y).mode(mode);
         self.begun.lock().insert((object, turn), (Instant::now(), others));
         let written = put.await.map_err(|error| error.to_string())?;

@@ -11,10 +11,10 @@ use futures::future::BoxFuture;
 use hyper::client::conn::http2::{Builder, SendRequest};
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
+use tokio::io::{AsyncRead, AsyncWrite};
 use tonic::body::Body;
 
 use crate::Tasks;
-use crate::server::Io;
 
 pub(crate) const STREAM_WINDOW: u32 = 2 << 20;
 pub(crate) const CONNECTION_WINDOW: u32 = 6 << 20;
@@ -36,12 +36,13 @@ pub enum Lane {
 pub struct Channel(SendRequest<Body>);
 
 impl Channel {
-    pub(crate) async fn over(io: Box<dyn Io>, tasks: &Tasks) -> Result<Self> {
+    /// gRPC over any stream.
+    pub async fn over(io: impl AsyncRead + AsyncWrite + Send + Unpin + 'static, tasks: &Tasks) -> Result<Self> {
         let (sender, connection) = Builder::new(tasks.clone())
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW)
             .max_frame_size(FRAME)
-            .handshake(TokioIo::new(io))
+            .handshake(TokioIo::new(Box::new(io) as Box<dyn crate::server::Io>))
             .await
             .map_err(|error| Error::Unavailable(format!("the connection broke: {error}")))?;
         tasks.spawn(connection.map(drop));

@@ -15,6 +15,7 @@ use rand::{RngExt, SeedableRng};
 pub struct Conditioner(Arc<Shared>);
 
 struct Shared {
+    in_memory: bool,
     faults: RwLock<Faults>,
     random: Mutex<SmallRng>,
     meters: Mutex<HashMap<String, Arc<Meter>>>,
@@ -54,8 +55,22 @@ impl Meter {
 impl Conditioner {
     /// A conditioner with perfect links. `seed` drives its jitter.
     pub fn new(seed: u64) -> Self {
+        Self::over(false, seed)
+    }
+
+    /// The same, but its nodes connect in memory and open no socket. For worlds of thousands in one process.
+    #[doc(hidden)]
+    pub fn in_memory(seed: u64) -> Self {
+        Self::over(true, seed)
+    }
+
+    pub(crate) fn is_in_memory(&self) -> bool {
+        self.0.in_memory
+    }
+
+    fn over(in_memory: bool, seed: u64) -> Self {
         let random = Mutex::new(SmallRng::seed_from_u64(seed));
-        Self(Arc::new(Shared { faults: RwLock::default(), random, meters: Mutex::default() }))
+        Self(Arc::new(Shared { in_memory, faults: RwLock::default(), random, meters: Mutex::default() }))
     }
 
     /// Delays every link by `delay` each way, and by up to `jitter` more. Order is kept.

@@ -167,6 +167,16 @@ impl Driver {
         Ok((socket, found))
     }
 
+    /// Takes the next port of this process's in-memory network.
+    pub(crate) fn listen_in_memory(&mut self) -> Result<(SocketAddr, Vec<SocketAddr>)> {
+        static NEXT_PORT: std::sync::atomic::AtomicU16 = std::sync::atomic::AtomicU16::new(1024);
+        let socket = SocketAddr::from((std::net::Ipv4Addr::LOCALHOST, NEXT_PORT.fetch_add(1, Ordering::Relaxed)));
+        self.swarm
+            .listen_on(Protocol::Memory(socket.port().into()).into())
+            .map_err(|error| Error::Local(format!("cannot listen in memory: {error}")))?;
+        Ok((socket, vec![socket]))
+    }
+
     fn listen_once(&mut self, wanted: SocketAddr) -> std::io::Result<SocketAddr> {
         let socket = address::free(wanted)?;
         let [quic, tcp] = address::multiaddrs(socket);

@@ -91,6 +91,7 @@ impl Endpoint {
             world: watch::Sender::default(),
             greeted: Mutex::default(),
         });
+        let in_memory = config.conditioner.as_ref().is_some_and(Conditioner::is_in_memory);
         let meter =
             config.conditioner.as_ref().map(|conditioner| conditioner.meter(&id.to_string())).unwrap_or_default();
         let (circuits, relayed) = libp2p::relay::client::new(key.public().to_peer_id());
@@ -112,7 +113,7 @@ impl Endpoint {
             routing.clone(),
             inbound.clone(),
         );
-        let (socket, found) = driver.listen(config.listen).await?;
+        let (socket, found) = if in_memory { driver.listen_in_memory()? } else { driver.listen(config.listen).await? };
         let with_port = |address: &String| {
             address.strip_suffix(":0").map_or(address.clone(), |host| format!("{host}:{}", socket.port()))
         };
@@ -321,7 +322,7 @@ impl Endpoint {
         if node != self.id() {
             self.connect(node).await?;
             let stream = self.ask(|reply| Command::Open(node, reply)).await?;
-            return Channel::over(Box::new(stream.compat()), self.tasks()).await;
+            return Channel::over(stream.compat(), self.tasks()).await;
         }
         let (near, far) = tokio::io::duplex(64 << 10);
         let certificate = self.0.gate.certificate.lock().clone().ok_or_else(stopped);
@@ -333,7 +334,7 @@ impl Endpoint {
             observed: None,
         });
         self.0.inbound.send(Inbound { remote, io: Box::new(far), _permit: None }).await.map_err(|_| stopped())?;
-        Channel::over(Box::new(near), self.tasks()).await
+        Channel::over(near, self.tasks()).await
     }
 
     /// Closes the connections to a node, so that the next call makes a fresh one.

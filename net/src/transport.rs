@@ -11,7 +11,7 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 use libp2p::core::muxing::StreamMuxerBox;
 use libp2p::core::transport::timeout::TransportTimeout;
-use libp2p::core::transport::{Boxed, DialOpts, ListenerId, PortUse, TransportError, TransportEvent};
+use libp2p::core::transport::{Boxed, DialOpts, ListenerId, MemoryTransport, PortUse, TransportError, TransportEvent};
 use libp2p::core::upgrade::Version;
 use libp2p::core::{ConnectedPoint, Endpoint};
 use libp2p::identity::Keypair;
@@ -51,8 +51,10 @@ pub(crate) fn build(
     config.max_connection_data = 10 << 20;
     let quic = quic::tokio::Transport::new(config).map(|(peer, connection), _| (peer, StreamMuxerBox::new(connection)));
     let noise = noise::Config::new(key).map_err(|error| Error::Local(format!("cannot set up encryption: {error}")))?;
+    let in_memory = conditioner.as_ref().is_some_and(Conditioner::is_in_memory);
     let tcp = relayed
         .or_transport(tcp::tokio::Transport::new(tcp::Config::new().nodelay(true)))
+        .or_transport(MemoryTransport::default())
         .upgrade(Version::V1Lazy)
         .authenticate(noise)
         .multiplex(yamux::Config::default())
@@ -68,13 +70,14 @@ pub(crate) fn build(
         gate.greet(remote, seen_at, &mut muxer, dialer).await?;
         Ok::<_, io::Error>((peer, StreamMuxerBox::new(muxer)))
     });
-    Ok(Dialling { inner: TransportTimeout::new(greeted, HANDSHAKE).boxed(), loopback_only }.boxed())
+    Ok(Dialling { inner: TransportTimeout::new(greeted, HANDSHAKE).boxed(), loopback_only, in_memory }.boxed())
 }
 
 /// Decides what is dialled, and when.
 struct Dialling {
     inner: Boxed<Connection>,
     loopback_only: bool,
+    in_memory: bool,
 }
 
 impl Transport for Dialling {
@@ -92,6 +95,13 @@ impl Transport for Dialling {
     }
 
     fn dial(&mut self, address: Multiaddr, mut options: DialOpts) -> Result<Self::Dial, TransportError<io::Error>> {
+        if self.in_memory {
+            // The QUIC address stands for the one in memory, so everything above is as with sockets.
+            let Some(Protocol::Udp(port)) = address.iter().nth(1) else {
+                return Err(TransportError::MultiaddrNotSupported(address));
+            };
+            return self.inner.dial(Protocol::Memory(port.into()).into(), options);
+        }
         if self.loopback_only && !address::socket_addr(&address).is_some_and(|socket| socket.ip().is_loopback()) {
             return Err(TransportError::MultiaddrNotSupported(address));
         }

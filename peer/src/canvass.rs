@@ -26,9 +26,13 @@ const RETRY: Duration = Duration::from_millis(120);
 /// A quorum that takes this long may be missing holders that only a lookup finds.
 const LOOKUP: Duration = Duration::from_secs(1);
 
+const POINTERS: usize = 256;
+
 /// One holder's reply, with its standing in each shard that it was asked about.
 pub(crate) struct Answer {
     pub(crate) node: NodeId,
+    /// 1 for a node that this one knew, and one more for each holder that pointed the way to it.
+    pub(crate) hops: u8,
     pub(crate) reply: wire::Reply,
     pub(crate) standings: Vec<(Shard, wire::Standing)>,
 }
@@ -50,6 +54,8 @@ pub(crate) struct Canvass {
     pub(crate) started: Instant,
     /// Whether a request that got no reply may have arrived all the same.
     lost_reply: bool,
+    /// Nodes that were new to this one when a holder pointed to them, with their hops.
+    pointed_to: Vec<(bytes::Bytes, u8)>,
 }
 
 impl Canvass {
@@ -67,6 +73,7 @@ impl Canvass {
             due: true,
             started,
             lost_reply: false,
+            pointed_to: Vec::new(),
         }
     }
 
@@ -218,6 +225,16 @@ impl Canvass {
                 return None;
             }
         };
+        let hops = self.pointed_to.iter().find(|(id, _)| id[..] == node.0).map_or(1, |(_, hops)| *hops);
+        let strangers = reply
+            .closer
+            .iter()
+            .filter(|closer| NodeId::from_slice(&closer.id).is_ok_and(|closer| !self.peer.knows(closer)));
+        self.pointed_to.extend(
+            strangers
+                .take(POINTERS.saturating_sub(self.pointed_to.len()))
+                .map(|closer| (closer.id.clone(), hops.saturating_add(1))),
+        );
         self.peer.meet(&reply.closer);
         if reply.other_ledger {
             shards.iter().filter_map(|shard| shard.space.group()).for_each(|group| self.peer.refetch_ledger(group));
@@ -225,7 +242,7 @@ impl Canvass {
         let refusal = match reply.refusal.take() {
             None if reply.standings.len() == shards.len() => {
                 let standings = shards.into_iter().zip(std::mem::take(&mut reply.standings)).collect();
-                return Some(Answer { node, reply, standings });
+                return Some(Answer { node, hops, reply, standings });
             }
             None => Error::malformed("a reply for other shards"),
             Some(refusal) => status::from_refusal(refusal),

@@ -136,7 +136,7 @@ impl Peer {
         }
     }
 
-    fn knows(&self, node: NodeId) -> bool {
+    pub(crate) fn knows(&self, node: NodeId) -> bool {
         self.session.endpoint.neighbours().borrow().binary_search(&node.into()).is_ok()
     }
 

@@ -158,6 +158,7 @@ pub(super) async fn run(options: &Options) -> Result<Run> {
         disk: true,
         snapshot_every: Some(20),
         seed: options.seed,
+        in_memory: false,
     })
     .await?;
     let mut random = SmallRng::seed_from_u64(options.seed);

@@ -46,8 +46,11 @@ async fn in_groups_of(group_size: u8, options: &Options, movement: &Movement) ->
         "{players} players in groups of {group_size}{}",
         if churning { ", with churn" } else { "" }
     )));
-    let (workload, views, watchers) =
-        (Workload::new(cluster.clone(), recorder.clone()), Arc::new(Views::default()), Mutex::new(JoinSet::new()));
+    let (workload, views, watchers) = (
+        Workload::new(cluster.clone(), recorder.clone(), false),
+        Arc::new(Views::default()),
+        Mutex::new(JoinSet::new()),
+    );
     let watch = |player: usize| {
         if let Some(node) = cluster.node(player).filter(|_| watching) {
             watchers.lock().spawn(views.clone().watch(workload.clone(), player, node));

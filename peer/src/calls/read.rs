@@ -67,6 +67,8 @@ pub struct Found {
     pub record: Record,
     /// Who had it.
     pub source: Source,
+    /// The holders that were asked one after another to reach it; 0 if no holder was.
+    pub hops: u8,
 }
 
 impl ReadMode {
@@ -156,7 +158,7 @@ impl Reading<'_> {
                 self.canvass.widen();
             }
             let Some(record) = record.as_ref().filter(|_| held == version) else { continue };
-            let found = Found { record: record.clone(), source: shard.space.into() };
+            let found = Found { record: record.clone(), source: shard.space.into(), hops: answer.hops };
             // That an object has gone is not for its group to say: it may live elsewhere now.
             if standing.ready && self.is_fresh(version) && (decides || record.is_live(self.peer.session.now())) {
                 first = Some(found.clone());
@@ -264,7 +266,7 @@ impl Peer {
                         shard == shards[0] && !cut_off
                     }
                 {
-                    return Ok(Some(Found { record: entry.record, source: shard.space.into() }));
+                    return Ok(Some(Found { record: entry.record, source: shard.space.into(), hops: 0 }));
                 }
             }
         }

@@ -199,7 +199,7 @@ impl Peer {
             && query.tiers == Tiers::Both
             && let Some(record) = self.watched(&query.name).filter(|record| self.calls.floors.lock().admits(record))
         {
-            return Ok(Some(Found { record, source: Source::Watch }));
+            return Ok(Some(Found { record, source: Source::Watch, hops: 0 }));
         }
         if !guarded {
             return Ok(self.read(&query).await?.filter(live));
@@ -215,7 +215,7 @@ impl Peer {
         if let Some(record) = record.clone().filter(|_| query.mode != ReadMode::Safe) {
             self.repairs.queue(crate::repair::Chore::spread(record, false));
         }
-        Ok(record.map(|record| Found { record, source: Source::Directory }))
+        Ok(record.map(|record| Found { record, source: Source::Directory, hops: 0 }))
     }
 
     /// Refuses a name whose value this player may not read, whether or not it exists.

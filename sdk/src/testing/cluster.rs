@@ -23,6 +23,8 @@ pub struct Layout {
     pub keeper: bool,
     /// Whether players have data folders.
     pub disk: bool,
+    /// Whether nodes connect in memory rather than by sockets. They cannot restart then.
+    pub in_memory: bool,
     /// Entries between compactions of the directory's log.
     pub snapshot_every: Option<u64>,
     /// Decides the players' keys, and so who holds what, and the jitter.
@@ -31,7 +33,15 @@ pub struct Layout {
 
 impl Default for Layout {
     fn default() -> Self {
-        Self { world: String::new(), members: 1, keeper: false, disk: false, snapshot_every: None, seed: 1 }
+        Self {
+            world: String::new(),
+            members: 1,
+            keeper: false,
+            disk: false,
+            in_memory: false,
+            snapshot_every: None,
+            seed: 1,
+        }
     }
 }
 
@@ -62,7 +72,7 @@ fn ids(member: &Directory) -> Vec<String> {
 impl Cluster {
     /// Starts the directory, with no players yet.
     pub async fn start(layout: Layout) -> Result<Self> {
-        let net = Conditioner::new(layout.seed);
+        let net = if layout.in_memory { Conditioner::in_memory(layout.seed) } else { Conditioner::new(layout.seed) };
         let mut builder = LocalWorld::builder()
             .world(layout.world.parse()?)
             .members(layout.members)
