@@ -184,7 +184,7 @@ pub(crate) struct Selection {
     #[arg(long, value_name = "R")]
     pub(crate) radius: Option<f64>,
     /// Print each line as JSON
-    #[arg(long)]
+    #[arg(long, env = "AMPHORA_JSON", value_parser = FalseyValueParser::new())]
     pub(crate) json: bool,
     #[command(flatten)]
     pub(crate) target: Target,
@@ -268,7 +268,7 @@ pub(crate) enum Client {
     #[command(after_help = "Example:\n  amphora status --url http://127.0.0.1:7701")]
     Status {
         /// Print it as JSON
-        #[arg(long)]
+        #[arg(long, env = "AMPHORA_JSON", value_parser = FalseyValueParser::new())]
         json: bool,
         #[command(flatten)]
         target: Target,
@@ -306,7 +306,7 @@ pub(crate) enum Operate {
         #[arg(long, value_name = "NAME", required_unless_present = "secret")]
         player: Option<String>,
         /// The studio may read and write everything
-        #[arg(long, default_value = "player", value_parser = ["player", "studio"])]
+        #[arg(long, env = "AMPHORA_ROLE", default_value = "player", value_parser = ["player", "studio"])]
         role: String,
         /// Seconds for which the ticket can be used to join
         #[arg(long, default_value_t = 3600, value_name = "SECONDS")]
@@ -345,13 +345,13 @@ pub(crate) enum Operate {
     },
     /// Make a new directory's data folder from a backup
     #[command(
-        after_help = "Example:\n  amphora import my-world.backup --data restored\n  amphora directory --data restored"
+        after_help = "Example:\n  amphora import my-world.backup --data restored\n  amphora directory --data restored --advertise example.org:7600"
     )]
     Import {
         /// A file that `export` wrote
         file: PathBuf,
         /// The new folder
-        #[arg(long, value_name = "DIR")]
+        #[arg(long, env = "AMPHORA_DATA", value_name = "DIR")]
         data: PathBuf,
         /// Refuse a backup of any other world than this operator token's
         #[arg(long, env = "AMPHORA_OPERATOR", value_name = "FILE")]
@@ -366,7 +366,7 @@ pub(crate) enum Operate {
         #[arg(long, value_name = "MEMBER")]
         remove: Option<String>,
         /// Print each line as JSON
-        #[arg(long)]
+        #[arg(long, env = "AMPHORA_JSON", value_parser = FalseyValueParser::new())]
         json: bool,
         #[command(flatten)]
         token: Token,

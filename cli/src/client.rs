@@ -62,6 +62,9 @@ impl Target {
         if !response.status().is_success() {
             let problem = json(&mut response).unwrap_or_default();
             match (problem["detail"].as_str(), problem["code"].as_str()) {
+                (Some(detail), _) if detail.contains("Bearer") => {
+                    bail!("{base} needs its token; give it with --http-token")
+                }
                 (Some(detail), Some(code)) => bail!("{detail} ({code})"),
                 _ => bail!("{base} answered {}, and does not seem to be an Amphora node", response.status()),
             }

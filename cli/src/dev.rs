@@ -100,8 +100,10 @@ pub(crate) async fn run(options: Dev) -> Result<()> {
         })
     });
     join_all(serving.chain(walking)).await;
-    // The keeper has everything, so the bots need hand nothing over.
-    join_all(peers.iter().map(Node::leave)).await;
+    // The keeper has everything, so the bots need hand nothing over. Peers that left at once would wait for each other.
+    for peer in peers.iter().rev() {
+        peer.leave().await;
+    }
     drop(bots);
     world.stop().await;
     Ok(())

@@ -36,7 +36,7 @@ pub(crate) async fn run(command: Operate) -> Result<()> {
             } else {
                 " The file's other settings differ from the world's, which keeps its own."
             };
-            format!("The rules apply.{aside}")
+            format!("The file's rules replace all earlier ones.{aside}")
         }
         Operate::Export { file, token } => {
             let objects = connect(&token).await?.export(&file).await?;
@@ -46,7 +46,7 @@ pub(crate) async fn run(command: Operate) -> Result<()> {
             amphora::Directory::import(file, &data, operator.as_deref().map(read_token).transpose()?.as_deref())
                 .await?;
             format!(
-                "Restored. Start it with `amphora directory --data {}`, and give players the invite that it prints.",
+                "Restored. Start it with `amphora directory --data {} --advertise HOST:PORT`. At the old address, the old invite still works.",
                 data.display()
             )
         }

@@ -72,6 +72,7 @@ impl Member {
         let world = self.world()?;
         let (player, role, grounds) = judge(&request, node, &world, &self.key, self.now())?;
         check_player_name(&player)?;
+        request.position.map(|at| world.settings.bounds.check(at.into())).transpose()?;
         let keys = (Table::Players.key(&[player.as_bytes()]), Table::Keys.key(&[&node.0]));
         let read = move |tables: &Connection| Ok((tables.get(&keys.0)?, tables.get(&keys.1)?));
         let (owner, former) = self.machine.database.read(read).await.map_err(disk)?;

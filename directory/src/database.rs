@@ -19,12 +19,17 @@ const SCHEMA: &str = "
     CREATE TABLE IF NOT EXISTS log (position INTEGER PRIMARY KEY, json TEXT NOT NULL, command BLOB);
     CREATE TABLE IF NOT EXISTS state (key BLOB NOT NULL UNIQUE, value BLOB NOT NULL);";
 
+/// Empty once closed. openraft's own tasks may outlive the member by a moment.
+type Shared = Arc<Mutex<Option<Connection>>>;
+
 #[derive(Clone)]
 pub(crate) struct Database {
     tasks: Tasks,
-    /// Empty once closed. openraft's own tasks may outlive the member by a moment.
-    writer: Arc<Mutex<Option<Connection>>>,
-    reader: Arc<Mutex<Option<Connection>>>,
+
+    writer: Shared,
+    reader: Shared,
+    /// For reads of the whole state. Raft's main loop waits for `reader`.
+    dumper: Shared,
 }
 
 impl Database {
@@ -32,14 +37,18 @@ impl Database {
         let open = || {
             let writer = Connection::open(path)?;
             writer.execute_batch(SCHEMA)?;
-            rusqlite::Result::Ok((writer, Connection::open(path)?))
+            rusqlite::Result::Ok(
+                [writer, Connection::open(path)?, Connection::open(path)?]
+                    .map(|connection| Arc::new(Mutex::new(Some(connection)))),
+            )
         };
-        let (writer, reader) = open()
+        let [writer, reader, dumper] = open()
             .map_err(|error: rusqlite::Error| Error::Local(format!("cannot open {}: {error}", path.display())))?;
-        Ok(Self { tasks, writer: Arc::new(Mutex::new(Some(writer))), reader: Arc::new(Mutex::new(Some(reader))) })
+        Ok(Self { tasks, writer, reader, dumper })
     }
 
     pub(crate) fn close(&self) {
+        self.dumper.lock().take();
         self.reader.lock().take();
         self.writer.lock().take();
     }
@@ -68,7 +77,22 @@ impl Database {
         &self,
         work: impl FnOnce(&Connection) -> Result<T, Fault> + Send + 'static,
     ) -> Result<T, Fault> {
-        let reader = self.reader.clone();
+        self.read_on(self.reader.clone(), work).await
+    }
+
+    /// The same, for work too long to keep other reads waiting.
+    pub(crate) async fn read_at_length<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Connection) -> Result<T, Fault> + Send + 'static,
+    ) -> Result<T, Fault> {
+        self.read_on(self.dumper.clone(), work).await
+    }
+
+    async fn read_on<T: Send + 'static>(
+        &self,
+        reader: Shared,
+        work: impl FnOnce(&Connection) -> Result<T, Fault> + Send + 'static,
+    ) -> Result<T, Fault> {
         self.tasks
             .blocking(move || work(&*reader.lock().as_mut().ok_or("the member has stopped")?.transaction()?))
             .await?

@@ -2,6 +2,7 @@
 
 use std::fmt::Debug;
 use std::ops::{Bound, RangeBounds};
+use std::time::Duration;
 
 use openraft::storage::{LogFlushed, RaftLogStorage};
 use openraft::{EntryPayload, LogState, RaftLogReader, Vote};
@@ -12,10 +13,17 @@ use crate::raft::{Entry, LogId, Stored, Types};
 use crate::tables::Fault;
 
 /// Entries sent to a follower at once stay well inside a gRPC message and a heartbeat.
-const BATCH_BYTES: usize = 512 << 10;
+const BATCH_BYTES: usize = 256 << 10;
+/// The longest that installing a snapshot may take.
+const INSTALL: Duration = Duration::from_secs(60);
 
 #[derive(Clone)]
-pub(crate) struct Log(pub(crate) Database);
+pub(crate) struct Log {
+    pub(crate) database: Database,
+    /// Whether a purge waits for the state to cover it. openraft purges while a snapshot is still being
+    /// installed, and a crash between the two would leave neither. Its suite purges with no state at all.
+    pub(crate) awaits_state: bool,
+}
 
 fn position(index: u64) -> i64 {
     index.try_into().unwrap_or(i64::MAX)
@@ -52,11 +60,11 @@ impl RaftLogReader<Types> for Log {
             Bound::Excluded(index) => *index,
             Bound::Unbounded => u64::MAX,
         };
-        self.0.read(move |connection| entries(connection, start, end, usize::MAX)).await.map_err(raft_error)
+        self.database.read(move |connection| entries(connection, start, end, usize::MAX)).await.map_err(raft_error)
     }
 
     async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> Stored<Vec<Entry>> {
-        self.0.read(move |connection| entries(connection, start, end, BATCH_BYTES)).await.map_err(raft_error)
+        self.database.read(move |connection| entries(connection, start, end, BATCH_BYTES)).await.map_err(raft_error)
     }
 }
 
@@ -70,7 +78,7 @@ impl RaftLogStorage<Types> for Log {
             let last = entries(connection, last as u64, u64::MAX, usize::MAX)?.pop();
             Ok(LogState { last_log_id: last.map(|entry| entry.log_id).or(last_purged_log_id), last_purged_log_id })
         };
-        self.0.read(read).await.map_err(raft_error)
+        self.database.read(read).await.map_err(raft_error)
     }
 
     async fn get_log_reader(&mut self) -> Self {
@@ -79,11 +87,11 @@ impl RaftLogStorage<Types> for Log {
 
     async fn save_vote(&mut self, vote: &Vote<u64>) -> Stored<()> {
         let vote = *vote;
-        self.0.write(true, move |connection| set_note(connection, "vote", &vote)).await.map_err(raft_error)
+        self.database.write(true, move |connection| set_note(connection, "vote", &vote)).await.map_err(raft_error)
     }
 
     async fn read_vote(&mut self) -> Stored<Option<Vote<u64>>> {
-        self.0.read(|connection| note(connection, "vote")).await.map_err(raft_error)
+        self.database.read(|connection| note(connection, "vote")).await.map_err(raft_error)
     }
 
     async fn append<I>(&mut self, entries: I, flushed: LogFlushed<Types>) -> Stored<()>
@@ -104,7 +112,7 @@ impl RaftLogStorage<Types> for Log {
             }
             Ok(())
         };
-        self.0.write(true, write).await.map_err(raft_error)?;
+        self.database.write(true, write).await.map_err(raft_error)?;
         flushed.log_io_completed(Ok(()));
         Ok(())
     }
@@ -113,14 +121,23 @@ impl RaftLogStorage<Types> for Log {
         let write = move |connection: &Connection| {
             Ok(connection.execute("DELETE FROM log WHERE position >= ?", [position(from.index)])?)
         };
-        self.0.write(true, write).await.map(drop).map_err(raft_error)
+        self.database.write(true, write).await.map(drop).map_err(raft_error)
     }
 
     async fn purge(&mut self, through: LogId) -> Stored<()> {
+        let covered = async {
+            let applied = |connection: &Connection| Ok(note::<Option<LogId>>(connection, "applied")?.flatten());
+            while self.awaits_state && self.database.read(applied).await? < Some(through) {
+                tokio::time::sleep(Duration::from_millis(10)).await;
+            }
+            Ok(())
+        };
+        let late = |_| Err("a snapshot was not installed in time".into());
+        tokio::time::timeout(INSTALL, covered).await.unwrap_or_else(late).map_err(raft_error)?;
         let write = move |connection: &Connection| {
             connection.execute("DELETE FROM log WHERE position <= ?", [position(through.index)])?;
             set_note(connection, "purged", &through)
         };
-        self.0.write(true, write).await.map_err(raft_error)
+        self.database.write(true, write).await.map_err(raft_error)
     }
 }

@@ -61,23 +61,24 @@ impl Machine {
     }
 
     /// The state is itself durable, so a snapshot is read from it when one is wanted.
-    async fn snapshot(&self) -> Stored<Snapshot<Types>> {
-        let read = |connection: &Connection| {
+    async fn snapshot(&self, with_rows: bool) -> Stored<Snapshot<Types>> {
+        let read = move |connection: &Connection| {
             let (last_log_id, last_membership) = applied(connection)?;
             let snapshot_id = last_log_id.map(|id| id.to_string()).unwrap_or_default();
-            let rows = wire::Rows { rows: dump(connection)? }.encode_to_vec();
+            let rows = wire::Rows { rows: if with_rows { dump(connection)? } else { Vec::new() } }.encode_to_vec();
             Ok(Snapshot {
                 meta: SnapshotMeta { last_log_id, last_membership, snapshot_id },
                 snapshot: Box::new(Cursor::new(rows)),
             })
         };
-        self.database.read(read).await.map_err(raft_error)
+        self.database.read_at_length(read).await.map_err(raft_error)
     }
 }
 
 impl RaftSnapshotBuilder<Types> for Machine {
     async fn build_snapshot(&mut self) -> Stored<Snapshot<Types>> {
-        self.snapshot().await
+        // openraft takes only the meta from here, to know what it may purge.
+        self.snapshot(false).await
     }
 }
 
@@ -134,12 +135,13 @@ impl RaftStateMachine<Types> for Machine {
     }
 
     async fn get_current_snapshot(&mut self) -> Stored<Option<Snapshot<Types>>> {
-        Ok(Some(self.snapshot().await?).filter(|snapshot| snapshot.meta.last_log_id.is_some()))
+        Ok(Some(self.snapshot(true).await?).filter(|snapshot| snapshot.meta.last_log_id.is_some()))
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use openraft::storage::RaftLogStorage;
     use openraft::testing::{StoreBuilder, Suite};
     use tempfile::TempDir;
 
@@ -152,12 +154,31 @@ mod tests {
         async fn build(&self) -> Stored<(TempDir, Log, Machine)> {
             let folder = tempfile::tempdir().unwrap();
             let database = Database::open(&folder.path().join("db"), amphora_net::Tasks::new()).unwrap();
-            Ok((folder, Log(database.clone()), Machine::open(database, Keypair::generate()).await.unwrap()))
+            Ok((
+                folder,
+                Log { database: database.clone(), awaits_state: false },
+                Machine::open(database, Keypair::generate()).await.unwrap(),
+            ))
         }
     }
 
     #[test]
     fn the_storage_passes_openraft_s_suite() {
         Suite::test_all(Fresh).unwrap();
+    }
+
+    #[tokio::test]
+    async fn a_purge_never_reaches_the_disk_before_its_snapshot() {
+        let (_folder, mut log, mut machine) = Fresh.build().await.unwrap();
+        let (through, mut purger) = (openraft::testing::log_id(1, 1, 9), Log { awaits_state: true, ..log.clone() });
+        let meta = SnapshotMeta { last_log_id: Some(through), ..Default::default() };
+        let install = async {
+            // Waits its turn behind any write that the purge has begun.
+            log.save_vote(&openraft::Vote::new(1, 1)).await.unwrap();
+            assert_eq!(log.get_log_state().await.unwrap().last_purged_log_id, None);
+            machine.install_snapshot(&meta, Box::default()).await.unwrap();
+        };
+        tokio::join!(biased; purger.purge(through), install).0.unwrap();
+        assert_eq!(log.get_log_state().await.unwrap().last_purged_log_id, Some(through));
     }
 }

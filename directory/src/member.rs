@@ -99,7 +99,7 @@ impl Member {
             endpoint.id().short(),
             Arc::new(settings),
             Network(endpoint.clone()),
-            Log(database),
+            Log { database, awaits_state: true },
             machine.clone(),
         );
         let raft = raft.await.map_err(|error| disk(error.into()))?;
@@ -152,11 +152,15 @@ impl Member {
         let seats = self.seats().await?;
         if seats != [own.id] {
             self.endpoint.tasks().spawn(self.clone().announce_address());
-            let until = Instant::now() + ELECTION;
-            while !self.has_leader() && Instant::now() < until {
-                tokio::time::sleep(ELECTION / 100).await;
-            }
-            return Ok(());
+            let elected = async {
+                while !self.has_leader() {
+                    tokio::time::sleep(ELECTION / 100).await;
+                }
+            };
+            return tokio::select! {
+                _ = tokio::time::timeout(ELECTION, elected) => Ok(()),
+                Err(removed) = self.check_seat(ELECTION) => Err(removed),
+            };
         }
         let _ = self.serving.subscribe().wait_for(Option::is_some).await;
         if self.world().is_err() {

@@ -32,16 +32,40 @@ impl Member {
         read.await.map_err(|error| disk(error.into()))
     }
 
-    async fn ask_for_seat(&self, addresses: Vec<String>) -> Result<bool> {
+    /// Asks the leader among the other members, and returns its list of them.
+    async fn ask_others(
+        &self,
+        addresses: Vec<String>,
+        action: Action,
+        patience: Duration,
+    ) -> Result<Vec<wire::Member>> {
         let own = self.endpoint.contact(self.endpoint.id());
-        let request = wire::AdminRequest { action: Some(Action::AddMember((&own).into())) };
+        let request = wire::AdminRequest { action: Some(action) };
         let call = |mut client: wire::directory_client::DirectoryClient<_>| {
             let request = request.clone();
             async move { client.administer(request).await }
         };
         let others = addresses.into_iter().filter(|address| !own.addresses.contains(address)).collect();
-        let reply = DirectoryClient::new(self.endpoint.clone(), others).ask(PATIENCE, call).await?;
-        Ok(reply.members.iter().any(|member| member.voter && member.contact == Some((&own).into())))
+        Ok(DirectoryClient::new(self.endpoint.clone(), others).ask(patience, call).await?.members)
+    }
+
+    async fn ask_for_seat(&self, addresses: Vec<String>) -> Result<bool> {
+        let own = wire::Contact::from(&self.endpoint.contact(self.endpoint.id()));
+        let members = self.ask_others(addresses, Action::AddMember(own.clone()), PATIENCE).await?;
+        Ok(members.iter().any(|member| member.voter && member.contact.as_ref() == Some(&own)))
+    }
+
+    /// Fails if the leader says that this member was removed, which its own log may never show.
+    pub(crate) async fn check_seat(&self, patience: Duration) -> Result<()> {
+        let id = self.endpoint.id();
+        let others =
+            self.contacts().await?.into_iter().filter(|member| member.id != id).flat_map(|member| member.addresses);
+        match self.ask_others(others.collect(), Action::ListMembers(wire::Empty {}), patience).await {
+            Ok(members) if !members.iter().any(|member| is(member, id.short())) => Err(Error::Forbidden(
+                "this member was removed from the directory; join again from an empty folder".into(),
+            )),
+            _ => Ok(()),
+        }
     }
 
     pub(crate) async fn votes(&self) -> Result<bool> {

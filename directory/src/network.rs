@@ -6,7 +6,7 @@ use amphora_net::{Caller, Endpoint, Lane, within};
 use amphora_proto::wire::raft_client::RaftClient;
 use amphora_proto::wire::raft_server;
 use amphora_proto::{Contact, Error, Role, WorldTime, status, wire};
-use openraft::error::{InstallSnapshotError, RPCError, RaftError, RemoteError, Unreachable};
+use openraft::error::{InstallSnapshotError, PayloadTooLarge, RPCError, RaftError, RemoteError, Unreachable};
 use openraft::network::{Backoff, RPCOption};
 use openraft::raft::{
     AppendEntriesRequest, AppendEntriesResponse, InstallSnapshotRequest, InstallSnapshotResponse, VoteRequest,
@@ -89,7 +89,13 @@ impl RaftNetwork<Types> for Link {
         request: AppendEntriesRequest<Types>,
         option: RPCOption,
     ) -> Sent<AppendEntriesResponse<u64>> {
-        self.send(Call::Append(request), option).await
+        // Left to its own deadline, openraft would offer a slow link the same batch for ever.
+        let entries = request.entries.len() as u64;
+        match tokio::time::timeout(option.hard_ttl().mul_f32(0.95), self.send(Call::Append(request), option)).await {
+            Ok(sent) => sent,
+            Err(_) if entries > 1 => Err(PayloadTooLarge::new_entries_hint(entries / 2).into()),
+            Err(late) => Err(Unreachable::new(&late).into()),
+        }
     }
 
     async fn install_snapshot(

@@ -24,6 +24,7 @@ const COMMITS: usize = 256;
 /// Changes to the map that one node may make in a second.
 const RESHAPES: u32 = 10;
 const EXPORT_BYTES: usize = 256 << 10;
+const RESHAPE_BYTES: usize = 8 << 10;
 
 pub(crate) struct Service(pub(crate) Arc<Member>);
 
@@ -97,6 +98,10 @@ impl Member {
 
     async fn reshape(&self, caller: Caller, request: wire::ReshapeRequest) -> Result<wire::News> {
         let (certificate, world, now) = (self.admit(&caller)?, self.world()?, Instant::now());
+        // It goes into the log as it is, and followers refuse an entry past gRPC's limit.
+        if request.encoded_len() > RESHAPE_BYTES {
+            return Err(Error::TooLarge(format!("a change to the map is past the limit of {RESHAPE_BYTES} bytes")));
+        }
         let group = world.map.group(request.group).filter(|group| group.epoch == request.epoch);
         let leads = group.is_some_and(|group| group.super_peer.id == certificate.key);
         let due = match request.change {
@@ -165,7 +170,7 @@ impl Member {
         }
         self.raft.ensure_linearizable().await.map_err(|error| Error::Unavailable(error.to_string()))?;
         let (mut pages, mut bytes) = (Vec::<wire::Rows>::new(), EXPORT_BYTES);
-        for row in self.machine.database.read(machine::dump).await.map_err(disk)? {
+        for row in self.machine.database.read_at_length(machine::dump).await.map_err(disk)? {
             if bytes >= EXPORT_BYTES {
                 pages.push(wire::Rows::default());
                 bytes = 0;

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
+use std::num::NonZeroU8;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -37,6 +38,10 @@ const HANDSHAKES: u32 = 128;
 const STREAMS_PER_NODE: usize = 8;
 /// How long the addresses of a listener on every interface take to come in.
 const INTERFACES: Duration = Duration::from_millis(200);
+
+const RESERVE_AGAIN: Duration = Duration::from_secs(2);
+/// All of a node's addresses are dialled at once, since each one's deadline runs while it waits its turn.
+const DIALS_AT_ONCE: NonZeroU8 = NonZeroU8::MAX;
 
 pub(crate) enum Command {
     Connect(NodeId, Vec<SocketAddr>, oneshot::Sender<Result<Arc<Remote>>>),
@@ -118,6 +123,7 @@ impl Driver {
         };
         let config = swarm::Config::with_executor(tasks)
             .with_idle_connection_timeout(IDLE)
+            .with_dial_concurrency_factor(DIALS_AT_ONCE)
             .with_substream_upgrade_protocol_override(libp2p::core::upgrade::Version::V1Lazy);
         let swarm = Swarm::new(transport, behaviour, own, config);
         Self {
@@ -189,12 +195,16 @@ impl Driver {
     }
 
     pub(crate) async fn run(mut self, mut commands: mpsc::Receiver<Command>) {
-        let mut world = self.gate.world.subscribe();
+        let (mut world, mut retries) = (self.gate.world.subscribe(), tokio::time::interval(RESERVE_AGAIN));
+        retries.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         loop {
             tokio::select! {
                 event = self.swarm.select_next_some() => self.on_event(event),
                 Some(command) = commands.recv() => self.on_command(command),
                 Ok(()) = world.changed() => self.expel_the_revoked(),
+                _ = retries.tick(), if self.reservations.any_lost() => {
+                    self.reservations.take_lost().into_iter().for_each(|(member, address)| self.reserve(member, address));
+                }
             }
         }
     }
@@ -339,10 +349,15 @@ impl Driver {
                 self.swarm.behaviour_mut().streams.observe(quic);
             }
         }
-        if let Some(address) = self
-            .reservations
-            .wanted(member, side.get_remote_address())
-            .filter(|_| side.is_dialer() && self.gate.certificate.lock().is_some())
+        if let Some(address) = Reservations::address(member, side.get_remote_address()).filter(|_| side.is_dialer()) {
+            self.reserve(member, address);
+        }
+    }
+
+    fn reserve(&mut self, member: PeerId, address: Multiaddr) {
+        if self.swarm.is_connected(&member)
+            && !self.reservations.holds(member)
+            && self.gate.certificate.lock().is_some()
             && let Ok(listener) = self.swarm.listen_on(address.clone())
         {
             self.reservations.insert(member, listener, address);

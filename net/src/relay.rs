@@ -14,7 +14,7 @@ use crate::routing::Routing;
 const RESERVATIONS: usize = 16_384;
 const CIRCUITS: usize = 65_536;
 /// A node that cannot punch reaches everyone through circuits.
-const CIRCUITS_PER_NODE: usize = 512;
+pub(crate) const CIRCUITS_PER_NODE: usize = 512;
 
 /// The relay that a directory member runs. libp2p's defaults suit a hole punch, and would end a
 /// game's circuit after two minutes or 128 KiB.
@@ -46,24 +46,40 @@ pub(crate) fn is_relayed(address: &Multiaddr) -> bool {
 
 /// The directory members at which this node can be reached, and through which it reaches others.
 #[derive(Default)]
-pub(crate) struct Reservations(HashMap<PeerId, (ListenerId, Multiaddr)>);
+pub(crate) struct Reservations {
+    held: HashMap<PeerId, (ListenerId, Multiaddr)>,
+    /// libp2p never asks again for one that was refused or has lapsed.
+    lost: HashMap<PeerId, Multiaddr>,
+}
 
 impl Reservations {
     /// The address to listen on for a reservation with a member that was dialled at `address`.
-    pub(crate) fn wanted(&self, member: PeerId, address: &Multiaddr) -> Option<Multiaddr> {
-        let address = address.clone().with_p2p(member).ok()?.with(Protocol::P2pCircuit);
-        (!self.0.contains_key(&member)).then_some(address)
+    pub(crate) fn address(member: PeerId, address: &Multiaddr) -> Option<Multiaddr> {
+        Some(address.clone().with_p2p(member).ok()?.with(Protocol::P2pCircuit))
+    }
+
+    pub(crate) fn holds(&self, member: PeerId) -> bool {
+        self.held.contains_key(&member)
     }
 
     pub(crate) fn insert(&mut self, member: PeerId, listener: ListenerId, address: Multiaddr) {
-        self.0.insert(member, (listener, address));
+        self.held.insert(member, (listener, address));
     }
 
     pub(crate) fn remove(&mut self, closed: ListenerId) {
-        self.0.retain(|_, (listener, _)| *listener != closed);
+        let lapsed = self.held.extract_if(|_, (listener, _)| *listener == closed);
+        self.lost.extend(lapsed.map(|(member, (_, address))| (member, address)));
+    }
+
+    pub(crate) fn any_lost(&self) -> bool {
+        !self.lost.is_empty()
+    }
+
+    pub(crate) fn take_lost(&mut self) -> HashMap<PeerId, Multiaddr> {
+        std::mem::take(&mut self.lost)
     }
 
     pub(crate) fn circuits(&self) -> Vec<Multiaddr> {
-        self.0.values().map(|(_, address)| address.clone()).collect()
+        self.held.values().map(|(_, address)| address.clone()).collect()
     }
 }

@@ -72,6 +72,8 @@ pub(crate) async fn accept(mut inbound: mpsc::Receiver<Inbound>, routes: Routes,
             .initial_connection_window_size(CONNECTION_WINDOW)
             .max_frame_size(FRAME)
             .max_concurrent_streams(CALLS)
+            // Calls that time out while this node is paused must not end the whole lane.
+            .max_pending_accept_reset_streams(CALLS as usize)
             .auto_date_header(false)
             .serve_connection(TokioIo::new(io), service);
         tasks.spawn(async move {

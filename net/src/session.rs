@@ -55,12 +55,14 @@ impl Session {
         endpoint: Endpoint,
         addresses: Vec<String>,
         credentials: Credentials,
+        position: Option<amphora_proto::Position>,
         patience: Duration,
     ) -> Result<Arc<Self>> {
         let directory = DirectoryClient::new(endpoint.clone(), addresses);
         let mut request = wire::EnrolRequest {
             player: credentials.player.unwrap_or_default(),
             ticket: credentials.ticket.unwrap_or_default(),
+            position: position.map(Into::into),
             ..Default::default()
         };
         if let Some((world, role)) = credentials.operator {

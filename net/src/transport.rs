@@ -8,20 +8,22 @@ use std::time::Duration;
 
 use amphora_proto::{Error, Result};
 use futures::FutureExt;
-use futures::future::BoxFuture;
+use futures::future::{BoxFuture, OptionFuture};
 use libp2p::core::muxing::StreamMuxerBox;
 use libp2p::core::transport::timeout::TransportTimeout;
 use libp2p::core::transport::{Boxed, DialOpts, ListenerId, MemoryTransport, PortUse, TransportError, TransportEvent};
 use libp2p::core::upgrade::Version;
-use libp2p::core::{ConnectedPoint, Endpoint};
+
 use libp2p::identity::Keypair;
 use libp2p::multiaddr::Protocol;
 use libp2p::{Multiaddr, PeerId, Transport, noise, quic, relay, tcp, yamux};
 
+use tokio::sync::Semaphore;
+
 use crate::conditioned::{Link, Muxer};
 use crate::conditioner::Meter;
 use crate::hello::Gate;
-use crate::relay::is_relayed;
+use crate::relay::{CIRCUITS_PER_NODE, is_relayed};
 use crate::{Conditioner, address};
 
 /// The longest that a connection may take, greeting included.
@@ -31,6 +33,10 @@ const HEAD_START: Duration = Duration::from_millis(400);
 /// Often enough to keep a NAT's mapping. Failures are detected above the transport.
 const KEEP_ALIVE: Duration = Duration::from_secs(14);
 const IDLE_MILLIS: u32 = 32_000;
+/// Open at once on a connection, apart from the relay's circuits.
+const STREAMS: u32 = 64;
+/// A relay drops a node's requests for circuits past ten at once.
+const RELAYED_DIALS: usize = 8;
 
 type Connection = (PeerId, StreamMuxerBox);
 
@@ -46,7 +52,8 @@ pub(crate) fn build(
     config.handshake_timeout = HANDSHAKE;
     config.keep_alive_interval = KEEP_ALIVE;
     config.max_idle_timeout = IDLE_MILLIS;
-    config.max_concurrent_stream_limit = 64;
+    config.max_concurrent_stream_limit =
+        STREAMS + if gate.admits_strangers || gate.uses_relay { CIRCUITS_PER_NODE as u32 } else { 0 };
     config.max_stream_data = 4 << 20;
     config.max_connection_data = 10 << 20;
     let quic = quic::tokio::Transport::new(config).map(|(peer, connection), _| (peer, StreamMuxerBox::new(connection)));
@@ -65,12 +72,13 @@ pub(crate) fn build(
         let mut muxer =
             Muxer::new(muxer, Link { meter, conditioner, local: gate.id.to_string(), remote: remote.to_string() });
         let seen_at = Some(side.get_remote_address()).filter(|_| !side.is_relayed()).and_then(address::socket_addr);
-        // In a hole punch both sides dial, and one of them takes the listener's part.
-        let dialer = matches!(side, ConnectedPoint::Dialer { role_override: Endpoint::Dialer, .. });
-        gate.greet(remote, seen_at, &mut muxer, dialer).await?;
+        // A hole punch overrides one side's role, but QUIC makes an ordinary dial of it all the same.
+        gate.greet(remote, seen_at, &mut muxer, side.is_dialer()).await?;
         Ok::<_, io::Error>((peer, StreamMuxerBox::new(muxer)))
     });
-    Ok(Dialling { inner: TransportTimeout::new(greeted, HANDSHAKE).boxed(), loopback_only, in_memory }.boxed())
+    let relayed_dials = Arc::new(Semaphore::new(RELAYED_DIALS));
+    Ok(Dialling { inner: TransportTimeout::new(greeted, HANDSHAKE).boxed(), loopback_only, in_memory, relayed_dials }
+        .boxed())
 }
 
 /// Decides what is dialled, and when.
@@ -78,6 +86,7 @@ struct Dialling {
     inner: Boxed<Connection>,
     loopback_only: bool,
     in_memory: bool,
+    relayed_dials: Arc<Semaphore>,
 }
 
 impl Transport for Dialling {
@@ -111,8 +120,14 @@ impl Transport for Dialling {
         // From the listening port, a second connection to one node would collide with the first.
         options.port_use = PortUse::New;
         // The socket connects only once the dial is polled.
+        let turn = OptionFuture::from(is_relayed(&address).then(|| self.relayed_dials.clone().acquire_owned()));
         let dial = self.inner.dial(address, options)?;
-        Ok(tokio::time::sleep(HEAD_START).then(|()| dial).boxed())
+        Ok(async move {
+            tokio::time::sleep(HEAD_START).await;
+            let _turn = turn.await;
+            dial.await
+        }
+        .boxed())
     }
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<TransportEvent<Self::ListenerUpgrade, io::Error>> {

@@ -47,9 +47,9 @@ fn encode(f: &mut fmt::Formatter<'_>, kind: &str, key: [u8; 32], addresses: &[St
 fn decode(text: &str, kind: &str, noun: &str) -> Result<([u8; 32], Vec<String>)> {
     // The text is never repeated in an error: it may be a secret pasted in the wrong place.
     let bad = |why: &str| Error::BadRequest(format!("bad {noun}: {why}"));
-    let pasted = |c: &char| c.is_whitespace() || "\"'`\u{201c}\u{201d}\u{200b}\u{feff}".contains(*c);
+    let pasted = |c: &char| c.is_whitespace() || "\"'`<>\u{201c}\u{201d}\u{200b}\u{feff}".contains(*c);
     let text: String = text.chars().filter(|c| !pasted(c)).collect();
-    let (label, body) = text.split_once('.').unwrap_or_default();
+    let (label, body) = text.trim_end_matches(['.', ',']).split_once('.').unwrap_or_default();
     match label.strip_prefix(kind).and_then(|format| format.parse().ok()) {
         Some(FORMAT) => {}
         Some(format) if format > FORMAT => return Err(bad("a later release of Amphora made it; upgrade to use it")),

@@ -187,7 +187,7 @@ impl Error {
     pub fn not_guarded(name: &Name) -> Self {
         let prefix = name.prefix(name.components().count().saturating_sub(1).max(1));
         Self::NotGuarded(format!(
-            "{name} is not guarded, so it takes no condition or transaction; use a name under /guarded, or add to the world file: [[rule]] prefix = \"{prefix}\" guarded = true"
+            "{name} is not guarded, so it takes no condition or transaction; use a name under /guarded, or give the world file a [[rule]] with prefix = \"{prefix}\" and guarded = true"
         ))
     }
 

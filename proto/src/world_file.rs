@@ -114,8 +114,14 @@ impl FromStr for WorldFile {
 
     fn from_str(text: &str) -> Result<Self> {
         let source = Source(text.trim_start_matches('\u{feff}'));
-        let keys: Keys = toml::from_str(source.0)
-            .map_err(|error| source.error(error.span().unwrap_or_default(), error.message()))?;
+        let keys: Keys = toml::from_str(source.0).map_err(|error| {
+            let plain = error
+                .message()
+                .replace("i64", "a whole number")
+                .replace("f64", "a number")
+                .replace("map, expected a sequence", "table, expected a list; a rule starts with [[rule]]");
+            source.error(error.span().unwrap_or_default(), &plain)
+        })?;
         let Self { settings: default, mut rules } = Self::default();
         if let Some(name) = keys
             .name

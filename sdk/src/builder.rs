@@ -18,11 +18,8 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 use tonic::service::Routes;
 
-use crate::folder::{Folder, Kind};
+use crate::folder::{Folder, Kind, ROCKSDB, SQLITE};
 use crate::{Node, keys};
-
-const SQLITE: &str = "objects.sqlite";
-const ROCKSDB: &str = "objects.rocksdb";
 
 /// Where a node keeps the copies that it holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -206,13 +203,19 @@ impl NodeBuilder {
         let (builder, world) = (self.clone(), invite.world);
         let (key, claims) = tasks.blocking(move || builder.claim(world)).await??;
         let endpoint = self.bind(&invite, &key, claims.folder.as_ref(), &tasks).await?;
+        let fixed_port = self.listen.is_some() || claims.folder.as_ref().is_some_and(|folder| folder.label.is_some());
         match self.enter(endpoint.clone(), invite, key, Arc::new(Mutex::new(claims))).await {
             Ok(node) => {
                 guard.disarm();
                 Ok(node)
             }
             Err(error) => {
-                endpoint.close().await;
+                // The next attempt needs the port only if it was chosen or is remembered.
+                if fixed_port {
+                    endpoint.close().await
+                } else {
+                    tasks.end().await
+                }
                 Err(error)
             }
         }
@@ -319,7 +322,8 @@ impl NodeBuilder {
             self.credentials.player =
                 self.credentials.player.or(label.player.filter(|_| self.credentials.ticket.is_none()));
         }
-        let session = Session::enrol(endpoint, addresses, self.credentials.clone(), self.timeout).await?;
+        let session =
+            Session::enrol(endpoint, addresses, self.credentials.clone(), self.position, self.timeout).await?;
         let bounds = session.world().settings.bounds;
         let part = match session.certificate().role {
             Role::Keeper if self.position.is_some() => {

@@ -12,11 +12,11 @@ use amphora_proto::{Error, Keypair, OperatorToken, Result, Role, WorldFile};
 use tokio::sync::watch;
 
 use crate::builder::{check_advertised, socket};
-use crate::folder::{Folder, Kind};
+use crate::folder::{DATABASE, Folder, Kind};
 use crate::{Node, NodeBuilder, keys};
 
 const TOKEN: &str = "operator.token";
-const DATABASE: &str = "directory.sqlite";
+
 /// The pause before the member's node tries again to join a directory that has no leader.
 const REJOIN: Duration = Duration::from_millis(200);
 

@@ -13,6 +13,9 @@ use crate::keys::{self, io_error};
 const FORMAT: u32 = 1;
 const LABEL: &str = "amphora.toml";
 const KEY: &str = "node.key";
+pub(crate) const DATABASE: &str = "directory.sqlite";
+pub(crate) const SQLITE: &str = "objects.sqlite";
+pub(crate) const ROCKSDB: &str = "objects.rocksdb";
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -64,6 +67,13 @@ impl Folder {
         if label.as_ref().is_some_and(|label| label.kind != kind) {
             let whose = if kind == Kind::Node { "a directory's, and a peer" } else { "a peer's, and a directory" };
             return Err(Error::Local(format!("the data folder {} is {whose} needs one of its own", path.display())));
+        }
+        // The label is written before these, so without it their format and world are unknown.
+        if label.is_none() && [DATABASE, SQLITE, ROCKSDB].iter().any(|file| path.join(file).exists()) {
+            return Err(Error::Local(format!(
+                "the data folder {} has data but no {LABEL}; restore that file",
+                path.display()
+            )));
         }
         let lock = path.join(KEY).exists().then(|| Self::lock(path)).transpose()?;
         Ok(Self {

@@ -44,19 +44,28 @@ pub(crate) fn read_text(path: &Path) -> Result<Option<String>> {
     }
 }
 
+const KEY_LABEL: &str = "amphora key ";
+const KEY_FORMAT: u32 = 1;
+
 pub(crate) fn read_key(path: &Path) -> Result<Option<Keypair>> {
-    let parse = |text: String| hex::decode(text.trim()).ok()?.try_into().ok().map(Keypair::from_secret);
+    let parse = |text: &str| hex::decode(text.trim()).ok()?.try_into().ok().map(Keypair::from_secret);
     let damaged = || {
         Error::Local(format!(
             "the key in {} is damaged; restore the file, or delete it to start as a new node",
             path.display()
         ))
     };
-    read_text(path)?.map(|text| parse(text).ok_or_else(damaged)).transpose()
+    let Some(text) = read_text(path)? else { return Ok(None) };
+    let (label, key) = text.split_once('\n').unwrap_or_default();
+    match label.trim().strip_prefix(KEY_LABEL).and_then(|format| format.parse().ok()) {
+        Some(KEY_FORMAT) => parse(key).map(Some).ok_or_else(damaged),
+        Some(found) if found > KEY_FORMAT => Err(Error::newer(path.display(), found, KEY_FORMAT)),
+        _ => Err(damaged()),
+    }
 }
 
 pub(crate) fn write_key(path: &Path, key: &Keypair) -> Result<()> {
-    write_private(path, |file| writeln!(file, "{}", hex::encode(key.secret())))
+    write_private(path, |file| writeln!(file, "{KEY_LABEL}{KEY_FORMAT}\n{}", hex::encode(key.secret())))
 }
 
 /// Holds a lock file until dropped. None if another node has it.

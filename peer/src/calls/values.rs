@@ -220,6 +220,7 @@ impl Peer {
 
     /// Refuses a name whose value this player may not read, whether or not it exists.
     pub fn check_read(&self, name: &Name) -> Result<()> {
+        self.session.world().check_standing(&self.session.certificate(), amphora_proto::WorldTime::NEVER)?;
         self.key_for(name).map(drop)
     }
 

@@ -18,10 +18,9 @@ use crate::repair::Chore;
 const RECOVERY: Duration = Duration::from_millis(1500);
 /// How long the holders that a write did not wait for are still pursued.
 const FOLLOW_THROUGH: Duration = Duration::from_secs(6);
-/// A group that gives no majority for this long has no leader to mend it, and the overlay alone
-/// carries the write. While the directory is up, succession comes first.
-const LEADERLESS: Duration = Duration::from_secs(6);
-const LEADERLESS_WITHOUT_DIRECTORY: Duration = Duration::from_secs(1);
+/// While the directory is down, a group that gives no majority for this long has no leader to
+/// mend it, and the overlay alone carries the write.
+const LEADERLESS: Duration = Duration::from_secs(1);
 
 /// When a write returns.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -97,11 +96,12 @@ impl Delivery {
             let only_holder = |poll: &Poll| poll.is_met() && poll.nodes() == [self.peer.id()];
             return self.shared || polls.iter().filter(|poll| poll.shard.space != Space::Tiles).all(only_holder);
         }
-        let patience = || if self.peer.session.directory_is_up() { LEADERLESS } else { LEADERLESS_WITHOUT_DIRECTORY };
+
         let excused = |poll: &Poll| {
             poll.shard.space.group().is_some()
                 && self.record.tiers() == Tiers::Both
-                && self.canvass.started.elapsed() > patience()
+                && self.canvass.started.elapsed() > LEADERLESS
+                && !self.peer.session.directory_is_up()
         };
         let (kept, may_be_kept) = polls[0].keepers();
         polls.iter().all(|poll| poll.is_met() || excused(poll)) && (kept || !may_be_kept)

@@ -6,6 +6,7 @@ mod map;
 mod names;
 mod records;
 mod rules;
+mod signed;
 
 /// A fixed seed, printed so that a failure can be replayed; `SEED` picks another.
 fn seeded() -> proptest::test_runner::Config {

@@ -93,3 +93,20 @@ async fn world_time_never_goes_back_and_passes_while_the_world_is_off() {
         assert_eq!(read(&ada, "/hour", ReadMode::Safe).await.is_none(), expired);
     }
 }
+
+#[tokio::test]
+async fn a_member_that_was_removed_while_down_is_told_so() {
+    let cluster = Cluster::start(Layout { members: 3, ..layout("") }).await.unwrap();
+    let (operator, id) = (cluster.operator().await.unwrap(), cluster.member_ids(2).remove(0));
+    cluster.kill_member(2).await;
+    operator.remove_member(&id).await.unwrap();
+    assert!(cluster.restart_member(2).await.unwrap_err().to_string().contains("was removed"));
+}
+
+#[tokio::test]
+async fn a_join_outside_the_map_claims_no_name() {
+    let cluster = Cluster::start(layout("")).await.unwrap();
+    let refused = cluster.builder().player("ada").key([1; 32]).at(5000.0, 1.0).join().await;
+    assert!(matches!(refused, Err(amphora::Error::BadRequest(_))), "{refused:?}");
+    cluster.builder().player("ada").key([2; 32]).join().await.unwrap();
+}

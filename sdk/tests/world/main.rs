@@ -7,6 +7,7 @@ mod directory;
 mod disks;
 mod faults;
 mod finding;
+mod formats;
 mod groups;
 mod guarded;
 mod large;

@@ -1,0 +1,15 @@
+//! No text panics the parsers of invites and tokens, and what they accept prints as it parsed.
+#![no_main]
+
+use amphora_proto::{Invite, NodeId, OperatorToken};
+
+libfuzzer_sys::fuzz_target!(|text: &str| {
+    // The fuzzer cannot guess a checksum, so it also gets one for addresses of its choice.
+    let sealed = Invite { world: NodeId([1; 32]), addresses: vec![text.into()] }.to_string();
+    for text in [text.into(), format!("amphora1.{text}"), format!("amphora-operator1.{text}"), sealed] {
+        let invites = [text.parse::<Invite>(), text.parse::<OperatorToken>().map(|token| token.invite())];
+        for invite in invites.into_iter().flatten() {
+            assert_eq!(invite.to_string().parse(), Ok(invite));
+        }
+    }
+});

@@ -1,0 +1,360 @@
+/* Amphora's C ABI. Generated from sdk/c/src; see docs/studios.md.
+ *
+ * - Text is UTF-8 with a length, and is not NUL-terminated. A length of 0 means none.
+ * - Zero a struct, then set what you need. What is passed in is copied before the call returns.
+ * - Nothing calls back, and only amphora_destroy waits. Any thread may make any call.
+ * - Every function returns AMPHORA_OK or a code; amphora_last_error then gives the cause.
+ */
+
+#ifndef AMPHORA_H
+#define AMPHORA_H
+
+#include <stddef.h>
+#include <stdint.h>
+
+// Success.
+#define AMPHORA_OK 0
+
+// The name is malformed.
+#define AMPHORA_BAD_NAME 1
+
+// Some other argument is malformed.
+#define AMPHORA_BAD_REQUEST 2
+
+// A condition or transaction was used on a name that is not guarded.
+#define AMPHORA_NOT_GUARDED 3
+
+// The world did not admit this node.
+#define AMPHORA_UNAUTHENTICATED 4
+
+// The rules, an owner or a ban forbid the call.
+#define AMPHORA_FORBIDDEN 5
+
+// A condition did not hold. The event's one object has the name and the current version, if any.
+#define AMPHORA_CONFLICT 6
+
+// The call is past a limit.
+#define AMPHORA_TOO_LARGE 7
+
+// The player writes too fast, or too many calls are under way or unpolled.
+#define AMPHORA_RATE_LIMITED 8
+
+// Too few nodes could be reached. Nothing changed.
+#define AMPHORA_UNAVAILABLE 9
+
+// The write may have applied, and may yet. No other code leaves that open.
+#define AMPHORA_OUTCOME_UNKNOWN 10
+
+// The holders have no room.
+#define AMPHORA_STORE_FULL 11
+
+// Something on this machine failed: a port, a folder, a disk, or the library itself.
+#define AMPHORA_LOCAL 12
+
+// The handle is of no node, or of one that has been destroyed.
+#define AMPHORA_STALE_HANDLE 13
+
+// A write returns once one other node has it; a read asks one holder.
+#define AMPHORA_FAST 0
+
+// A majority must answer.
+#define AMPHORA_SAFE 1
+
+// A read asks all holders and takes the first answer.
+#define AMPHORA_PARALLEL 2
+
+// Writes the value.
+#define AMPHORA_PUT 0
+
+// Deletes the object.
+#define AMPHORA_DELETE 1
+
+// In a transaction, only requires the condition.
+#define AMPHORA_CHECK 2
+
+// No area.
+#define AMPHORA_ANYWHERE 0
+
+// Within `radius` of `x`, `y`.
+#define AMPHORA_AROUND_POINT 1
+
+// Within `radius` of the player, whom a watch follows.
+#define AMPHORA_AROUND_ME 2
+
+// Nothing more has happened.
+#define AMPHORA_EVENT_NONE 0
+
+// The join has ended; see `code`.
+#define AMPHORA_EVENT_JOINED 1
+
+// Call `id` has ended; see `code`. A read that found nothing has no objects.
+#define AMPHORA_EVENT_DONE 2
+
+// In watch `id`, the object has come into view or changed.
+#define AMPHORA_EVENT_PUT 3
+
+// In watch `id`, the object has gone.
+#define AMPHORA_EVENT_REMOVE 4
+
+// The snapshot of watch `id` is complete.
+#define AMPHORA_EVENT_SYNCED 5
+
+// Forget what watch `id` gave; a new snapshot follows.
+#define AMPHORA_EVENT_RESET 6
+
+// The node is now in group `id`.
+#define AMPHORA_EVENT_GROUP_CHANGED 7
+
+// The node has become a super-peer.
+#define AMPHORA_EVENT_PROMOTED 8
+
+// The node is no longer a super-peer.
+#define AMPHORA_EVENT_DEMOTED 9
+
+// The node has lost all contact.
+#define AMPHORA_EVENT_CONTACT_LOST 10
+
+// The node has contact again.
+#define AMPHORA_EVENT_CONTACT_REGAINED 11
+
+// The node has left, and `amphora_destroy` will not wait.
+#define AMPHORA_EVENT_LEFT 12
+
+// Bytes or text that belong to whoever passed them.
+typedef struct AmphoraBytes {
+  // May be null if `length` is 0.
+  const uint8_t *data;
+  // In bytes.
+  size_t length;
+} AmphoraBytes;
+
+// One write, alone or in a transaction.
+typedef struct AmphoraWrite {
+  // In URI form.
+  struct AmphoraBytes name;
+  // For `AMPHORA_PUT`.
+  struct AmphoraBytes value;
+  // Up to 256 bytes that lists show too.
+  struct AmphoraBytes metadata;
+  // The version that a guarded object must have.
+  struct AmphoraBytes if_version;
+  // If `has_owner`, the player who alone may change a guarded object; none frees it.
+  struct AmphoraBytes owner;
+  // The object's position, if `has_position`.
+  double x;
+  // See `x`.
+  double y;
+  // How long the object lives; 0 for ever.
+  uint64_t ttl_ms;
+  // `AMPHORA_PUT`, `AMPHORA_DELETE` or `AMPHORA_CHECK`.
+  uint32_t action;
+  // Whether a guarded object must not exist.
+  uint32_t if_absent;
+  // Whether `x` and `y` count.
+  uint32_t has_position;
+  // Whether `owner` counts. If not, the object keeps its owner.
+  uint32_t has_owner;
+  // Zero.
+  uint64_t reserved[4];
+} AmphoraWrite;
+
+// What to list or watch.
+typedef struct AmphoraQuery {
+  // None for all names.
+  struct AmphoraBytes prefix;
+  // For a list, that of the page before.
+  struct AmphoraBytes cursor;
+  // For `AMPHORA_AROUND_POINT`.
+  double x;
+  // See `x`.
+  double y;
+  // Of the area.
+  double radius;
+  // `AMPHORA_ANYWHERE`, `AMPHORA_AROUND_POINT` or `AMPHORA_AROUND_ME`.
+  uint32_t area;
+  // For a list, the most objects on the page; 0 for 100.
+  uint32_t limit;
+  // For a watch, whether `prefix` is the name of one object.
+  uint32_t exact;
+  // Zero.
+  uint32_t reserved[7];
+} AmphoraQuery;
+
+// One version of an object. After a write or a removal, only `name` and `version` are set.
+typedef struct AmphoraObject {
+  // In URI form.
+  struct AmphoraBytes name;
+  // Opaque text.
+  struct AmphoraBytes version;
+  // If `has_value`.
+  struct AmphoraBytes value;
+  // As its writer gave it.
+  struct AmphoraBytes metadata;
+  // The player who wrote it.
+  struct AmphoraBytes writer;
+  // The player who alone may change it.
+  struct AmphoraBytes owner;
+  // Its position, if `has_position`.
+  double x;
+  // See `x`.
+  double y;
+  // The length of its value.
+  uint64_t size;
+  // Unix milliseconds of world time; 0 for never.
+  uint64_t expires_ms;
+  // Whether `x` and `y` count.
+  uint32_t has_position;
+  // Not in a list, nor in a watch for a value that is over 16 KiB or another player's secret.
+  uint32_t has_value;
+  // Zero.
+  uint64_t reserved[4];
+} AmphoraObject;
+
+// Something that has happened. What it points to lasts until the node's next poll, or its destruction.
+typedef struct AmphoraEvent {
+  // One of `AMPHORA_EVENT_*`. Ignore a kind that you do not know.
+  uint32_t kind;
+  // `AMPHORA_OK`, or why a join or a call failed.
+  uint32_t code;
+  // The call, watch or group.
+  uint64_t id;
+  // The failure's cause, for people.
+  struct AmphoraBytes message;
+  // What was read, listed, written or changed.
+  const struct AmphoraObject *objects;
+  // How many.
+  size_t object_count;
+  // For a list, what the next page takes; none after the last.
+  struct AmphoraBytes cursor;
+  // For a write, whether it would survive the loss of any minority of its holders.
+  uint32_t durable;
+  // For a write, whether a keeper or the directory has it.
+  uint32_t kept;
+  // Zero.
+  uint64_t reserved[4];
+} AmphoraEvent;
+
+// How to join.
+typedef struct AmphoraOptions {
+  // The world's invite.
+  struct AmphoraBytes invite;
+  // None for a guest, or with a ticket.
+  struct AmphoraBytes player;
+  // From the studio's login service.
+  struct AmphoraBytes ticket;
+  // A folder for the node's key and copies.
+  struct AmphoraBytes data;
+  // `host:port`; none for a free port.
+  struct AmphoraBytes listen;
+  // 32 secret bytes, for a game that keeps the node's key itself.
+  struct AmphoraBytes key;
+  // Where the player starts, if `has_position`.
+  double x;
+  // See `x`.
+  double y;
+  // The bytes to offer for other players' objects; 0 for the default.
+  uint64_t space;
+  // The deadline of the join and of each call; 0 for 10 s.
+  uint32_t timeout_ms;
+  // Whether `x` and `y` count.
+  uint32_t has_position;
+  // Zero.
+  uint64_t reserved[8];
+} AmphoraOptions;
+
+// A node at one moment. All zero until it has joined.
+typedef struct AmphoraStatus {
+  // Its group; 0 for none.
+  uint64_t group;
+  // The members of that group.
+  uint32_t members;
+  // The nodes in the world.
+  uint32_t population;
+  // Whether it has joined, and is not cut off.
+  uint32_t connected;
+  // Whether it leads its group.
+  uint32_t super_peer;
+  // Zero.
+  uint64_t reserved[4];
+} AmphoraStatus;
+
+#ifdef __cplusplus
+extern "C" {
+#endif // __cplusplus
+
+// The cause of this thread's last failed call. It lasts until the thread's next failure.
+//
+// # Safety
+// `message` is null, or points to a struct that may be written.
+uint32_t amphora_last_error(struct AmphoraBytes *message);
+
+// Writes or deletes one object, in `AMPHORA_FAST` or `AMPHORA_SAFE` mode.
+//
+// # Safety
+// The write's bytes are readable.
+uint32_t amphora_write(uint64_t node,
+                       const struct AmphoraWrite *write,
+                       uint32_t mode,
+                       uint64_t *id);
+
+// Commits `count` writes to guarded names, together or not at all. For an hour, a repeat under the
+// same `key` gets the first result; with none, a fresh one is used.
+//
+// # Safety
+// `writes` points to `count` writes, and all bytes are readable.
+uint32_t amphora_commit(uint64_t node,
+                        const struct AmphoraWrite *writes,
+                        size_t count,
+                        struct AmphoraBytes key,
+                        uint64_t *id);
+
+// Reads one object with its whole value, in any of the three modes.
+//
+// # Safety
+// The name's bytes are readable.
+uint32_t amphora_get(uint64_t node, struct AmphoraBytes name, uint32_t mode, uint64_t *id);
+
+// Lists one page of objects, without their values.
+//
+// # Safety
+// The query's bytes are readable.
+uint32_t amphora_list(uint64_t node, const struct AmphoraQuery *query, uint64_t *id);
+
+// Starts a watch. `AMPHORA_EVENT_DONE` tells whether it started, and its changes follow under the same id.
+//
+// # Safety
+// The query's bytes are readable.
+uint32_t amphora_watch(uint64_t node,
+                       const struct AmphoraQuery *query,
+                       uint64_t *id);
+
+// Ends a watch. No later poll gives a change of it.
+uint32_t amphora_unwatch(uint64_t node, uint64_t watch);
+
+// Gives the next event, or one of kind `AMPHORA_EVENT_NONE`. Call it each frame until that comes.
+uint32_t amphora_poll(uint64_t node, struct AmphoraEvent *event);
+
+// Starts a node on a thread of its own. `AMPHORA_EVENT_JOINED` tells how the join went; calls made before it wait.
+//
+// # Safety
+// The options' bytes are readable.
+uint32_t amphora_create(const struct AmphoraOptions *options,
+                        uint64_t *node);
+
+// Starts to leave gracefully, once the calls made so far have ended. `AMPHORA_EVENT_LEFT` comes last.
+uint32_t amphora_leave(uint64_t node);
+
+// Finishes the calls made so far, leaves, and joins the node's threads. On return its port and folder are free.
+uint32_t amphora_destroy(uint64_t node);
+
+// Tells the node where its player is.
+uint32_t amphora_move_to(uint64_t node, double x, double y);
+
+// The node as it is now.
+uint32_t amphora_status(uint64_t node, struct AmphoraStatus *status);
+
+#ifdef __cplusplus
+}  // extern "C"
+#endif  // __cplusplus
+
+#endif  /* AMPHORA_H */
