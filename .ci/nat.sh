@@ -59,7 +59,7 @@ RULES
 }
 
 http() { inside "$1" curl -sS --noproxy '*' --fail-with-body "${@:3}" "http://127.0.0.1:7700$2"; }
-shows() { http "$1" /v1/status | jq -e "$2" >/dev/null; }
+shows() { http "$1" /v1/status | tee "$SCRATCH/status.log" | jq -e "$2" >/dev/null; }
 
 host public
 inside public ip link add internet type bridge

@@ -14,7 +14,7 @@ cd "$SCRATCH"
 for script in objects nomad; do
     ARTILLERY_DISABLE_TELEMETRY=true "$CACHE/web/node_modules/.bin/artillery" run --target "$url" "$project/loadtest/artillery/$script.yml" >"$script.log" 2>&1 ||
         { tail -n 60 "$script.log"; exit 1; }
-    echo "Artillery, $script: $(grep vusers.completed "$script.log" | tail -n 1)"
+    echo "Artillery, $script: $(grep ^vusers.completed "$script.log" | tail -n 1)"
 done
 
 # A watch never ends. The two checks left out take the schema to say all that is valid, but the

@@ -11,6 +11,8 @@ const SUCCESSION: Duration = Duration::from_millis(2200);
 /// Each later member waits this much longer.
 const PER_RANK: Duration = Duration::from_millis(400);
 const LAST_RANK: u32 = 6;
+/// Members notice a silence up to a beat apart, so the heir has this long after anyone's first claim.
+const HEAD_START: Duration = Duration::from_millis(1400);
 /// A group that nobody has claimed, or a keeper that has been silent, is given up after this.
 const ABANDONED: Duration = Duration::from_secs(7);
 
@@ -19,21 +21,25 @@ pub(crate) struct Liveness {
     since: Instant,
     /// The last report, and the members in it.
     groups: BTreeMap<GroupId, (Instant, u32)>,
-    keepers: BTreeMap<NodeId, (Instant, Contact)>,
+    /// The first claim since that report.
+claimed: BTreeMap<GroupId, Instant>,
+keepers: BTreeMap<NodeId, (Instant, Contact)>,
 }
 
 impl Liveness {
     pub(crate) fn new(now: Instant) -> Self {
-        Self { since: now, groups: BTreeMap::new(), keepers: BTreeMap::new() }
+        Self { since: now, groups: BTreeMap::new(), claimed: BTreeMap::new(), keepers: BTreeMap::new() }
     }
 
     pub(crate) fn hear_group(&mut self, group: GroupId, members: u32, now: Instant) {
         self.groups.insert(group, (now, members));
+self.claimed.remove(&group);
     }
 
     /// Gives a super-peer that has just been appointed the time to report.
     pub(crate) fn appoint(&mut self, group: GroupId, now: Instant) {
         self.groups.entry(group).or_insert((now, 1)).0 = now;
+self.claimed.remove(&group);
     }
 
     pub(crate) fn hear_keeper(&mut self, keeper: Contact, now: Instant) {
@@ -50,7 +56,9 @@ impl Liveness {
         now.saturating_duration_since(self.groups.get(&group).map_or(self.since, |(heard, _)| *heard))
     }
 
-    pub(crate) fn may_claim(&self, group: GroupId, rank: u32, now: Instant) -> bool {
+    pub(crate) fn may_claim(&mut self, group: GroupId, rank: u32, now: Instant) -> bool {
+let first = *self.claimed.entry(group).or_insert(now);
+(rank == 0 || now >= first + HEAD_START) &&
         self.silence(group, now) >= SUCCESSION + PER_RANK * rank.min(LAST_RANK)
     }
 
@@ -58,6 +66,7 @@ impl Liveness {
     pub(crate) fn abandoned(&mut self, world: &World, now: Instant) -> Vec<(GroupId, u64)> {
         let newest = world.map.groups.last().map_or(0, |group| group.id);
         self.groups.retain(|id, _| *id > newest || world.map.group(*id).is_some());
+self.claimed.retain(|id, _| world.map.group(*id).is_some());
         world
             .map
             .groups
@@ -111,5 +120,14 @@ mod tests {
             liveness.may_claim(1, u32::MAX, start + 2 * ABANDONED - PER_RANK),
             "anyone may claim before the group is given up"
         );
+    }
+
+    #[test]
+    fn an_heir_that_notices_a_beat_later_than_another_member_still_comes_first() {
+        let mut liveness = Liveness::new(Instant::now());
+        let noticed = liveness.since + 2 * SUCCESSION;
+        let later = noticed + Duration::from_secs(1);
+        assert!(!liveness.may_claim(1, 1, noticed) && !liveness.may_claim(1, 1, later));
+        assert!(liveness.may_claim(1, 0, later) && liveness.may_claim(1, 1, noticed + HEAD_START));
     }
 }

@@ -17,9 +17,8 @@ type Labels = Vec<(&'static str, String)>;
 #[derive(Debug)]
 struct Counts(Node);
 
-/// The encoder writes label values as they are, and a player's name may have quotes in it.
 fn label(name: &'static str, value: &str) -> Labels {
-    vec![(name, value.replace('\\', "\\\\").replace('"', "\\\""))]
+    vec![(name, value.into())]
 }
 
 fn family(

@@ -386,6 +386,11 @@ impl Driver {
         node.connections.push((connection, side.is_relayed()));
         node.connections.sort_by_key(|(_, relayed)| !relayed);
         self.routing.connected.lock().extend(node.route().map(|route| (id, route)));
+        if remote.takes_us_for_a_stranger && self.gate.certificate.lock().is_some() {
+            // A dial from before enrolment has finished after it, and the member goes by its greeting.
+            self.dials.remove(&connection);
+            return self.disconnect(id);
+        }
         self.routing.note(&remote.contact, true);
         if self.gate.uses_relay
             && remote.certificate.as_ref().is_ok_and(|certificate| certificate.role == Role::Directory)

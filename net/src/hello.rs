@@ -35,6 +35,8 @@ pub(crate) struct Remote {
     pub(crate) holder: bool,
     /// Where it sees this node.
     pub(crate) observed: Option<SocketAddr>,
+/// Whether this node had no certificate to show it.
+pub(crate) takes_us_for_a_stranger: bool,
 }
 
 /// What this node says of itself, and whom it lets in.
@@ -73,8 +75,8 @@ impl Gate {
         let mut stream =
             poll_fn(|cx| if dialer { muxer.poll_outbound_unpin(cx) } else { muxer.poll_inbound_unpin(cx) }).await?;
         let exchange = async {
-            let own = wire::Hello { observed: seen_at.map(|at| at.to_string()).unwrap_or_default(), ..self.hello() }
-                .encode_to_vec();
+            let own = wire::Hello { observed: seen_at.map(|at| at.to_string()).unwrap_or_default(), ..self.hello() };
+let (as_stranger, own) = (own.certificate.is_empty(), own.encode_to_vec());
             stream.write_all(&[&(own.len() as u16).to_be_bytes()[..], &own].concat()).await?;
             stream.flush().await?;
             let mut length = [0; 2];
@@ -84,7 +86,7 @@ impl Gate {
             stream.close().await.ok();
             let judged = wire::Hello::decode(&body[..])
                 .map_err(|_| Error::malformed("a greeting"))
-                .and_then(|hello| self.judge(remote, hello));
+                .and_then(|hello| self.judge(remote, hello, as_stranger));
             if judged.is_err() && !dialer {
                 tokio::time::sleep(LINGER).await;
             }
@@ -128,7 +130,7 @@ impl Gate {
         }
     }
 
-    fn judge(&self, id: NodeId, hello: wire::Hello) -> Result<Remote> {
+    fn judge(&self, id: NodeId, hello: wire::Hello, as_stranger: bool) -> Result<Remote> {
         if hello.protocol != PROTOCOL {
             let message = format!(
                 "the other side speaks protocol {} and this release speaks {PROTOCOL}; upgrade the older one",
@@ -153,6 +155,7 @@ impl Gate {
                 holder: hello.holder && certificate.is_ok(),
                 incarnation: hello.incarnation,
                 observed: hello.observed.parse().ok(),
+takes_us_for_a_stranger: as_stranger,
                 certificate,
             }),
         }
