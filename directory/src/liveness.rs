@@ -22,8 +22,8 @@ pub(crate) struct Liveness {
     /// The last report, and the members in it.
     groups: BTreeMap<GroupId, (Instant, u32)>,
     /// The first claim since that report.
-claimed: BTreeMap<GroupId, Instant>,
-keepers: BTreeMap<NodeId, (Instant, Contact)>,
+    claimed: BTreeMap<GroupId, Instant>,
+    keepers: BTreeMap<NodeId, (Instant, Contact)>,
 }
 
 impl Liveness {
@@ -33,13 +33,13 @@ impl Liveness {
 
     pub(crate) fn hear_group(&mut self, group: GroupId, members: u32, now: Instant) {
         self.groups.insert(group, (now, members));
-self.claimed.remove(&group);
+        self.claimed.remove(&group);
     }
 
     /// Gives a super-peer that has just been appointed the time to report.
     pub(crate) fn appoint(&mut self, group: GroupId, now: Instant) {
         self.groups.entry(group).or_insert((now, 1)).0 = now;
-self.claimed.remove(&group);
+        self.claimed.remove(&group);
     }
 
     pub(crate) fn hear_keeper(&mut self, keeper: Contact, now: Instant) {
@@ -57,16 +57,16 @@ self.claimed.remove(&group);
     }
 
     pub(crate) fn may_claim(&mut self, group: GroupId, rank: u32, now: Instant) -> bool {
-let first = *self.claimed.entry(group).or_insert(now);
-(rank == 0 || now >= first + HEAD_START) &&
-        self.silence(group, now) >= SUCCESSION + PER_RANK * rank.min(LAST_RANK)
+        let first = *self.claimed.entry(group).or_insert(now);
+        (rank == 0 || now >= first + HEAD_START)
+            && self.silence(group, now) >= SUCCESSION + PER_RANK * rank.min(LAST_RANK)
     }
 
     /// Groups that have gone, with their epochs. Forgets those that are no longer on the map.
     pub(crate) fn abandoned(&mut self, world: &World, now: Instant) -> Vec<(GroupId, u64)> {
         let newest = world.map.groups.last().map_or(0, |group| group.id);
         self.groups.retain(|id, _| *id > newest || world.map.group(*id).is_some());
-self.claimed.retain(|id, _| world.map.group(*id).is_some());
+        self.claimed.retain(|id, _| world.map.group(*id).is_some());
         world
             .map
             .groups

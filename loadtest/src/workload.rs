@@ -215,6 +215,6 @@ impl Workload {
             });
             found.ok().flatten().map(|found| found.info().clone())
         };
-        stream::iter(0..self.objects()).map(check).buffer_unordered(64).filter_map(async |info| info).collect().await
+        stream::iter(0..self.objects()).map(check).buffer_unordered(64).filter_map(std::future::ready).collect().await
     }
 }

@@ -332,7 +332,7 @@ impl Endpoint {
             incarnation: self.0.gate.incarnation,
             holder: false,
             observed: None,
-takes_us_for_a_stranger: false,
+            takes_us_for_a_stranger: false,
         });
         self.0.inbound.send(Inbound { remote, io: Box::new(far), _permit: None }).await.map_err(|_| stopped())?;
         Channel::over(near, self.tasks()).await

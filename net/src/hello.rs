@@ -35,8 +35,8 @@ pub(crate) struct Remote {
     pub(crate) holder: bool,
     /// Where it sees this node.
     pub(crate) observed: Option<SocketAddr>,
-/// Whether this node had no certificate to show it.
-pub(crate) takes_us_for_a_stranger: bool,
+    /// Whether this node had no certificate to show it.
+    pub(crate) takes_us_for_a_stranger: bool,
 }
 
 /// What this node says of itself, and whom it lets in.
@@ -76,7 +76,7 @@ impl Gate {
             poll_fn(|cx| if dialer { muxer.poll_outbound_unpin(cx) } else { muxer.poll_inbound_unpin(cx) }).await?;
         let exchange = async {
             let own = wire::Hello { observed: seen_at.map(|at| at.to_string()).unwrap_or_default(), ..self.hello() };
-let (as_stranger, own) = (own.certificate.is_empty(), own.encode_to_vec());
+            let (as_stranger, own) = (own.certificate.is_empty(), own.encode_to_vec());
             stream.write_all(&[&(own.len() as u16).to_be_bytes()[..], &own].concat()).await?;
             stream.flush().await?;
             let mut length = [0; 2];
@@ -155,7 +155,7 @@ let (as_stranger, own) = (own.certificate.is_empty(), own.encode_to_vec());
                 holder: hello.holder && certificate.is_ok(),
                 incarnation: hello.incarnation,
                 observed: hello.observed.parse().ok(),
-takes_us_for_a_stranger: as_stranger,
+                takes_us_for_a_stranger: as_stranger,
                 certificate,
             }),
         }

@@ -10,7 +10,7 @@ use std::time::Duration;
 use amphora_net::{
     Conditioner, Credentials, Endpoint, EndpointConfig, Session, Tasks, WallClock, is_loopback, resolve,
 };
-use amphora_peer::store::{SqliteStore, Store};
+use amphora_peer::store::{MemoryStore, SqliteStore, Store};
 use amphora_peer::{Part, Peer, PeerConfig};
 use amphora_proto::{Error, Invite, Keypair, OperatorToken, Position, Result, Role, check_player_name};
 use amphora_superpeer::SuperPeer;
@@ -366,7 +366,7 @@ impl NodeBuilder {
             (_, StoreKind::RocksDb, Some(folder)) => {
                 Arc::new(amphora_peer::store::RocksStore::open(&folder.file(ROCKSDB)).map_err(failed)?)
             }
-            _ => Arc::new(SqliteStore::in_memory().map_err(failed)?),
+            _ => Arc::new(MemoryStore::default()),
         };
         let space = match (store.is_on_disk(), part) {
             (true, Part::Keeper) => u64::MAX / 2,

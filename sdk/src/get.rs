@@ -109,7 +109,7 @@ impl Download {
     pub async fn whole(self) -> Result<Object> {
         let value = match self.small_value()? {
             Some(value) => value,
-            None => self.node.call(false, None, gather(&self)).await?,
+            None => self.node.call(false, None, gather(&self).boxed()).await?,
         };
         Ok(Object { info: self.info, value, source: self.source })
     }

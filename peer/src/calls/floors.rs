@@ -1,5 +1,6 @@
 //! The newest version of each name that this node has written or read, below which it returns none.
 
+use std::hash::{BuildHasher, RandomState};
 use std::num::NonZeroUsize;
 
 use amphora_proto::{Name, Record, Version, WorldTime};
@@ -14,26 +15,22 @@ pub(crate) struct Floor {
     pub(crate) ends: WorldTime,
 }
 
-/// By the hash of the name, so that long names cost no more.
-pub(super) struct Floors(LruCache<[u8; 16], Floor>);
+/// By a keyed hash of the name, so that long names cost no more and nobody can aim for a collision.
+pub(super) struct Floors(LruCache<u64, Floor>, RandomState);
 
 impl Default for Floors {
     fn default() -> Self {
-        Self(LruCache::sparse(NAMES))
+        Self(LruCache::sparse(NAMES), RandomState::new())
     }
-}
-
-fn key(name: &Name) -> [u8; 16] {
-    blake3::hash(name.as_key()).as_bytes().first_chunk().copied().unwrap_or_default()
 }
 
 impl Floors {
     pub(super) fn get(&mut self, name: &Name) -> Option<Floor> {
-        self.0.get(&key(name)).copied()
+        self.0.get(&self.1.hash_one(name)).copied()
     }
 
     pub(super) fn raise(&mut self, name: &Name, floor: Floor) {
-        let old = self.0.get_or_insert_mut(key(name), || floor);
+        let old = self.0.get_or_insert_mut(self.1.hash_one(name), || floor);
         if floor.version > old.version {
             *old = floor;
         }

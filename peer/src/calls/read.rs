@@ -7,6 +7,7 @@ use amphora_net::Lane;
 use amphora_proto::wire::Tiers;
 use amphora_proto::wire::request::Op;
 use amphora_proto::{Error, Name, NodeId, Record, Rejection, Result, Shard, Space, Version, wire};
+use futures::FutureExt;
 use tokio::time::Instant;
 
 use super::floors::Floor;
@@ -250,9 +251,7 @@ impl Peer {
 
     pub(crate) async fn ask_holders(self: &Arc<Self>, query: &Query, floor: Option<Floor>) -> Result<Option<Found>> {
         let shards = self.shards_to_read(query);
-        let bulk = shards.first().ok_or_else(|| Error::Unavailable("this node is in no group".into()))?.space
-            == Space::Segments
-            && !query.header_only;
+        shards.first().ok_or_else(|| Error::Unavailable("this node is in no group".into()))?;
         let cut_off = *self.cut_off.borrow();
         if query.mode == ReadMode::Fast || (cut_off && query.mode == ReadMode::Parallel) {
             for shard in shards.iter().rev().copied().filter(|shard| cut_off || self.serves(*shard)) {
@@ -270,9 +269,20 @@ impl Peer {
                 }
             }
         }
-        if cut_off {
-            self.be_in_touch(query.deadline).await?;
+        // Boxed, so that a read of this node's own copy does not move a canvass's worth of state.
+        self.ask_others(query, floor, shards).boxed().await
+    }
+
+    async fn ask_others(
+        self: &Arc<Self>,
+        query: &Query,
+        floor: Option<Floor>,
+        shards: Vec<Shard>,
+    ) -> Result<Option<Found>> {
+        if *self.cut_off.borrow() {
+            self.be_in_touch(query.deadline).boxed().await?;
         }
+        let bulk = shards[0].space == Space::Segments && !query.header_only;
         let get = Op::Get(wire::Get { name: query.name.key(), header_only: query.header_only });
         let mut canvass = Canvass::new(self, if bulk { Lane::Bulk } else { Lane::Play }, shards, get);
         if query.mode == ReadMode::Fast {

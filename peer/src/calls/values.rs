@@ -211,7 +211,7 @@ impl Peer {
         {
             return Ok(Some(found).filter(live));
         }
-        let record = self.read_guarded(&query.name, query.deadline).await?;
+        let record = Box::pin(self.read_guarded(&query.name, query.deadline)).await?;
         if let Some(record) = record.clone().filter(|_| query.mode != ReadMode::Safe) {
             self.repairs.queue(crate::repair::Chore::spread(record, false));
         }

@@ -168,7 +168,8 @@ impl Peer {
                 .ok_or_else(|| Error::Unavailable("this node has lost all contact with its world".into()))?;
         }
         if self.session.endpoint.clock().may_have_slept() {
-            let _ = timeout(RECOVERY, self.session.refresh()).await;
+            // Boxed, since every call would otherwise carry room for a call to the directory.
+            let _ = timeout(RECOVERY, Box::pin(self.session.refresh())).await;
         }
         Ok(())
     }

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use amphora_proto::{Error, Name, Result, Shard, Space, WorldTime, Zone, wire};
 use amphora_store::Change;
+use bytes::Bytes;
 use prost::Message;
 
 use super::{Entry, Shelf, Stored, Summary, keys};
@@ -157,25 +158,23 @@ impl<'a> Batch<'a> {
                 let moved = after.as_ref().is_none_or(|after| after.slot != before.slot).then(|| index(before));
                 self.rows.extend([moved, timer(before)].into_iter().flatten().map(|key| (key, None)));
             }
-            self.rows.push((keys::entry(*space, name.as_key()), after.as_ref().map(Shelf::encode)));
+            self.rows.push((keys::entry(*space, name.as_key()), after.as_ref().map(|entry| self.shelf.encode(entry))));
             if let Some(after) = after {
-                self.rows.push((index(after), Some(after.stub().encode_to_vec())));
-                self.rows.extend(timer(after).map(|key| (key, Some(Vec::new()))));
+                self.rows.push((index(after), Some(after.stub().encode_to_vec().into())));
+                self.rows.extend(timer(after).map(|key| (key, Some(Bytes::new()))));
             }
         }
         // A store in memory is never reopened, so it needs no copy of the totals.
         if self.shelf.is_on_disk() {
             let row = |summary: &Summary| {
-                (summary.count > 0).then(|| [summary.count.to_be_bytes(), summary.digest.to_be_bytes()].concat())
+                (summary.count > 0).then(|| [summary.count.to_be_bytes(), summary.digest.to_be_bytes()].concat().into())
             };
             self.rows.extend(
                 self.summaries.iter().map(|((space, slot), summary)| (keys::summary(*space, *slot), row(summary))),
             );
-            self.rows.extend(
-                self.by_player
-                    .iter()
-                    .map(|(player, bytes)| (keys::usage(player), (*bytes > 0).then(|| bytes.to_be_bytes().to_vec()))),
-            );
+            self.rows.extend(self.by_player.iter().map(|(player, bytes)| {
+                (keys::usage(player), (*bytes > 0).then(|| bytes.to_be_bytes().to_vec().into()))
+            }));
         }
         if self.rows.is_empty() && !(sync && self.shelf.is_on_disk()) {
             return Ok(());

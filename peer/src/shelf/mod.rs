@@ -116,24 +116,30 @@ impl Shelf {
         })
     }
 
-    fn encode(entry: &Entry) -> Vec<u8> {
+    /// Only a disk is doubted.
+    fn checksum(&self, body: &[u8]) -> [u8; CHECKSUM] {
+        self.on_disk.then(|| blake3::hash(body).as_bytes().first_chunk().copied()).flatten().unwrap_or_default()
+    }
+
+    fn encode(&self, entry: &Entry) -> Bytes {
         let stored = wire::Entry {
             record: Some(entry.record.to_wire()),
             slot: entry.slot.into(),
             keep_until: entry.keep_until.to_end(),
         };
-        let mut value = vec![0; CHECKSUM + stored.encoded_len()];
-        // The buffer has just the length that it needs.
-        let _ = stored.encode(&mut &mut value[CHECKSUM..]);
-        let checksum = blake3::hash(&value[CHECKSUM..]);
-        value[..CHECKSUM].copy_from_slice(&checksum.as_bytes()[..CHECKSUM]);
-        value
+        let mut value = Vec::with_capacity(CHECKSUM + stored.encoded_len());
+        value.resize(CHECKSUM, 0);
+        // A vector grows as it must.
+        let _ = stored.encode(&mut value);
+        let checksum = self.checksum(&value[CHECKSUM..]);
+        value[..CHECKSUM].copy_from_slice(&checksum);
+        value.into()
     }
 
     fn decode(&self, value: Bytes) -> Option<Entry> {
         let (checksum, body) = value.split_at_checked(CHECKSUM)?;
-        let stored = (blake3::hash(body).as_bytes()[..CHECKSUM] == *checksum)
-            .then(|| wire::Entry::decode(value.slice(CHECKSUM..)).ok())??;
+        let stored =
+            (self.checksum(body) == *checksum).then(|| wire::Entry::decode(value.slice(CHECKSUM..)).ok())??;
         Some(Entry {
             record: self.verifier.recall(stored.record?).ok()?,
             slot: stored.slot as u16,
@@ -144,10 +150,9 @@ impl Shelf {
     fn load(&self, space: Space, name: &Name) -> Result<Stored> {
         Ok(match self.store(|store| store.get(&keys::entry(space, name.as_key())))? {
             None => Stored::Nothing,
-            Some(value) => self
-                .decode(value.into())
-                .filter(|entry| entry.record.name() == name)
-                .map_or(Stored::Corrupt, Stored::Whole),
+            Some(value) => {
+                self.decode(value).filter(|entry| entry.record.name() == name).map_or(Stored::Corrupt, Stored::Whole)
+            }
         })
     }
 

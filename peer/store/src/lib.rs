@@ -3,12 +3,15 @@
 //!
 //! This is a crate of its own so that the RocksDB store builds and tests without the network stack.
 
+mod memory;
 #[cfg(feature = "rocksdb")]
 mod rocks;
 mod sqlite;
 
 use std::ops::ControlFlow;
 
+use bytes::Bytes;
+pub use memory::MemoryStore;
 #[cfg(feature = "rocksdb")]
 pub use rocks::RocksStore;
 pub use sqlite::SqliteStore;
@@ -25,7 +28,7 @@ pub enum StoreError {
 }
 
 /// A key and its new value, or none to remove it.
-pub type Change = (Vec<u8>, Option<Vec<u8>>);
+pub type Change = (Vec<u8>, Option<Bytes>);
 
 /// What a scan calls with each key and value. It must not call the store.
 pub type Visitor<'a> = dyn FnMut(&[u8], &[u8]) -> ControlFlow<()> + 'a;
@@ -33,7 +36,7 @@ pub type Visitor<'a> = dyn FnMut(&[u8], &[u8]) -> ControlFlow<()> + 'a;
 /// Keys in byte order, changed in atomic batches.
 pub trait Store: Send + Sync {
     /// The value of a key.
-    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, StoreError>;
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>, StoreError>;
 
     /// Visits the keys from `start` up to but not including `end`, in order.
     fn scan(&self, start: &[u8], end: &[u8], visit: &mut Visitor<'_>) -> Result<(), StoreError>;

@@ -1,5 +1,6 @@
 use std::path::Path;
 
+use bytes::Bytes;
 use rocksdb::{DB, DBCompressionType, Options, ReadOptions, WriteBatch, WriteOptions};
 
 use crate::{Change, Store, StoreError, Visitor};
@@ -30,8 +31,8 @@ impl RocksStore {
 }
 
 impl Store for RocksStore {
-    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, StoreError> {
-        Ok(self.0.get(key)?)
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
+        Ok(self.0.get(key)?.map(Bytes::from))
     }
 
     fn scan(&self, start: &[u8], end: &[u8], visit: &mut Visitor<'_>) -> Result<(), StoreError> {

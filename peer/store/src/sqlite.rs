@@ -1,5 +1,6 @@
 use std::path::Path;
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 use rusqlite::{Connection, ErrorCode, OptionalExtension};
 
@@ -8,11 +9,11 @@ use crate::{Change, Store, StoreError, Visitor};
 /// With a rowid, values of a kilobyte and more stay out of the tree that lookups walk.
 const SCHEMA: &str = "CREATE TABLE IF NOT EXISTS pairs (key BLOB NOT NULL UNIQUE, value BLOB NOT NULL)";
 
-/// SQLite, in memory or in a file.
+/// SQLite, in a file.
 pub struct SqliteStore {
     writer: Mutex<Writer>,
-    /// A file has a second connection, so that reads do not wait for a sync.
-    reader: Option<Mutex<Connection>>,
+    /// A second connection, so that reads do not wait for a sync.
+    reader: Mutex<Connection>,
 }
 
 struct Writer {
@@ -31,13 +32,6 @@ impl From<rusqlite::Error> for StoreError {
 }
 
 impl SqliteStore {
-    /// A store that lasts as long as the value.
-    pub fn in_memory() -> Result<Self, StoreError> {
-        let connection = Connection::open_in_memory()?;
-        connection.execute_batch(&format!("PRAGMA page_size = 16384; {SCHEMA}"))?;
-        Ok(Self { writer: Mutex::new(Writer { connection, syncing: false }), reader: None })
-    }
-
     /// Opens or creates a file.
     pub fn open(path: &Path) -> Result<Self, StoreError> {
         let connection = Connection::open(path)?;
@@ -46,7 +40,7 @@ impl SqliteStore {
         connection.execute_batch(&format!("{settings}; {SCHEMA}"))?;
         Ok(Self {
             writer: Mutex::new(Writer { connection, syncing: false }),
-            reader: Some(Mutex::new(Connection::open(path)?)),
+            reader: Mutex::new(Connection::open(path)?),
         })
     }
 
@@ -58,19 +52,16 @@ impl SqliteStore {
     }
 
     fn read<T>(&self, read: impl FnOnce(&Connection) -> rusqlite::Result<T>) -> Result<T, StoreError> {
-        Ok(match &self.reader {
-            Some(reader) => read(&reader.lock()),
-            None => read(&self.writer.lock().connection),
-        }?)
+        Ok(read(&self.reader.lock())?)
     }
 }
 
 impl Store for SqliteStore {
-    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, StoreError> {
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
         self.read(|connection| {
             connection
                 .prepare_cached("SELECT value FROM pairs WHERE key = ?")?
-                .query_row([key], |row| row.get(0))
+                .query_row([key], |row| row.get::<_, Vec<u8>>(0).map(Bytes::from))
                 .optional()
         })
     }
@@ -91,7 +82,7 @@ impl Store for SqliteStore {
 
     fn write(&self, changes: &[Change], sync: bool) -> Result<(), StoreError> {
         let writer = &mut *self.writer.lock();
-        if self.is_on_disk() && writer.syncing != sync {
+        if writer.syncing != sync {
             writer.connection.pragma_update(None, "synchronous", if sync { "FULL" } else { "NORMAL" })?;
             writer.syncing = sync;
         }
@@ -103,7 +94,7 @@ impl Store for SqliteStore {
             let mut remove = transaction.prepare_cached("DELETE FROM pairs WHERE key = ?")?;
             for (key, value) in changes {
                 match value {
-                    Some(value) => put.execute([key, value])?,
+                    Some(value) => put.execute([&key[..], value])?,
                     None => remove.execute([key])?,
                 };
             }
@@ -116,6 +107,6 @@ impl Store for SqliteStore {
     }
 
     fn is_on_disk(&self) -> bool {
-        self.reader.is_some()
+        true
     }
 }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 use std::path::Path;
 
-use amphora_store::{Change, SqliteStore, Store, StoreError};
+use amphora_store::{Change, MemoryStore, SqliteStore, Store, StoreError};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
@@ -33,13 +33,13 @@ fn conforms(open: impl Fn(&Path) -> Box<dyn Store>) {
     for round in 0..300u32 {
         let change = |_| -> Change {
             let length = [0, 1, 1024, 300_000][random.random_range(0..31) / 10];
-            (key(&mut random), random.random_bool(0.7).then(|| vec![round as u8; length]))
+            (key(&mut random), random.random_bool(0.7).then(|| vec![round as u8; length].into()))
         };
         let changes: Vec<_> = (0..round % 7).map(change).collect();
         store.write(&changes, round % 20 == 0).unwrap();
         for (key, value) in changes {
             match value {
-                Some(value) => model.insert(key, value),
+                Some(value) => model.insert(key, value.to_vec()),
                 None => model.remove(&key),
             };
         }
@@ -48,7 +48,7 @@ fn conforms(open: impl Fn(&Path) -> Box<dyn Store>) {
             store = open(&folder.path().join("store"));
         }
         let (start, end, limit) = (key(&mut random), key(&mut random), random.random_range(1..40));
-        assert_eq!(store.get(&start).unwrap().as_ref(), model.get(&start));
+        assert_eq!(store.get(&start).unwrap().map(Vec::from).as_ref(), model.get(&start));
         let expected: Pairs =
             model.clone().into_iter().filter(|(key, _)| (&start..&end).contains(&key)).take(limit).collect();
         assert_eq!(scan(&*store, &start, &end, limit), expected);
@@ -57,12 +57,12 @@ fn conforms(open: impl Fn(&Path) -> Box<dyn Store>) {
 }
 
 #[test]
-fn sqlite_in_memory_conforms() {
-    conforms(|_| Box::new(SqliteStore::in_memory().unwrap()));
+fn memory_conforms() {
+    conforms(|_| Box::new(MemoryStore::default()));
 }
 
 #[test]
-fn sqlite_on_disk_conforms() {
+fn sqlite_conforms() {
     conforms(|path| Box::new(SqliteStore::open(path).unwrap()));
 }
 
@@ -76,10 +76,10 @@ fn rocksdb_conforms() {
 fn a_batch_that_fills_the_disk_changes_nothing() {
     let folder = tempfile::tempdir().unwrap();
     let store = SqliteStore::open(&folder.path().join("store")).unwrap();
-    store.write(&[(vec![1], Some(vec![1]))], true).unwrap();
+    store.write(&[(vec![1], Some(vec![1].into()))], true).unwrap();
     store.limit_growth(0).unwrap();
     assert_eq!(
-        store.write(&[(vec![1], Some(vec![2])), (vec![2], Some(vec![0; 100_000]))], true),
+        store.write(&[(vec![1], Some(vec![2].into())), (vec![2], Some(vec![0; 100_000].into()))], true),
         Err(StoreError::Full)
     );
     assert_eq!(scan(&store, &[], &[0xff], 9), [(vec![1], vec![1])]);

@@ -13,7 +13,7 @@ use amphora_store::{Change, RocksStore, SqliteStore, Store};
 fn rows(store: &dyn Store) -> Vec<Change> {
     let mut rows = Vec::new();
     let mut visit = |key: &[u8], value: &[u8]| {
-        rows.push((key.to_vec(), Some(value.to_vec())));
+        rows.push((key.to_vec(), Some(value.to_vec().into())));
         ControlFlow::Continue(())
     };
     store.scan(&[], &[0xff], &mut visit).unwrap();

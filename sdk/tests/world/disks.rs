@@ -24,7 +24,7 @@ fn corrupt(store: &dyn Store, value: &[u8]) -> usize {
     let mut changes = Vec::new();
     let mut visit = |key: &[u8], stored: &[u8]| {
         if let Some(at) = stored.windows(value.len()).position(|window| window == value) {
-            changes.push((key.to_vec(), Some([&stored[..at], &[stored[at] ^ 1], &stored[at + 1..]].concat())));
+            changes.push((key.to_vec(), Some([&stored[..at], &[stored[at] ^ 1], &stored[at + 1..]].concat().into())));
         }
         ControlFlow::Continue(())
     };
