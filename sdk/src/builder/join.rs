@@ -1,72 +1,21 @@
-//! Joining a world.
+//! Joining a world: the folder, the port, enrolment, the store, and then the group.
 
 use std::fs::File;
 use std::net::{Ipv4Addr, SocketAddr};
-use std::path::PathBuf;
-use std::str::FromStr;
 use std::sync::Arc;
-use std::time::Duration;
 
-use amphora_net::{
-    Conditioner, Credentials, Endpoint, EndpointConfig, Session, Tasks, WallClock, is_loopback, resolve,
-};
+use amphora_net::{Endpoint, EndpointConfig, Session, Tasks, is_loopback, resolve};
 use amphora_peer::store::{MemoryStore, SqliteStore, Store};
 use amphora_peer::{Part, Peer, PeerConfig};
-use amphora_proto::{Error, Invite, Keypair, OperatorToken, Position, Result, Role, check_player_name};
+use amphora_proto::{Error, Invite, Keypair, Result, Role, check_player_name};
 use amphora_superpeer::SuperPeer;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 use tonic::service::Routes;
 
+use super::{NodeBuilder, StoreKind};
 use crate::folder::{Folder, Kind, ROCKSDB, SQLITE};
 use crate::{Node, keys};
-
-/// Where a node keeps the copies that it holds.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum StoreKind {
-    /// In memory. The default with no data folder.
-    Memory,
-    /// In a SQLite file. The default with a data folder.
-    Sqlite,
-    /// In RocksDB, which needs the cargo feature `rocksdb`.
-    RocksDb,
-}
-
-impl FromStr for StoreKind {
-    type Err = Error;
-
-    fn from_str(text: &str) -> Result<Self> {
-        match text {
-            "memory" => Ok(Self::Memory),
-            "sqlite" => Ok(Self::Sqlite),
-            "rocksdb" => Ok(Self::RocksDb),
-            _ => Err(Error::BadRequest(format!("bad store {text:?}: it must be memory, sqlite or rocksdb"))),
-        }
-    }
-}
-
-/// The options of a node. [`Node::builder`] makes one, and [`NodeBuilder::join`] reports any that is wrong.
-#[derive(Clone)]
-#[must_use]
-pub struct NodeBuilder {
-    invite: Result<Invite>,
-    pub(crate) credentials: Credentials,
-    position: Option<Position>,
-    data: Option<PathBuf>,
-    store: Option<StoreKind>,
-    key: Option<[u8; 32]>,
-    listen: Option<String>,
-    advertise: Vec<String>,
-    space: Option<u64>,
-    cache: Option<u64>,
-    timeout: Duration,
-    conditioner: Option<Conditioner>,
-    pub(crate) wall_clock: WallClock,
-    /// Where keys go instead of the user's data folder.
-    pub(crate) home: Option<PathBuf>,
-    pub(crate) own_store: Option<Arc<dyn Store>>,
-}
 
 /// What a node must keep locked while it runs.
 #[derive(Default)]
@@ -76,123 +25,6 @@ pub(crate) struct Claims {
 }
 
 impl NodeBuilder {
-    pub(crate) fn new(invite: Result<Invite>) -> Self {
-        Self {
-            invite,
-            credentials: Credentials::default(),
-            position: None,
-            data: None,
-            store: None,
-            key: None,
-            listen: None,
-            advertise: Vec::new(),
-            space: None,
-            cache: None,
-            timeout: Duration::from_secs(10),
-            conditioner: None,
-            wall_clock: WallClock::default(),
-            home: None,
-            own_store: None,
-        }
-    }
-
-    /// The player's name. Without one or a ticket, the node is a guest.
-    pub fn player(mut self, name: impl Into<String>) -> Self {
-        self.credentials.player = Some(name.into());
-        self
-    }
-
-    /// A ticket from the studio's login service. It names the player.
-    pub fn ticket(mut self, ticket: impl Into<String>) -> Self {
-        self.credentials.ticket = Some(ticket.into());
-        self
-    }
-
-    /// Where the player starts. The default is the middle of the world.
-    pub fn at(mut self, x: f64, y: f64) -> Self {
-        self.position = Some(Position::new(x, y));
-        self
-    }
-
-    /// A folder for the node's key and copies, so that it returns as itself and is sent only what it missed.
-    pub fn data(mut self, folder: impl Into<PathBuf>) -> Self {
-        self.data = Some(folder.into());
-        self
-    }
-
-    /// Where copies are kept.
-    pub fn store(mut self, store: StoreKind) -> Self {
-        self.store = Some(store);
-        self
-    }
-
-    /// The node's secret key, for a game that keeps it itself: any 32 random bytes, the same at each launch.
-    pub fn key(mut self, secret: [u8; 32]) -> Self {
-        self.key = Some(secret);
-        self
-    }
-
-    /// The `host:port` to listen on. The default is a free port: on loopback if the invite points
-    /// there, else on every interface.
-    pub fn listen(mut self, address: impl Into<String>) -> Self {
-        self.listen = Some(address.into());
-        self
-    }
-
-    /// A `host:port` at which others reach this node, as behind a forwarded port.
-    pub fn advertise(mut self, address: impl Into<String>) -> Self {
-        self.advertise.push(address.into());
-        self
-    }
-
-    /// The bytes that the node offers for other players' objects. More wins it more of its group's
-    /// buckets. The default is 1 GiB in memory, 8 GiB on disk, and no limit for a keeper on disk.
-    pub fn space(mut self, bytes: u64) -> Self {
-        self.space = Some(bytes);
-        self
-    }
-
-    /// The size of the cache of large values. The default is 256 MiB in the data folder, or 16 MiB of memory without one.
-    pub fn cache(mut self, bytes: u64) -> Self {
-        self.cache = Some(bytes);
-        self
-    }
-
-    /// The deadline of the join, and the default for every call: 10 s. For a large value, the longest time without progress.
-    pub fn timeout(mut self, timeout: Duration) -> Self {
-        self.timeout = crate::node::bounded(timeout);
-        self
-    }
-
-    /// Runs the node's links through a conditioner.
-    pub fn conditioner(mut self, conditioner: Conditioner) -> Self {
-        self.conditioner = Some(conditioner);
-        self
-    }
-
-    /// Joins as a keeper: an always-on holder with no position. It takes the text of the world's operator token.
-    pub fn keeper(self, operator_token: &str) -> Self {
-        self.warrant(operator_token, Role::Keeper)
-    }
-
-    /// Joins in the studio role, which may read and write everything. It takes the text of the
-    /// world's operator token; a game's servers should use a studio ticket instead.
-    pub fn studio(self, operator_token: &str) -> Self {
-        self.warrant(operator_token, Role::Studio)
-    }
-
-    pub(crate) fn warrant(mut self, token: &str, role: Role) -> Self {
-        self.invite = self.invite.and_then(|invite| {
-            let token: OperatorToken = token.parse()?;
-            if token.key.id() != invite.world {
-                return Err(Error::BadRequest("the operator token and the invite are for different worlds".into()));
-            }
-            self.credentials.operator = Some((token.key, role));
-            Ok(invite)
-        });
-        self
-    }
-
     /// Enrols with the directory, enters a group and the overlay, and returns once the node can serve.
     pub async fn join(self) -> Result<Node> {
         let tasks = Tasks::new();
