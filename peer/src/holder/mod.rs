@@ -2,6 +2,7 @@
 
 mod feed;
 mod lies;
+mod orphans;
 mod reading;
 mod service;
 mod writing;

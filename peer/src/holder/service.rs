@@ -12,6 +12,7 @@ use futures::{StreamExt, TryStreamExt};
 use tokio::sync::watch;
 use tonic::{Request, Response, Status, Streaming};
 
+use super::orphans::Orphans;
 use super::{Lie, SHARDS, lies};
 use crate::Peer;
 use crate::abbreviation::{Abbreviations, record_in};
@@ -31,6 +32,7 @@ struct Exchange {
     waiting: VecDeque<wire::Request>,
     incoming: Abbreviations,
     outgoing: Abbreviations,
+    orphans: Orphans,
 }
 
 impl Exchange {
@@ -44,6 +46,7 @@ impl Exchange {
                 return Err(Error::TooLarge(format!("a message has from 1 to {BATCH} requests")));
             }
             requests.iter_mut().for_each(|request| self.incoming.apply(record_in(request), false));
+            requests.iter().for_each(|request| self.orphans.note(request));
             self.waiting = requests.into();
         }
         let caller = self.caller.certificate()?;
@@ -124,6 +127,7 @@ impl Holder for Service {
     ) -> Result<Response<Self::ExchangeStream>, Status> {
         let (peer, caller) = (self.0.clone(), certified(&request)?);
         let exchange = Exchange {
+            orphans: Orphans::new(peer.clone()),
             peer,
             caller,
             stream: request.into_inner(),

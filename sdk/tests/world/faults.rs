@@ -141,3 +141,19 @@ async fn the_only_holder_hands_its_copies_over_when_it_leaves() {
     settle(&cluster).await;
     assert!(cluster.overlay().await.unwrap().contains_key(&name("/a")));
 }
+
+#[tokio::test]
+async fn a_write_that_reached_only_the_overlay_goes_on_to_its_group_when_its_writer_quits() {
+    let cluster = start(layout("replicas = 2"), 5).await;
+
+    let holders = holders(&cluster, "/door");
+    let writer = (1..5).find(|player| !holders.contains(player)).unwrap();
+    let header = wire::Header { position: Some(Position::new(1.0, 1.0).into()), ..Default::default() };
+    let record = craft(&node(&cluster, writer), "/door", "open", header).await;
+    for holder in holders {
+        push(&node(&cluster, writer), &node(&cluster, holder), &record).await.unwrap();
+    }
+    cluster.leave(writer).await;
+    settle(&cluster).await;
+    assert!(node(&cluster, 0).get("/door").only(amphora::Tier::Group).safe().await.unwrap().is_some());
+}

@@ -1,0 +1,65 @@
+//! Writes whose writer may have gone before it reached their group. If it reached every holder in the
+//! overlay, repair sees no difference there, and would never pass them on.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use amphora_proto::wire::request::Op;
+use amphora_proto::{Name, Shard, Space, wire};
+use bytes::Bytes;
+use prost::Message;
+
+use crate::Peer;
+use crate::repair::Chore;
+
+const REMEMBERED: usize = 128;
+/// A stream breaks up to half a minute after its writer's death. One that is closed for being idle has been so for longer.
+const RECENT: Duration = Duration::from_secs(42);
+
+/// The headers of the latest writes that one stream brought for the overlay alone. They are spread when it ends.
+pub(super) struct Orphans {
+    peer: Arc<Peer>,
+    headers: VecDeque<(Instant, Bytes)>,
+}
+
+impl Orphans {
+    pub(super) fn new(peer: Arc<Peer>) -> Self {
+        Self { peer, headers: VecDeque::new() }
+    }
+
+    pub(super) fn note(&mut self, request: &wire::Request) {
+        if let Some(Op::Put(wire::Put { record: Some(record), repair: false, .. })) = &request.op
+            && let [shard] = &request.shards[..]
+            && Shard::try_from(shard).is_ok_and(|shard| shard.space == Space::Names)
+            && record.header.len() <= 4 * amphora_proto::limits::NAME_BYTES
+        {
+            self.headers.drain(..usize::from(self.headers.len() >= REMEMBERED));
+            // A copy, or it would keep its whole message in memory.
+            self.headers.push_back((Instant::now(), Bytes::copy_from_slice(&record.header)));
+        }
+    }
+}
+
+impl Drop for Orphans {
+    fn drop(&mut self) {
+        let recent = self.headers.drain(..).filter(|(came, _)| came.elapsed() < RECENT);
+        let names: Vec<_> =
+            recent.filter_map(|(_, header)| Name::from_key(wire::Header::decode(header).ok()?.name).ok()).collect();
+        if !names.is_empty() && !self.peer.tasks().is_cancelled() {
+            self.peer.spawn(|peer| peer.adopt(names));
+        }
+    }
+}
+
+impl Peer {
+    async fn adopt(self: Arc<Self>, names: Vec<Name>) {
+        for name in names {
+            if self.serves(self.session.world().overlay_shard(&name))
+                && let Ok(Some(entry)) = self.on_shelf(move |shelf| shelf.get(Space::Names, &name)).await
+            {
+                self.repairs.queue(Chore::spread(entry.record, true));
+            }
+        }
+    }
+}
