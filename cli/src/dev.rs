@@ -104,7 +104,8 @@ pub(crate) async fn run(options: Dev) -> Result<()> {
     for peer in peers.iter().rev() {
         peer.leave().await;
     }
-    drop(bots);
+    // The bots go last, or the keeper would wait for them to take its hand-over.
     world.stop().await;
+    drop(bots);
     Ok(())
 }

@@ -34,7 +34,7 @@ fn chart(f: &mut Formatter<'_>, title: &str, ticks: &[(f64, String)], lines: &[L
     let low = exponents().fold(3.0, f64::min).floor();
     let high = exponents().fold(low + 1.0, f64::max).ceil();
     let y = |milliseconds: f64| TOP + HEIGHT * (high - milliseconds.max(0.001).log10()) / (high - low);
-    write!(f, r#"<h3>{title}</h3><svg viewBox="0 0 960 300" role="img" aria-label="{title}">"#)?;
+    write!(f, r#"<h3>{title}</h3><svg viewBox="-12 0 972 300" role="img" aria-label="{title}">"#)?;
     for level in (low as i32..=high as i32).map(|exponent| 10f64.powi(exponent)) {
         write!(
             f,
