@@ -2,6 +2,7 @@
 
 use std::num::NonZeroUsize;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use amphora_proto::wire::Tiers;
 use amphora_proto::wire::request::Op;
@@ -17,10 +18,14 @@ use crate::shelf::{Batch, Entry};
 const EVICTIONS: NonZeroUsize = NonZeroUsize::new(2048).unwrap();
 
 /// A deletion that finds nothing to replace is kept this long: the object may be on the far side of a partition.
-const BLIND_DELETION: std::time::Duration = std::time::Duration::from_secs(24 * 3600);
+const BLIND_DELETION: Duration = Duration::from_secs(24 * 3600);
+
+/// For this long an eviction holds against repair too: a holder that is leaving misses it, and hands its copies over unchecked.
+/// After that, repair has checked with the overlay, which has the last word.
+const LEAVING: Duration = Duration::from_secs(60);
 
 /// Recent evictions, so that an older version that was still on its way is not taken in after one.
-pub(crate) struct Evictions(LruCache<(Space, Name), Rank>);
+pub(crate) struct Evictions(LruCache<(Space, Name), (Rank, Instant)>);
 
 impl Default for Evictions {
     fn default() -> Self {
@@ -176,13 +181,10 @@ impl Peer {
                     .lock()
                     .0
                     .peek(&(shard.space, record.name().clone()))
-                    .is_some_and(|by| *by > record.rank())
+                    .is_some_and(|(by, at)| *by > record.rank() && (!put.repair || at.elapsed() < LEAVING))
             };
             let replays = old.is_some() && *self.lie.lock() == Some(Lie::Replay);
-            if replays
-                || (old.is_none()
-                    && (offered.keep_until <= now || (shard.space.is_derived() && !put.repair && evicted())))
-            {
+            if replays || (old.is_none() && (offered.keep_until <= now || (shard.space.is_derived() && evicted()))) {
                 continue;
             }
             let new = old.clone().into_iter().fold(offered, |offered, old| old.merge(offered));
@@ -238,8 +240,10 @@ impl Peer {
                 batch.set(shard.space, record.name(), None)?;
             }
             let mut evictions = self.evictions.lock();
-            let by = evictions.0.get_or_insert_mut((shard.space, record.name().detached()), || record.rank());
-            *by = record.rank().max(*by);
+            let by = evictions
+                .0
+                .get_or_insert_mut((shard.space, record.name().detached()), || (record.rank(), Instant::now()));
+            *by = (record.rank(), Instant::now()).max(*by);
         }
         Ok(())
     }

@@ -157,3 +157,19 @@ async fn a_write_that_reached_only_the_overlay_goes_on_to_its_group_when_its_wri
     settle(&cluster).await;
     assert!(node(&cluster, 0).get("/door").only(amphora::Tier::Group).safe().await.unwrap().is_some());
 }
+
+#[tokio::test]
+async fn a_leaving_holder_that_missed_an_eviction_cannot_hand_the_old_copy_back() {
+    use wire::request::Op;
+    let cluster = start(layout(""), 2).await;
+    let (leaver, holder) = (node(&cluster, 0), node(&cluster, 1));
+    let at = |x| wire::Header { position: Some(Position::new(x, 1.0).into()), ..Default::default() };
+    let (old, new) = (craft(&leaver, "/cart", "west", at(1.0)).await, craft(&leaver, "/cart", "east", at(999.0)).await);
+    let tile = *peer(&leaver).session.world().places(&old).last().unwrap();
+    let handed_over = wire::Put { record: Some(old.header_only().to_wire()), repair: true, ..Default::default() };
+    for op in [Op::Evict(new.header_only().to_wire()), Op::Put(handed_over)] {
+        let request = wire::Request { shards: vec![tile.to_wire(0)], op: Some(op) };
+        peer(&leaver).ask(peer(&holder).id(), amphora::testing::net::Lane::Play, request).await.unwrap();
+    }
+    assert!(peer(&holder).holdings().await.unwrap().is_empty());
+}
