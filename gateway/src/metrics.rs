@@ -59,7 +59,7 @@ impl Collector for Counts {
             encoder.encode_descriptor("call_duration_seconds", "How long they took.", None, Histogram)?;
         for (kind, latencies) in &stats.calls {
             let mut buckets: Vec<_> = latencies.buckets().map(|(bound, count)| (bound.as_secs_f64(), count)).collect();
-            buckets.push((f64::MAX, latencies.count - buckets.iter().map(|(_, count)| count).sum::<u64>()));
+            buckets.push((f64::INFINITY, latencies.count - buckets.iter().map(|(_, count)| count).sum::<u64>()));
             durations.encode_family(&labels(kind))?.encode_histogram::<NoLabelSet>(
                 latencies.total.as_secs_f64(),
                 latencies.count,

@@ -3,9 +3,12 @@
 
 use amphora_loadtest::{Options, Scenario, measure};
 
+/// Scenarios offer load at a fixed rate, and unoptimised, each needs most of a core to serve it in time.
+static CORES: tokio::sync::Semaphore = tokio::sync::Semaphore::const_new(2);
+
 /// What broke in a short run.
 async fn broken(scenario: Scenario, plant: bool) -> Vec<String> {
-    let mut options = Options::new(scenario);
+    let (_core, mut options) = (CORES.acquire().await.unwrap(), Options::new(scenario));
     options.seed = std::env::var("SEED").map_or(1, |seed| seed.parse().unwrap());
     println!("SEED={}", options.seed);
     (options.nodes, options.seconds, options.plant, options.group_size) =
@@ -44,6 +47,7 @@ async fn the_report_is_one_page_with_its_charts_and_faults() {
     let (mut options, folder) = (Options::new(Scenario::Churn), tempfile::tempdir().unwrap());
     (options.nodes, options.seconds, options.group_size, options.report) =
         (Some(8), Some(6), vec![4], Some(folder.path().join("report.html")));
+    let _core = CORES.acquire().await.unwrap();
     amphora_loadtest::run(options).await.unwrap();
     let page = std::fs::read_to_string(folder.path().join("report.html")).unwrap();
     assert!(
