@@ -96,7 +96,8 @@ while [ $SECONDS -lt $end ]; do
     exchange p12 p11
     exchange p21 p22
     exchange p22 p21
-    shows p21 '.members == 2 and .relayed == 1'
+    # The directory's own node may have come through the relay too.
+    shows p21 '.members == 2 and .relayed >= 1'
     sleep 2
 done
 echo "NAT: the relay carried $(($(relay_bytes) - before)) bytes in $PLAY_SECONDS s"
