@@ -1,6 +1,6 @@
 //! Between `host:port`, which users and messages use, and libp2p's addresses and ids.
 
-use std::net::{IpAddr, SocketAddr, TcpListener, UdpSocket};
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use amphora_proto::{Error, NodeId, Result};
@@ -48,13 +48,6 @@ pub(crate) fn socket_addr(address: &Multiaddr) -> Option<SocketAddr> {
     };
     let (Protocol::Udp(port) | Protocol::Tcp(port)) = parts.next()? else { return None };
     Some(SocketAddr::new(ip, port))
-}
-
-/// An address that is free for both UDP and TCP. libp2p lets TCP listeners share a port, so it
-/// would not notice that one is in use.
-pub(crate) fn free(address: SocketAddr) -> std::io::Result<SocketAddr> {
-    let address = TcpListener::bind(address)?.local_addr()?;
-    UdpSocket::bind(address).map(|_| address)
 }
 
 pub(crate) fn peer_id(node: NodeId) -> Result<PeerId> {

@@ -28,7 +28,7 @@ use crate::relay::{self, Reservations};
 use crate::routing::{self, Route, Routing};
 use crate::server::Inbound;
 use crate::streams::Streams;
-use crate::{Tasks, address};
+use crate::{Tasks, address, port};
 
 /// A connection with no stream closes after this.
 const IDLE: Duration = Duration::from_secs(10);
@@ -184,7 +184,7 @@ impl Driver {
     }
 
     fn listen_once(&mut self, wanted: SocketAddr) -> std::io::Result<SocketAddr> {
-        let socket = address::free(wanted)?;
+        let socket = port::free(wanted)?;
         let [quic, tcp] = address::multiaddrs(socket);
         let quic = self.swarm.listen_on(quic).map_err(std::io::Error::other)?;
         self.swarm

@@ -17,7 +17,7 @@ use crate::driver::{Command, Driver};
 use crate::hello::{Gate, Remote};
 use crate::routing::{self, Routing};
 use crate::server::{self, Inbound};
-use crate::{Channel, Clock, Conditioner, Lane, Neighbour, Tasks, Traffic, WallClock, address, transport};
+use crate::{Channel, Clock, Conditioner, Lane, Neighbour, Tasks, Traffic, WallClock, address, port, transport};
 
 const COMMANDS: usize = 1024;
 const INBOUND: usize = 1024;
@@ -36,6 +36,8 @@ pub struct EndpointConfig {
     pub world: NodeId,
     /// Where to listen. On loopback, only loopback is dialled too.
     pub listen: SocketAddr,
+    /// Whether to wait for that port if a stopped endpoint still has it.
+    pub insists: bool,
     /// Where others should dial, if not where it listens. Port 0 stands for the port that it listens on.
     pub advertise: Vec<String>,
     /// A directory admits nodes with no certificate, and takes no part in Kademlia.
@@ -113,6 +115,9 @@ impl Endpoint {
             routing.clone(),
             inbound.clone(),
         );
+        if config.insists {
+            port::reclaim(config.listen).await;
+        }
         let (socket, found) = if in_memory { driver.listen_in_memory()? } else { driver.listen(config.listen).await? };
         let with_port = |address: &String| {
             address.strip_suffix(":0").map_or(address.clone(), |host| format!("{host}:{}", socket.port()))
@@ -122,7 +127,8 @@ impl Endpoint {
         } else {
             config.advertise.iter().map(with_port).collect()
         };
-        tasks.spawn(driver.run(commanded));
+        let lease = (!in_memory).then(|| port::Lease(socket.port()));
+        tasks.spawn(driver.run(commanded).map(|()| drop(lease)));
         if config.holder {
             gate.holder.store(true, Ordering::Relaxed);
             routing.insert(id);
@@ -152,16 +158,10 @@ impl Endpoint {
         }
     }
 
-    /// Ends every task, and returns once the port is free again.
+    /// Ends every task, and waits for the port. In the rare case that QUIC keeps it for longer, the next [`Endpoint::bind`] waits.
     pub async fn close(&self) {
         self.tasks().end().await;
-        // QUIC keeps the socket for three timeouts to tell the other ends: 3 s if a dial was under way.
-        for _ in 0..1000 {
-            if address::free(self.0.socket).is_ok() {
-                return;
-            }
-            tokio::time::sleep(Duration::from_millis(5)).await;
-        }
+        port::release(self.0.socket).await;
     }
 
     /// This node.

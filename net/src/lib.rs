@@ -12,6 +12,7 @@ mod directory;
 mod driver;
 mod endpoint;
 mod hello;
+mod port;
 mod relay;
 mod routing;
 mod server;

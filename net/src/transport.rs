@@ -32,7 +32,7 @@ const HANDSHAKE: Duration = Duration::from_secs(3);
 const HEAD_START: Duration = Duration::from_millis(400);
 /// Often enough to keep a NAT's mapping. Failures are detected above the transport.
 const KEEP_ALIVE: Duration = Duration::from_secs(14);
-const IDLE_MILLIS: u32 = 32_000;
+pub(crate) const IDLE: Duration = Duration::from_secs(32);
 /// Open at once on a connection, apart from the relay's circuits.
 const STREAMS: u32 = 64;
 /// A relay drops a node's requests for circuits past ten at once.
@@ -51,7 +51,7 @@ pub(crate) fn build(
     let mut config = quic::Config::new(key);
     config.handshake_timeout = HANDSHAKE;
     config.keep_alive_interval = KEEP_ALIVE;
-    config.max_idle_timeout = IDLE_MILLIS;
+    config.max_idle_timeout = IDLE.as_millis() as u32;
     config.max_concurrent_stream_limit =
         STREAMS + if gate.admits_strangers || gate.uses_relay { CIRCUITS_PER_NODE as u32 } else { 0 };
     config.max_stream_data = 4 << 20;

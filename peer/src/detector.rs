@@ -45,6 +45,8 @@ pub(crate) struct Detector {
 
 struct State {
     heard: HashMap<NodeId, Instant>,
+    /// Since when streams to a connected node have ended without a reply.
+    failing: HashMap<NodeId, Instant>,
     last_contact: Instant,
     last_lookup: Option<Instant>,
     /// The nodes whose death would give this one more to hold.
@@ -56,6 +58,7 @@ impl Detector {
     pub(crate) fn new() -> Self {
         let state = State {
             heard: HashMap::new(),
+            failing: HashMap::new(),
             last_contact: Instant::now(),
             last_lookup: None,
             watched: Vec::new(),
@@ -64,11 +67,17 @@ impl Detector {
         Self { state: Mutex::new(state), round_trip: AtomicU64::new(50_000) }
     }
 
-    /// Notes a message from another node, and how long it took if it was a reply.
-    pub(crate) fn hear(&self, node: NodeId, round_trip: Option<Duration>) {
+    /// Notes a message from another node.
+    pub(crate) fn hear(&self, node: NodeId) {
         let mut state = self.state.lock();
         state.last_contact = Instant::now();
         state.heard.insert(node, Instant::now());
+    }
+
+    /// Notes a holder's reply, and how long it took if that says anything of the network.
+    pub(crate) fn hear_reply(&self, node: NodeId, round_trip: Option<Duration>) {
+        self.hear(node);
+        self.state.lock().failing.remove(&node);
         if let Some(sample) = round_trip {
             self.round_trip.store(
                 (self.round_trip.load(Ordering::Relaxed) * 7 + sample.as_micros() as u64) / 8,
@@ -104,6 +113,12 @@ impl Peer {
             self.links.close(|to| to == node, why);
             self.session.endpoint.disconnect(node).await;
         }
+    }
+
+    /// Notes a stream that ended without a reply. Returns whether that has gone on for too long.
+    pub(crate) fn keeps_failing(&self, node: NodeId) -> bool {
+        let since = *self.detector.state.lock().failing.entry(node).or_insert_with(Instant::now);
+        since.elapsed() > self.session.endpoint.patience(SILENCE)
     }
 
     /// Probes those of these nodes that have not just been heard.
@@ -236,6 +251,7 @@ impl Peer {
         let recent = |time: Option<Instant>, limit| time.is_some_and(|time| time.elapsed() < limit);
         state.absent.retain(|_, absent| recent(absent.lost, GIVE_UP) || recent(absent.tried, CUT_OFF));
         state.heard.retain(|_, heard| heard.elapsed() < 2 * SILENCE);
+        state.failing.retain(|_, since| since.elapsed() < 4 * SILENCE);
     }
 
     /// Notes that a node has said farewell, so that it is not dialled again.

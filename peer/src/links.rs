@@ -36,6 +36,14 @@ fn patience(lane: Lane) -> Duration {
 type Answer = oneshot::Sender<Result<wire::Reply>>;
 pub(crate) type Pending = oneshot::Receiver<Result<wire::Reply>>;
 
+/// How far a link got.
+#[derive(Clone, Copy, PartialEq)]
+enum Stage {
+    Dialling,
+    Connected,
+    Answered,
+}
+
 struct Link {
     state: Mutex<State>,
     closed: Notify,
@@ -194,25 +202,28 @@ impl Peer {
     }
 
     async fn run_link(self: Arc<Self>, node: NodeId, lane: Lane, link: Arc<Link>) {
-        let mut answered = false;
+        let mut stage = Stage::Dialling;
         let carry = async {
             if node == self.id() {
                 self.carry_locally(&link).await
             } else {
-                self.carry(node, lane, &link, &mut answered).await
+                self.carry(node, lane, &link, &mut stage).await
             }
         };
         let ended = tokio::select! { ended = carry => ended, () = link.closed.notified() => return };
         let why = ended.err().map_or("the holder closed the stream".into(), |error| error.to_string());
         self.links.0.lock().retain(|_, other| !Arc::ptr_eq(other, &link));
         link.close(&why);
-        // A stream that has worked may end for harmless reasons. The next one shows whether the node is there.
-        if !answered {
+        // A stream may end for harmless reasons, as when it took the loser of two racing connections. Giving up
+        // for that would close the other node's next stream too, and the two would never stop giving up on each other.
+        if stage == Stage::Dialling || (stage == Stage::Connected && self.keeps_failing(node)) {
             self.give_up_on(node, &why).await;
         }
     }
 
-    async fn carry(&self, node: NodeId, lane: Lane, link: &Arc<Link>, answered: &mut bool) -> Result<()> {
+    async fn carry(&self, node: NodeId, lane: Lane, link: &Arc<Link>, stage: &mut Stage) -> Result<()> {
+        self.session.endpoint.connect(node).await?;
+        *stage = Stage::Connected;
         let mut client = HolderClient::new(self.session.endpoint.channel(node, lane).await?);
         link.state.lock().route = self.session.endpoint.route(node);
         let (source, mut outgoing, mut incoming) = (link.clone(), Abbreviations::default(), Abbreviations::default());
@@ -226,7 +237,10 @@ impl Peer {
             replies.iter_mut().for_each(|reply| incoming.apply(reply.record.as_mut(), false));
             let waited = link.deliver(replies)?;
             // The first reply has also waited for the stream to open.
-            self.detector.hear(node, (std::mem::replace(answered, true) && lane == Lane::Play).then_some(waited));
+            self.detector.hear_reply(
+                node,
+                (std::mem::replace(stage, Stage::Answered) == Stage::Answered && lane == Lane::Play).then_some(waited),
+            );
         }
         Ok(())
     }

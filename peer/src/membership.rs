@@ -192,7 +192,7 @@ impl Peer {
         };
         let reply = reply?;
         if leader != self.id() {
-            self.detector.hear(leader, None);
+            self.detector.hear(leader);
             self.session.hear_super_peer(&reply.news.unwrap_or_default(), reply.directory);
         }
         let go = Some(reply.go).filter(|go| *go != 0 && *go != group.id);

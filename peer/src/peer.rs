@@ -176,8 +176,8 @@ impl Peer {
         let explore = async {
             let _ =
                 timeout(STEP, join_all(self.landmarks().iter().map(|landmark| endpoint.connect(landmark.id)))).await;
+            // Kademlia goes on by itself to look for nodes at every distance, as it does whenever it knows few.
             let _ = timeout(STEP, endpoint.lookup(None)).await;
-            endpoint.refresh();
         };
         tokio::join!(enter, explore).0?;
         if self.part != Part::Observer {

@@ -133,9 +133,19 @@ impl Shard {
         Self { space, zone: Zone::slot(slot) }
     }
 
+    /// Whether it has every slot of `part`.
+    pub fn contains(self, part: Self) -> bool {
+        self.space == part.space && self.zone.intersect(part.zone) == Some(part.zone)
+    }
+
     /// The bucket of a name in a group.
     pub fn bucket(group: GroupId, name: &Name) -> Self {
         Self::slot(Space::Group(group), hash_slot(&[name.as_key()]) % BUCKETS as u16)
+    }
+
+    /// Every bucket of a group's space.
+    pub fn buckets(space: Space) -> impl Iterator<Item = Self> {
+        (0..BUCKETS as u16).map(move |bucket| Self::slot(space, bucket))
     }
 
     /// The overlay's slot for a name, or for all names under a `together` prefix.

@@ -111,7 +111,8 @@ impl Directory {
         tokio::select! { error = self.member.failed() => error, error = node => error }
     }
 
-    /// Stops gracefully. On return its port and folder are free.
+    /// Stops gracefully. On return its folder is free, and so is its port, unless QUIC has yet to drain a
+    /// connection from the member's first moments. A member that this process then starts there waits for that, at most 36 s.
     pub async fn stop(self) {
         self.halt(true).await;
     }
@@ -215,6 +216,7 @@ impl DirectoryBuilder {
             key: folder.key.clone(),
             world: key.id(),
             listen,
+            insists: true,
             advertise,
             directory: true,
             holder: false,

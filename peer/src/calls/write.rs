@@ -60,6 +60,8 @@ struct Delivery {
     /// Whether any node has taken it, and whether another node has taken its content.
     stored: bool,
     shared: bool,
+    /// Whether its caller has been told that it is written.
+    returned: bool,
     /// The highest version that a holder has above it.
     higher: Option<Version>,
 }
@@ -127,6 +129,7 @@ impl Delivery {
         loop {
             self.step().await;
             if self.has_reached(mode) {
+                self.returned = true;
                 let durable = mode == WriteMode::Safe;
                 return Ok(Written {
                     version: self.record.version(),
@@ -149,8 +152,17 @@ impl Delivery {
         while !self.is_complete() && Instant::now() < until {
             self.step().await;
         }
-        if !self.canvass.polls.iter().all(Poll::is_heard) {
-            self.peer.repairs.queue(Chore::spread(self.record, false));
+    }
+}
+
+impl Drop for Delivery {
+    /// A write that failed or was dropped may have reached one tier alone, where repair sees nothing amiss.
+    fn drop(&mut self) {
+        let begun = self.stored || self.canvass.is_uncertain();
+        // Nothing will name the segments of an upload that failed.
+        let wanted = self.returned || self.record.name().upload_parts().is_none();
+        if !self.canvass.polls.iter().all(Poll::is_heard) && begun && wanted {
+            self.peer.repairs.queue(Chore::spread(self.record.clone(), false));
         }
     }
 }
@@ -235,7 +247,15 @@ impl Peer {
         };
         let put = wire::Put { record: Some(record.to_wire()), sync: mode == WriteMode::Safe, ..Default::default() };
         let canvass = Canvass::new(self, lane, places, Op::Put(put));
-        let mut delivery = Delivery { peer: self.clone(), record, canvass, stored: false, shared: false, higher: None };
+        let mut delivery = Delivery {
+            peer: self.clone(),
+            record,
+            canvass,
+            stored: false,
+            shared: false,
+            returned: false,
+            higher: None,
+        };
         let (written, higher) = (delivery.reach(mode, deadline).await?, delivery.higher);
         if !delivery.is_complete() {
             self.tasks().spawn(async move {

@@ -1,5 +1,5 @@
-//! Writes whose writer may have gone before it reached their group. If it reached every holder in the
-//! overlay, repair sees no difference there, and would never pass them on.
+//! Writes whose writer may have gone before it reached the other tier. If it reached every holder in
+//! one, repair sees no difference there, and would never pass them on.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -17,10 +17,10 @@ const REMEMBERED: usize = 128;
 /// A stream breaks up to half a minute after its writer's death. One that is closed for being idle has been so for longer.
 const RECENT: Duration = Duration::from_secs(42);
 
-/// The headers of the latest writes that one stream brought for the overlay alone. They are spread when it ends.
+/// The headers of the latest writes that one stream brought for one tier alone. They are spread when it ends.
 pub(super) struct Orphans {
     peer: Arc<Peer>,
-    headers: VecDeque<(Instant, Bytes)>,
+    headers: VecDeque<(Instant, Shard, Bytes)>,
 }
 
 impl Orphans {
@@ -31,21 +31,24 @@ impl Orphans {
     pub(super) fn note(&mut self, request: &wire::Request) {
         if let Some(Op::Put(wire::Put { record: Some(record), repair: false, .. })) = &request.op
             && let [shard] = &request.shards[..]
-            && Shard::try_from(shard).is_ok_and(|shard| shard.space == Space::Names)
+            && let Ok(shard @ Shard { space: Space::Names | Space::Group(_), .. }) = Shard::try_from(shard)
             && record.header.len() <= 4 * amphora_proto::limits::NAME_BYTES
         {
             self.headers.drain(..usize::from(self.headers.len() >= REMEMBERED));
             // A copy, or it would keep its whole message in memory.
-            self.headers.push_back((Instant::now(), Bytes::copy_from_slice(&record.header)));
+            self.headers.push_back((Instant::now(), shard, Bytes::copy_from_slice(&record.header)));
         }
     }
 }
 
 impl Drop for Orphans {
     fn drop(&mut self) {
-        let recent = self.headers.drain(..).filter(|(came, _)| came.elapsed() < RECENT);
-        let names: Vec<_> =
-            recent.filter_map(|(_, header)| Name::from_key(wire::Header::decode(header).ok()?.name).ok()).collect();
+        let recent = self.headers.drain(..).filter(|(came, ..)| came.elapsed() < RECENT);
+        let names: Vec<_> = recent
+            .filter_map(|(_, shard, header)| {
+                Some((shard, Name::from_key(wire::Header::decode(header).ok()?.name).ok()?))
+            })
+            .collect();
         if !names.is_empty() && !self.peer.tasks().is_cancelled() {
             self.peer.spawn(|peer| peer.adopt(names));
         }
@@ -53,12 +56,15 @@ impl Drop for Orphans {
 }
 
 impl Peer {
-    async fn adopt(self: Arc<Self>, names: Vec<Name>) {
-        for name in names {
-            if self.serves(self.session.world().overlay_shard(&name))
-                && let Ok(Some(entry)) = self.on_shelf(move |shelf| shelf.get(Space::Names, &name)).await
+    async fn adopt(self: Arc<Self>, names: Vec<(Shard, Name)>) {
+        for (shard, name) in names {
+            if self.serves(shard)
+                && let Ok(Some(entry)) = self.on_shelf(move |shelf| shelf.get(shard.space, &name)).await
             {
-                self.repairs.queue(Chore::spread(entry.record, true));
+                match shard.space {
+                    Space::Names => self.repairs.queue(Chore::spread(entry.record, true)),
+                    _ => _ = self.vet(&entry.record, shard, self.id()).await,
+                }
             }
         }
     }

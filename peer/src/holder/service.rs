@@ -50,7 +50,7 @@ impl Exchange {
             self.waiting = requests.into();
         }
         let caller = self.caller.certificate()?;
-        self.peer.detector.hear(caller.key, None);
+        self.peer.detector.hear(caller.key);
         let mut replies = self.peer.answer(caller, &mut self.waiting).await?;
         replies.iter_mut().for_each(|reply| self.outgoing.apply(reply.record.as_mut(), true));
         Ok(Some((wire::Replies { replies }, self)))

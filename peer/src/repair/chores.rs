@@ -93,7 +93,12 @@ impl Peer {
                 {
                     return true;
                 }
-                Op::Put(wire::Put { record: Some(chore.record.to_wire()), sync: !derived_only, ..Default::default() })
+                Op::Put(wire::Put {
+                    record: Some(chore.record.to_wire()),
+                    sync: !derived_only,
+                    repair: derived_only,
+                    keep_until: 0,
+                })
             }
         };
         let mut canvass = Canvass::new(self, Lane::Play, chore.shards(&self.session.world()), op);

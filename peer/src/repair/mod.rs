@@ -1,11 +1,14 @@
 //! Keeping every copy where it belongs, in both tiers.
 //!
 //! `rounds` decides with whom to `sync`. `chores` carry news from the overlay to the copies that
-//! derive from it, `audit` checks those copies against it, and `refile` follows the map.
+//! derive from it, `audit` checks those copies against it, `reconcile` checks them against each
+//! other, and `refile` follows the map.
 
 mod audit;
 mod chores;
+mod parting;
 mod readiness;
+mod reconcile;
 mod refile;
 mod rounds;
 mod sweep;
@@ -33,12 +36,10 @@ pub(crate) struct Repairs {
     stirred: Notify,
     /// Some record is filed under a group that is not its own by this node's map.
     misfiled: AtomicBool,
-    /// Group buckets may have lost all their holders, so the overlay should be drawn on.
-    restore: Notify,
     chores: mpsc::Sender<Chore>,
     waiting_chores: Mutex<Option<mpsc::Receiver<Chore>>>,
-    /// Held while a shard is fetched, so that two holders do not both send what it lacks.
-    fetching: [tokio::sync::Mutex<()>; 16],
+    /// Held while a shard is fetched, so that two holders do not both send what it lacks. Derived shards have their own.
+    fetching: [[tokio::sync::Mutex<()>; 16]; 2],
     condemned: Mutex<sweep::Condemned>,
 }
 
@@ -49,7 +50,6 @@ impl Repairs {
             caught_up: watch::Sender::default(),
             stirred: Notify::new(),
             misfiled: AtomicBool::new(false),
-            restore: Notify::new(),
             waiting_chores: Mutex::new(Some(waiting)),
             fetching: Default::default(),
             condemned: Mutex::default(),
@@ -78,7 +78,7 @@ impl Peer {
         tasks.spawn(rounds::run(self.clone()));
         tasks.spawn(self.clone().refile());
         tasks.spawn(self.clone().audit());
-        tasks.spawn(self.clone().restore());
+        tasks.spawn(self.clone().reconcile());
         tasks.spawn(self.clone().sweep());
         tasks.spawn(self.clone().collect());
     }

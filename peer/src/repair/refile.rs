@@ -14,7 +14,7 @@ use crate::shelf::{Shelf, cursor};
 
 const CHECK: Duration = Duration::from_secs(1);
 
-fn sites(map: &Map) -> Vec<(u64, amphora_proto::Position)> {
+pub(super) fn sites(map: &Map) -> Vec<(u64, amphora_proto::Position)> {
     map.groups.iter().map(|group| (group.id, group.site)).collect()
 }
 
@@ -48,19 +48,6 @@ impl Peer {
                     self.repairs.misfiled();
                 }
                 self.repairs.stir();
-            }
-            // A neighbour that has gone may have had nobody left to hand its cell over.
-            let gone = |(id, site): &(u64, _)| {
-                world.map.group(*id).is_none()
-                    && world
-                        .map
-                        .by_distance(*site)
-                        .iter()
-                        .take(8)
-                        .any(|near| self.group().is_some_and(|own| own.id == near.id))
-            };
-            if before.iter().any(gone) {
-                self.repairs.restore.notify_one();
             }
             let _ = tokio::time::timeout(CHECK, worlds.changed()).await;
         }

@@ -5,14 +5,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use amphora_net::overlay_key;
-use amphora_proto::{BUCKETS, Ledger, Name, NodeId, Result, Shard, Space, Zone};
+use amphora_proto::{Ledger, NodeId, Result, Shard, Space, Zone};
 use futures::StreamExt;
-use futures::future::join_all;
 use futures::stream::FuturesUnordered;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::sync::Aim;
-use crate::holder::PAGE;
 use crate::overlay::Overlay;
 use crate::shelf::Summary;
 use crate::{Part, Peer};
@@ -27,7 +25,7 @@ const LONGEST_RETRY: Duration = Duration::from_secs(10);
 const AT_ONCE: usize = 16;
 
 /// A shard that this node is catching up on or handing over.
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Progress {
     /// The nodes that it has synced with, and whether each was ready.
     synced: HashMap<NodeId, bool>,
@@ -44,13 +42,22 @@ struct Rounds {
     other_zones: Vec<Zone>,
     progress: HashMap<(Shard, bool), Progress>,
     era: u64,
-    busy: HashSet<NodeId>,
-    /// For each node, when it was last synced with in full, and when it may next be tried and after what pause.
+    busy: HashSet<Track>,
+    /// When each node was last synced with in full.
     last_turn: HashMap<NodeId, Instant>,
-    backoff: HashMap<NodeId, (Instant, Duration)>,
+    /// When a track may next be tried, and after what pause.
+    backoff: HashMap<Track, (Instant, Duration)>,
 }
 
-type Plan = BTreeMap<NodeId, Vec<(Shard, Aim)>>;
+/// A node, and whether the shards are derived ones. A track has one sync at a time.
+///
+/// Derived copies are checked against the overlay's names, so a sync of those must never wait for them.
+type Track = (NodeId, bool);
+type Plan = BTreeMap<Track, Vec<(Shard, Aim)>>;
+
+fn add(plan: &mut Plan, node: NodeId, shard: Shard, aim: Aim) {
+    plan.entry((node, shard.space.is_derived())).or_default().push((shard, aim));
+}
 
 pub(super) async fn run(peer: Arc<Peer>) {
     let (mut neighbours, mut ledgers, mut worlds) =
@@ -77,16 +84,10 @@ pub(super) async fn run(peer: Arc<Peer>) {
             next_turn = Instant::now() + TURN;
             rounds.plan_turn(&mut plan);
         }
-        let free = |node: &NodeId| {
-            !rounds.busy.contains(node) && rounds.backoff.get(node).is_none_or(|(until, _)| *until <= Instant::now())
-        };
-        for (node, aims) in plan
-            .into_iter()
-            .filter(|(node, _)| free(node))
-            .take(AT_ONCE.saturating_sub(syncing.len()))
-            .collect::<Vec<_>>()
-        {
-            rounds.busy.insert(node);
+        for (track @ (node, _), aims) in plan {
+            if !rounds.take(track) {
+                continue;
+            }
             let (peer, era) = (peer.clone(), rounds.era);
             let before: Vec<_> = aims.iter().map(|(shard, _)| peer.shelf.summary(*shard)).collect();
             let (done, result) = tokio::sync::oneshot::channel();
@@ -95,11 +96,11 @@ pub(super) async fn run(peer: Arc<Peer>) {
                 let (peer, aims) = (peer.clone(), aims.clone());
                 async move { _ = done.send(peer.sync(node, &aims).await) }
             });
-            syncing.push(async move { (node, aims, before, era, result.await) });
+            syncing.push(async move { (track, aims, before, era, result.await) });
         }
         let wake = if behind || strays { next_turn.min(Instant::now() + RETRY) } else { next_turn };
         tokio::select! {
-            Some((node, aims, before, era, Ok(result))) = syncing.next() => rounds.record(node, &aims, &before, era, result),
+            Some((track, aims, before, era, Ok(result))) = syncing.next() => rounds.record(track, &aims, &before, era, result),
             _ = neighbours.changed() => sleep(SETTLE).await,
             _ = ledgers.changed() => {}
             _ = worlds.changed() => {}
@@ -110,6 +111,13 @@ pub(super) async fn run(peer: Arc<Peer>) {
 }
 
 impl Rounds {
+    /// Marks a track as busy, if a sync may start on it now.
+    fn take(&mut self, track: Track) -> bool {
+        self.busy.iter().filter(|(_, derived)| *derived == track.1).count() < AT_ONCE
+            && self.backoff.get(&track).is_none_or(|(until, _)| *until <= Instant::now())
+            && self.busy.insert(track)
+    }
+
     /// Works out this node's duties again if the overlay or its ledger has changed.
     fn survey(&mut self) {
         let (overlay, ledger, own) = (self.peer.overlay(), self.peer.ledger(), self.peer.id());
@@ -140,10 +148,17 @@ impl Rounds {
         }
         self.peer.readiness.lock().retain(self.duties.iter().map(|(shard, _)| *shard));
         let duties: HashSet<_> = self.duties.iter().map(|(shard, _)| *shard).collect();
+        // Each join nearby cuts a zone up. What was done for the whole holds for its parts.
+        for duty in &duties {
+            if let Some((_, done)) = self.progress.iter().find(|((whole, stray), _)| !stray && whole.contains(*duty)) {
+                self.progress.insert((*duty, false), done.clone());
+            }
+        }
         self.progress.retain(|(shard, stray), _| duties.contains(shard) != *stray);
         let fellows: HashSet<_> = self.duties.iter().flat_map(|(_, holders)| holders).collect();
         self.last_turn.retain(|node, _| fellows.contains(node));
-        self.backoff.retain(|_, (until, _)| until.elapsed() < LONGEST_RETRY);
+        // The pauses were earned over other duties.
+        self.backoff.clear();
         (self.overlay, self.ledger) = (overlay, ledger);
     }
 
@@ -170,9 +185,7 @@ impl Rounds {
             if (ready >= need || complete) && !*peer.cut_off.borrow() {
                 peer.readiness.lock().add(*shard);
                 self.progress.remove(&(*shard, false));
-                if in_group && ready == 0 {
-                    peer.repairs.restore.notify_one();
-                }
+
                 continue;
             }
             if missing.is_empty() {
@@ -180,7 +193,7 @@ impl Rounds {
                 progress.synced.clear();
             }
             behind = true;
-            missing.into_iter().for_each(|(node, aim)| plan.entry(node).or_default().push((*shard, aim)));
+            missing.into_iter().for_each(|(node, aim)| add(plan, node, *shard, aim));
         }
         behind
     }
@@ -200,7 +213,7 @@ impl Rounds {
         let spaces =
             Space::OVERLAY.into_iter().filter(|space| count(Shard { space: *space, zone: Zone::ALL }) != held(*space));
         let zones = spaces.flat_map(|space| self.other_zones.iter().map(move |zone| Shard { space, zone: *zone }));
-        let shards = zones.chain(buckets(&self.peer).filter(|shard| !own(shard)));
+        let shards = zones.chain(self.peer.buckets().filter(|shard| !own(shard)));
         shards.map(|shard| (shard, self.peer.shelf.summary(shard))).filter(|(_, held)| held.count > 0).collect()
     }
 
@@ -229,7 +242,7 @@ impl Rounds {
                 continue;
             }
             left = true;
-            missing.into_iter().for_each(|node| plan.entry(*node).or_default().push((shard, Aim::HandOver)));
+            missing.into_iter().for_each(|node| add(plan, *node, shard, Aim::HandOver));
         }
         left
     }
@@ -240,10 +253,10 @@ impl Rounds {
             .duties
             .iter()
             .flat_map(|(_, holders)| holders)
-            .filter(|node| **node != self.peer.id() && !self.busy.contains(node));
+            .filter(|node| **node != self.peer.id() && !self.busy.contains(&(**node, true)));
         let Some(node) = fellows.min_by_key(|node| self.last_turn.get(*node)).copied() else { return };
         self.last_turn.insert(node, Instant::now());
-        let aims = plan.entry(node).or_default();
+        let aims = plan.entry((node, true)).or_default();
         let shared = self
             .duties
             .iter()
@@ -251,9 +264,9 @@ impl Rounds {
         aims.extend(shared.map(|(shard, _)| (*shard, Aim::Both)));
     }
 
-    fn record(&mut self, node: NodeId, aims: &[(Shard, Aim)], before: &[Summary], era: u64, result: Result<Vec<bool>>) {
-        self.busy.remove(&node);
-        let mut again = result.is_err();
+    fn record(&mut self, track: Track, aims: &[(Shard, Aim)], before: &[Summary], era: u64, result: Result<Vec<bool>>) {
+        self.busy.remove(&track);
+        let (node, mut again) = (track.0, result.is_err());
         if let Err(error) = &result {
             tracing::debug!("cannot sync with {node}: {error}");
             aims.iter().filter_map(|(shard, _)| shard.space.group()).for_each(|group| self.peer.refetch_ledger(group));
@@ -262,58 +275,18 @@ impl Rounds {
             aims.iter().zip(before).zip(result.unwrap_or_default()).filter(|_| era == self.era)
         {
             let stray = *aim == Aim::HandOver;
-            if let Some(progress) =
-                self.progress.get_mut(&(*shard, stray)).filter(|progress| !stray || progress.held == *before)
-            {
+            let served = self.progress.iter_mut().filter(|(key, progress)| match stray {
+                true => **key == (*shard, true) && progress.held == *before,
+                false => !key.1 && shard.contains(key.0),
+            });
+            for (_, progress) in served {
                 progress.synced.insert(node, ready);
                 again |= !ready && *aim != Aim::Fetch;
             }
         }
-        let pause = self.backoff.remove(&node).map_or(RETRY, |(_, pause)| LONGEST_RETRY.min(pause * 3 / 2));
+        let pause = self.backoff.remove(&track).map_or(RETRY, |(_, pause)| LONGEST_RETRY.min(pause * 3 / 2));
         if again {
-            self.backoff.insert(node, (Instant::now() + pause, pause));
+            self.backoff.insert(track, (Instant::now() + pause, pause));
         }
-    }
-}
-
-/// Every bucket of every group of which the node has entries.
-fn buckets(peer: &Peer) -> impl Iterator<Item = Shard> + use<> {
-    peer.shelf.groups().into_iter().flat_map(|space| (0..BUCKETS as u16).map(move |bucket| Shard::slot(space, bucket)))
-}
-
-impl Peer {
-    /// Removes a shard's entries, as long as nothing has been added to the `held` that was handed over.
-    async fn drop_shard(self: &Arc<Self>, shard: Shard, mut held: Summary) -> Result<()> {
-        while held.count > 0 {
-            let drop_page = move |shelf: &crate::shelf::Shelf| {
-                shelf.change(false, |batch| {
-                    let stubs = if shelf.summary(shard) == held {
-                        shelf.stubs(shard, &[], if shard.space == Space::Segments { 16 } else { PAGE })?
-                    } else {
-                        Vec::new()
-                    };
-                    stubs
-                        .iter()
-                        .try_for_each(|stub| batch.set(shard.space, &Name::from_key(stub.name.clone())?, None))?;
-                    Ok(if stubs.is_empty() { Summary::default() } else { batch.summary_after(shard, held) })
-                })?
-            };
-            held = self.on_shelf(drop_page).await?;
-        }
-        Ok(())
-    }
-
-    /// Sends the holders that follow this node whatever they lack. Its own copies stay, for its return.
-    pub(crate) async fn hand_over(self: &Arc<Self>) {
-        let zones = self.overlay().zones();
-        let overlay = zones.iter().flat_map(|(zone, _)| Space::OVERLAY.map(|space| Shard { space, zone: *zone }));
-        let mut plan = Plan::new();
-        for shard in overlay.chain(buckets(self)).filter(|shard| self.shelf.summary(*shard).count > 0) {
-            let holders = self.seats(shard).into_iter().flat_map(|seats| seats.nodes);
-            holders
-                .filter(|node| *node != self.id())
-                .for_each(|node| plan.entry(node).or_default().push((shard, Aim::Leave)));
-        }
-        join_all(plan.iter().map(|(node, aims)| self.sync(*node, aims))).await;
     }
 }

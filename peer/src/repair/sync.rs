@@ -80,7 +80,8 @@ impl Peer {
                 fetch: matches!(aim, Aim::Both | Aim::Fetch),
                 send: aim == Aim::Leave || (aim != Aim::Fetch && standing.ready),
                 trust_theirs: standing.ready && !self.readiness.lock().covers(shard),
-                trust_own: aim == Aim::Leave,
+                // A holder that has caught up may lack a copy because it was evicted.
+                trust_own: aim == Aim::Leave && !standing.ready,
             };
             let mut jobs: Vec<_> = aims.iter().zip(&standings).map(job).collect();
             while !jobs.is_empty() {
@@ -142,7 +143,7 @@ impl Syncing<'_> {
                 .map(|(shard, standing)| Job { shard, theirs: summary(&standing), ..job })
                 .collect());
         }
-        let locks = &self.peer.repairs.fetching;
+        let locks = &self.peer.repairs.fetching[usize::from(job.shard.space.is_derived())];
         let stripe = (job.shard.zone.value ^ job.shard.zone.value >> 12) as usize % locks.len();
         let _fetching = if job.fetch { Some(locks[stripe].lock().await) } else { None };
         let mut after = worthwhile(self.peer.shelf.summary(job.shard)).then(Bytes::new);

@@ -60,6 +60,7 @@ impl Entry {
             ends: self.record.ends().to_end(),
             position: header.position,
             home: header.home,
+            tiers: header.tiers,
             ..Default::default()
         }
     }

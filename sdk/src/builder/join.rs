@@ -105,7 +105,7 @@ impl NodeBuilder {
             None => (if local { Ipv4Addr::LOCALHOST } else { Ipv4Addr::UNSPECIFIED }, 0).into(),
         };
         self.advertise.iter().try_for_each(|address| check_advertised(address))?;
-        let bind = |listen| {
+        let bind = |listen, insists| {
             let (advertise, conditioner, wall_clock) =
                 (self.advertise.clone(), self.conditioner.clone(), self.wall_clock.clone());
             Endpoint::bind(
@@ -113,6 +113,7 @@ impl NodeBuilder {
                     key: key.clone(),
                     world: invite.world,
                     listen,
+                    insists,
                     advertise,
                     directory: false,
                     holder: !matches!(self.credentials.operator, Some((_, Role::Operator))),
@@ -125,11 +126,11 @@ impl NodeBuilder {
         // Others still know the port that it had.
         let former = folder.and_then(|folder| folder.label.as_ref()?.listen.as_ref()?.parse::<SocketAddr>().ok());
         if let Some(former) = former.filter(|former| listen.port() == 0 && former.ip() == listen.ip())
-            && let Ok(endpoint) = bind(former).await
+            && let Ok(endpoint) = bind(former, false).await
         {
             return Ok(endpoint);
         }
-        bind(listen).await
+        bind(listen, true).await
     }
 
     async fn enter(

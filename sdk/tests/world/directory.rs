@@ -110,3 +110,17 @@ async fn a_join_outside_the_map_claims_no_name() {
     assert!(matches!(refused, Err(amphora::Error::BadRequest(_))), "{refused:?}");
     cluster.builder().player("ada").key([2; 32]).join().await.unwrap();
 }
+
+#[tokio::test]
+async fn a_member_gets_its_port_back_after_a_dial_that_was_given_up_as_it_started() {
+    let cluster = start(layout(""), 0).await;
+    cluster.kill_member(0).await;
+    // Its first packet goes nowhere, and QUIC repeats it only after a second. So the member first hears of it as it closes.
+    let mut dial = Box::pin(cluster.builder().join());
+    assert!(tokio::time::timeout(Duration::from_millis(100), &mut dial).await.is_err());
+    cluster.restart_member(0).await.unwrap();
+    drop(dial);
+    cluster.join(Position::default()).await.unwrap();
+    cluster.kill_member(0).await;
+    cluster.restart_member(0).await.unwrap();
+}

@@ -141,35 +141,3 @@ async fn the_only_holder_hands_its_copies_over_when_it_leaves() {
     settle(&cluster).await;
     assert!(cluster.overlay().await.unwrap().contains_key(&name("/a")));
 }
-
-#[tokio::test]
-async fn a_write_that_reached_only_the_overlay_goes_on_to_its_group_when_its_writer_quits() {
-    let cluster = start(layout("replicas = 2"), 5).await;
-
-    let holders = holders(&cluster, "/door");
-    let writer = (1..5).find(|player| !holders.contains(player)).unwrap();
-    let header = wire::Header { position: Some(Position::new(1.0, 1.0).into()), ..Default::default() };
-    let record = craft(&node(&cluster, writer), "/door", "open", header).await;
-    for holder in holders {
-        push(&node(&cluster, writer), &node(&cluster, holder), &record).await.unwrap();
-    }
-    cluster.leave(writer).await;
-    settle(&cluster).await;
-    assert!(node(&cluster, 0).get("/door").only(amphora::Tier::Group).safe().await.unwrap().is_some());
-}
-
-#[tokio::test]
-async fn a_leaving_holder_that_missed_an_eviction_cannot_hand_the_old_copy_back() {
-    use wire::request::Op;
-    let cluster = start(layout(""), 2).await;
-    let (leaver, holder) = (node(&cluster, 0), node(&cluster, 1));
-    let at = |x| wire::Header { position: Some(Position::new(x, 1.0).into()), ..Default::default() };
-    let (old, new) = (craft(&leaver, "/cart", "west", at(1.0)).await, craft(&leaver, "/cart", "east", at(999.0)).await);
-    let tile = *peer(&leaver).session.world().places(&old).last().unwrap();
-    let handed_over = wire::Put { record: Some(old.header_only().to_wire()), repair: true, ..Default::default() };
-    for op in [Op::Evict(new.header_only().to_wire()), Op::Put(handed_over)] {
-        let request = wire::Request { shards: vec![tile.to_wire(0)], op: Some(op) };
-        peer(&leaver).ask(peer(&holder).id(), amphora::testing::net::Lane::Play, request).await.unwrap();
-    }
-    assert!(peer(&holder).holdings().await.unwrap().is_empty());
-}

@@ -44,7 +44,6 @@ async fn pages_give_each_lasting_object_exactly_once_while_others_are_written_an
 }
 
 #[tokio::test]
-#[ignore = "shows an open fault in some runs: as most nodes join or leave, holders take over 10 s to catch up"]
 async fn area_queries_agree_with_brute_force_while_groups_split_and_merge() {
     let mut random = random();
     let cluster =

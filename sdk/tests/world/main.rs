@@ -3,6 +3,7 @@
 
 mod backups;
 mod basics;
+mod copies;
 mod directory;
 mod disks;
 mod faults;

@@ -105,6 +105,7 @@ async fn a_stranger_is_served_nothing_but_enrolment() {
             key: key.clone(),
             world,
             listen,
+            insists: false,
             advertise: vec![],
             directory: false,
             holder: true,
@@ -242,7 +243,12 @@ async fn forgeries_are_passed_over_counted_and_never_spread_by_repair() {
     }
     let newcomer = node(&cluster, cluster.join(Position::new(1.0, 1.0)).await.unwrap());
     settle(&cluster).await;
-    all_read(&cluster, "/a", Some("true")).await;
+    // A read that has its answer no longer looks at the liars', so one round may not meet both.
+    until("it has met two liars", async || {
+        all_read(&cluster, "/a", Some("true")).await;
+        newcomer.stats().forged.len() >= 2
+    })
+    .await;
     let forged = newcomer.stats().forged;
     assert!(forged.keys().eq(["p1", "p2"]), "{forged:?}");
     until("the operator can see whom to ban", async || {

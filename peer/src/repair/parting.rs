@@ -1,0 +1,54 @@
+//! Parting with copies: those of a shard that others hold now, and all of them at a leave.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use amphora_proto::{Name, Result, Shard, Space};
+use futures::future::join_all;
+
+use super::sync::Aim;
+use crate::Peer;
+use crate::holder::PAGE;
+use crate::shelf::{Shelf, Summary};
+
+impl Peer {
+    /// Every bucket of every group of which the node has entries.
+    pub(super) fn buckets(&self) -> impl Iterator<Item = Shard> + use<> {
+        self.shelf.groups().into_iter().flat_map(Shard::buckets)
+    }
+
+    /// Removes a shard's entries, as long as nothing has been added to the `held` that was handed over.
+    pub(super) async fn drop_shard(self: &Arc<Self>, shard: Shard, mut held: Summary) -> Result<()> {
+        while held.count > 0 {
+            let drop_page = move |shelf: &Shelf| {
+                shelf.change(false, |batch| {
+                    let stubs = if shelf.summary(shard) == held {
+                        shelf.stubs(shard, &[], if shard.space == Space::Segments { 16 } else { PAGE })?
+                    } else {
+                        Vec::new()
+                    };
+                    stubs
+                        .iter()
+                        .try_for_each(|stub| batch.set(shard.space, &Name::from_key(stub.name.clone())?, None))?;
+                    Ok(if stubs.is_empty() { Summary::default() } else { batch.summary_after(shard, held) })
+                })?
+            };
+            held = self.on_shelf(drop_page).await?;
+        }
+        Ok(())
+    }
+
+    /// Sends the holders that follow this node whatever they lack. Its own copies stay, for its return.
+    pub(crate) async fn hand_over(self: &Arc<Self>) {
+        let zones = self.overlay().zones();
+        let overlay = zones.iter().flat_map(|(zone, _)| Space::OVERLAY.map(|space| Shard { space, zone: *zone }));
+        let mut plan = BTreeMap::<_, Vec<_>>::new();
+        for shard in overlay.chain(self.buckets()).filter(|shard| self.shelf.summary(*shard).count > 0) {
+            let holders = self.seats(shard).into_iter().flat_map(|seats| seats.nodes);
+            holders
+                .filter(|node| *node != self.id())
+                .for_each(|node| plan.entry(node).or_default().push((shard, Aim::Leave)));
+        }
+        join_all(plan.iter().map(|(node, aims)| self.sync(*node, aims))).await;
+    }
+}

@@ -1,0 +1,159 @@
+//! A group and the tiles of its cell list the same positioned objects. The super-peer compares the
+//! two, which brings back what the group has lost and finds what either has kept too long.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use amphora_net::Lane;
+use amphora_proto::wire::Tiers;
+use amphora_proto::wire::request::Op;
+use amphora_proto::{Circle, Error, GroupId, Grouping, Name, NodeId, Result, Shard, Space, World, WorldTime, wire};
+use bytes::Bytes;
+use futures::future::ready;
+use futures::{Stream, StreamExt, TryStreamExt, stream};
+use tokio::time::{sleep, timeout};
+
+use super::Chore;
+use super::audit::PATIENCE;
+use super::refile::sites;
+use crate::Peer;
+use crate::canvass::{Answer, Canvass};
+use crate::shelf::cursor;
+
+/// Lets the former holders hand over first.
+const HAND_OVER: Duration = Duration::from_millis(1500);
+/// The rest after a comparison, and more for each object listed. A change of the sites cuts it short.
+const REST: Duration = Duration::from_secs(4);
+const REST_PER_OBJECT: Duration = Duration::from_millis(10);
+/// A group whose ledger stays the same is compared this often.
+const ROUTINE: Duration = Duration::from_secs(300);
+const AT_ONCE: usize = 16;
+/// Stubs that one listing takes, however many a holder invents.
+const STUBS: usize = 4 << 20;
+
+/// A copy, as one of its holders listed it.
+struct Listed {
+    holder: NodeId,
+    shard: Shard,
+    stub: wire::Stub,
+}
+
+/// The tiles in which a group's objects can be.
+fn tiles(world: &World, group: GroupId) -> Vec<Shard> {
+    let (map, bounds) = (&world.map, &world.settings.bounds);
+    let Some(at) = map.groups.iter().position(|other| other.id == group) else { return Vec::new() };
+    let centre = map.groups[at].site;
+    let radius = match map.grouping {
+        Grouping::Voronoi => map.cells()[at].iter().map(|corner| corner.distance(centre)).fold(0.0, f64::max),
+        _ => bounds.min.distance(bounds.max),
+    };
+    Shard::tiles(bounds, &Circle { centre, radius })
+}
+
+impl Peer {
+    pub(super) async fn reconcile(self: Arc<Self>) {
+        let (mut ledgers, mut worlds) = (self.ledger.subscribe(), self.session.watch_world());
+        loop {
+            sleep(HAND_OVER).await;
+            ledgers.mark_unchanged();
+            let world = worlds.borrow_and_update().clone();
+            let compared = match self.group().filter(|group| group.super_peer.id == self.id()) {
+                Some(group) => self.compare(&world, group.id).await.map(Some),
+                None => Ok(None),
+            };
+            let due = async {
+                match compared {
+                    Ok(None) => {}
+                    Ok(Some(objects)) => sleep(REST + REST_PER_OBJECT * objects).await,
+                    Err(error) => return tracing::debug!("cannot compare the group with its tiles: {error}"),
+                }
+                let _ = timeout(ROUTINE, ledgers.changed()).await;
+            };
+            let before = sites(&world.map);
+            tokio::select! {
+                () = due => {}
+                _ = async { worlds.wait_for(|world| sites(&world.map) != before).await.is_ok() } => {}
+            }
+        }
+    }
+
+    /// Mends every object that only one side lists at its version. Returns how many objects there were.
+    async fn compare(self: &Arc<Self>, world: &World, group: GroupId) -> Result<u32> {
+        let owed_to_both = |Listed { stub, .. }: &Listed| {
+            stub.tiers() == Tiers::Both
+                && self.session.now() < WorldTime::end(stub.ends)
+                && stub.position.is_some_and(|at| world.map.home_of(Some(at.into()), stub.home) == Some(group))
+        };
+        let in_group = || self.listing(Shard::buckets(Space::Group(group)).collect());
+        // Fingerprints stand for the stubs, so that a large cell takes little memory.
+        let mut unmatched: HashSet<u64> = in_group()
+            .try_filter(|copy| ready(owed_to_both(copy)))
+            .map_ok(|copy| copy.stub.fingerprint)
+            .try_collect()
+            .await?;
+        let mut objects = 0;
+        self.listing(tiles(world, group))
+            .inspect_ok(|_| objects += 1)
+            .try_filter(|copy| ready(owed_to_both(copy) && !unmatched.remove(&copy.stub.fingerprint)))
+            .try_for_each_concurrent(AT_ONCE, |copy| self.mend(copy))
+            .await?;
+        if !unmatched.is_empty() {
+            in_group()
+                .try_filter(|copy| ready(unmatched.remove(&copy.stub.fingerprint)))
+                .try_for_each_concurrent(AT_ONCE, |copy| self.mend(copy))
+                .await?;
+        }
+        Ok(objects)
+    }
+
+    /// Evicts a copy if it is stale, and otherwise sends it to every place that is owed it.
+    async fn mend(self: &Arc<Self>, Listed { holder, shard, stub }: Listed) -> Result<()> {
+        let get = Op::Get(wire::Get { name: stub.name.clone(), header_only: false });
+        let reply =
+            self.ask(holder, Lane::Bulk, wire::Request { shards: vec![shard.to_wire(0)], op: Some(get) }).await?;
+        let copy = reply.record.and_then(|record| self.verify(holder, record).ok());
+        let Some(copy) = copy.filter(|copy| Name::from_key(stub.name).is_ok_and(|name| *copy.name() == name)) else {
+            return Ok(());
+        };
+        if !self.vet(&copy, shard, holder).await? {
+            return Ok(());
+        }
+        // A tile has only the header.
+        let whole = if copy.content().is_some() { Some(copy) } else { self.read_overlay(copy.name(), false).await? };
+        if let Some(whole) = whole {
+            let _ = self.repairs.chores.send(Chore::spread(whole, true)).await;
+        }
+        Ok(())
+    }
+
+    /// Every copy in these shards.
+    fn listing(self: &Arc<Self>, shards: Vec<Shard>) -> impl Stream<Item = Result<Listed>> + Send + use<> {
+        let peer = self.clone();
+        let pages = move |shard: Shard| {
+            let next = move |(peer, after): (Arc<Self>, Option<Bytes>)| async move {
+                let Some(after) = after else { return Result::<_>::Ok(None) };
+                let Answer { node: holder, reply, .. } = peer.list_page(shard, after).await?;
+                let after = reply.stubs.last().filter(|_| reply.more).map(cursor);
+                let copies = reply.stubs.into_iter().map(move |stub| Ok(Listed { holder, shard, stub }));
+                Ok(Some((stream::iter(copies), (peer, after))))
+            };
+            stream::try_unfold((peer.clone(), Some(Bytes::new())), next).try_flatten().boxed()
+        };
+        stream::iter(shards).flat_map_unordered(4 * AT_ONCE, pages).take(STUBS).boxed()
+    }
+
+    /// A page of a shard's index, from the first of its holders that has caught up.
+    async fn list_page(self: &Arc<Self>, shard: Shard, after: Bytes) -> Result<Answer> {
+        let mut canvass =
+            Canvass::new(self, Lane::Bulk, [shard], Op::List(wire::List { after })).at_first(1, PATIENCE / 4);
+        while canvass.started.elapsed() < PATIENCE {
+            let Some(answer) = canvass.next().await else { continue };
+            canvass.count(&answer, true);
+            if answer.standings.iter().all(|(_, standing)| standing.ready) {
+                return Ok(answer);
+            }
+        }
+        Err(Error::Unavailable(canvass.explain()))
+    }
+}

@@ -1,0 +1,100 @@
+//! The copies in groups and tiles follow the overlay, whatever notices are lost.
+
+use amphora::testing::net::Lane;
+use amphora::testing::proto::{NodeId, Shard, Space};
+use amphora::{Error, Tier};
+use wire::request::Op;
+
+use crate::*;
+
+async fn record_at(writer: &Node, value: &str, x: f64) -> Record {
+    let header = wire::Header { position: Some(Position::new(x, 1.0).into()), ..Default::default() };
+    craft(writer, "/cart", value, header).await
+}
+
+/// A record's slots in the overlay, its group and the tile index.
+fn places(node: &Node, record: &Record) -> [Shard; 3] {
+    peer(node).session.world().places(record).try_into().unwrap()
+}
+
+async fn send(from: &Node, to: NodeId, shard: Shard, op: Op) {
+    peer(from).ask(to, Lane::Play, wire::Request { shards: vec![shard.to_wire(0)], op: Some(op) }).await.unwrap();
+}
+
+/// Gives a record to every holder of one shard, so that they see no difference among them.
+async fn plant(from: &Node, shard: Shard, record: &Record) {
+    for holder in peer(from).holders(shard) {
+        send(from, holder, shard, Op::Put(wire::Put { record: Some(record.to_wire()), ..Default::default() })).await;
+    }
+}
+
+#[tokio::test]
+async fn a_write_that_reached_one_tier_goes_on_to_the_other_when_its_writer_quits() {
+    for reached in [0, 1] {
+        let cluster = start(layout("replicas = 2"), 6).await;
+        let shard = places(&node(&cluster, 0), &record_at(&node(&cluster, 0), "", 1.0).await)[reached];
+        let holders = peer(&node(&cluster, 0)).holders(shard);
+        let writer = (1..6).find(|player| !holders.contains(&peer(&node(&cluster, *player)).id())).unwrap();
+        plant(&node(&cluster, writer), shard, &record_at(&node(&cluster, writer), "x", 1.0).await).await;
+        cluster.leave(writer).await;
+        settle(&cluster).await;
+        for tier in [Tier::Group, Tier::Overlay] {
+            assert!(node(&cluster, 0).get("/cart").only(tier).safe().await.unwrap().is_some(), "{tier:?}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_write_that_timed_out_after_it_reached_the_overlay_goes_on_to_its_group() {
+    let cluster = start(layout("replicas = 1"), 4).await;
+    let (ada, ids) = (node(&cluster, 0), |player| [cluster.id(player)]);
+    let holder_in = |space: fn(&Name) -> Shard, uri: &str| {
+        cluster.index_of(&peer(&ada).holders(space(&name(uri)))[0].to_string()).unwrap()
+    };
+    // The writer leads the group, so it holds no bucket. It is the only holder in the overlay.
+    let uri = (0..).map(|n| format!("/{n}")).find(|uri| holders(&cluster, uri) == [0]).unwrap();
+    let in_group = holder_in(|name| Shard::bucket(1, name), &uri);
+    // Closed without a word, as when the process is frozen: nothing gets through, not even later.
+    cluster.net.partition(&ids(0), &ids(in_group));
+    let failed = ada.put(&uri, "x").safe().timeout(Duration::from_millis(200)).await;
+    assert!(matches!(failed, Err(Error::OutcomeUnknown(_))), "{failed:?}");
+    cluster.kill(in_group).await;
+    until("the group has it", async || matches!(ada.get(&uri).only(Tier::Group).safe().await, Ok(Some(_)))).await;
+}
+
+#[tokio::test]
+async fn a_leaving_holder_that_missed_an_eviction_cannot_hand_the_old_copy_back() {
+    let cluster = start(layout(""), 2).await;
+    let (leaver, holder) = (node(&cluster, 0), node(&cluster, 1));
+    let (old, new) = (record_at(&leaver, "west", 1.0).await, record_at(&leaver, "east", 999.0).await);
+    let handed_over = wire::Put { record: Some(old.header_only().to_wire()), repair: true, ..Default::default() };
+    for op in [Op::Evict(new.header_only().to_wire()), Op::Put(handed_over)] {
+        send(&leaver, peer(&holder).id(), places(&leaver, &old)[2], op).await;
+    }
+    assert!(peer(&holder).holdings().await.unwrap().is_empty());
+}
+
+#[tokio::test]
+async fn a_change_in_a_group_finds_copies_that_it_or_its_tiles_lack_or_have_kept_too_long() {
+    let cluster = start(layout(""), 3).await;
+    let ada = node(&cluster, 1);
+    // So many that the slow audit cannot be what mends them.
+    for object in 0..90 {
+        let at = |x| wire::Header { position: Some(Position::new(x, 1.0).into()), ..Default::default() };
+        let uri = format!("/{object}");
+        let (old, new) = (craft(&ada, &uri, "west", at(1.0)).await, craft(&ada, &uri, "east", at(999.0)).await);
+        let [names, group, tile] = places(&ada, &new);
+        let planted = match object % 3 {
+            0 => vec![(names, &new), (tile, &new)],
+            1 => vec![(names, &new), (group, &new)],
+            _ => vec![(names, &new), (group, &new), (tile, &new), (places(&ada, &old)[2], &old)],
+        };
+        for (shard, record) in planted {
+            plant(&ada, shard, record).await;
+        }
+    }
+    cluster.join(Position::new(500.0, 500.0)).await.unwrap();
+    settle(&cluster).await;
+    let holdings = peer(&ada).holdings().await.unwrap();
+    assert_eq!(holdings.iter().filter(|holding| holding.shard.space == Space::Tiles).count(), 90);
+}
