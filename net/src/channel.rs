@@ -27,9 +27,12 @@ const IDLE: Duration = Duration::from_secs(30);
 pub enum Lane {
     /// The game's own calls, and heartbeats.
     Play,
-    /// Repair, segments and snapshots.
+    /// Repair and segments.
     Bulk,
 }
+
+pub(crate) trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
 
 /// What a generated gRPC client is built on.
 #[derive(Clone)]
@@ -42,7 +45,7 @@ impl Channel {
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW)
             .max_frame_size(FRAME)
-            .handshake(TokioIo::new(Box::new(io) as Box<dyn crate::server::Io>))
+            .handshake(TokioIo::new(Box::new(io) as Box<dyn Io>))
             .await
             .map_err(|error| Error::Unavailable(format!("the connection broke: {error}")))?;
         tasks.spawn(connection.map(drop));

@@ -51,6 +51,11 @@ impl Clock {
         last.world + last.at.elapsed()
     }
 
+    /// What the machine's wall clock says, right or wrong.
+    pub fn wall(&self) -> WorldTime {
+        self.wall.now()
+    }
+
     /// Whether the clock has been set.
     pub fn is_set(&self) -> bool {
         self.last.lock().set
@@ -64,7 +69,7 @@ impl Clock {
     }
 
     /// Learns that world time lies between `earliest` and `latest`. A clock that agrees stays as it is.
-    pub fn set_within(&self, earliest: WorldTime, latest: WorldTime) {
+    pub(crate) fn set_within(&self, earliest: WorldTime, latest: WorldTime) {
         let (mut last, at) = (self.last.lock(), Instant::now());
         let own = last.world + (at - last.at);
         let world =

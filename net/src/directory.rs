@@ -41,7 +41,7 @@ impl DirectoryClient {
     }
 
     /// Learns the current members. Other addresses stay, as the way in may differ from where this node is.
-    pub fn remember(&self, members: &[Contact]) {
+    pub(crate) fn remember(&self, members: &[Contact]) {
         let mut known = self.known.lock();
         for address in members.iter().flat_map(|member| &member.addresses) {
             if !known.addresses.contains(address) {

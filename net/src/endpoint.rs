@@ -59,6 +59,7 @@ struct Shared {
     routing: Arc<Routing>,
     meter: Arc<Meter>,
     socket: SocketAddr,
+    in_memory: bool,
     tasks: Tasks,
     pool: Pool,
     /// How late this node's timers have lately been, in microseconds.
@@ -139,6 +140,7 @@ impl Endpoint {
             routing,
             meter,
             socket,
+            in_memory,
             tasks,
             pool: Pool::default(),
             lag: AtomicU64::new(0),
@@ -161,7 +163,9 @@ impl Endpoint {
     /// Ends every task, and waits for the port. In the rare case that QUIC keeps it for longer, the next [`Endpoint::bind`] waits.
     pub async fn close(&self) {
         self.tasks().end().await;
-        port::release(self.0.socket).await;
+        if !self.0.in_memory {
+            port::release(self.0.socket).await;
+        }
     }
 
     /// This node.
@@ -195,7 +199,7 @@ impl Endpoint {
     }
 
     /// Whether it keeps a place at each directory member's relay, as any node beyond loopback does.
-    pub fn uses_relay(&self) -> bool {
+    pub(crate) fn uses_relay(&self) -> bool {
         self.0.gate.uses_relay
     }
 
@@ -284,6 +288,9 @@ impl Endpoint {
 
     /// Connects to a node, which enters the routing table if it is a holder.
     pub async fn connect(&self, node: NodeId) -> Result<()> {
+        if self.is_connected(node) {
+            return Ok(());
+        }
         let mut sockets = Vec::new();
         for address in self.contact(node).addresses {
             sockets.extend(address::resolve(&address).await.unwrap_or_default());

@@ -2,22 +2,18 @@
 
 use std::sync::Arc;
 
-use amphora_proto::{Certificate, Contact, Error, Result};
+use amphora_proto::{Certificate, Contact, Error, Result, status};
 use hyper_util::rt::TokioIo;
-use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
 use tonic::service::Routes;
 use tower::ServiceExt;
 
 use crate::Tasks;
-use crate::channel::{CONNECTION_WINDOW, FRAME, STREAM_WINDOW};
+use crate::channel::{CONNECTION_WINDOW, FRAME, Io, STREAM_WINDOW};
 use crate::hello::{Gate, Remote};
 
 /// Calls that one node may have open on one lane.
 const CALLS: u32 = 512;
-
-pub(crate) trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
 
 pub(crate) struct Inbound {
     pub(crate) remote: Arc<Remote>,
@@ -43,8 +39,8 @@ impl Caller {
     }
 
     /// Who made this call, if it has a certificate.
-    pub fn certified<T>(request: &tonic::Request<T>) -> Result<Self> {
-        Self::of(request).and_then(|caller| caller.certificate().map(|_| caller))
+    pub fn certified<T>(request: &tonic::Request<T>) -> Result<Self, tonic::Status> {
+        Self::of(request).and_then(|caller| caller.certificate().map(|_| caller)).map_err(status::to_status)
     }
 
     /// The node's id, and the addresses that it gave.

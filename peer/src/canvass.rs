@@ -176,7 +176,7 @@ impl Canvass {
                 }
                 match batches
                     .iter_mut()
-                    .find(|(other, shards, _)| *other == node && shards.len() < crate::holder::SHARDS)
+                    .find(|(other, shards, _)| *other == node && shards.len() < crate::limits::SHARDS)
                 {
                     Some((_, shards, all)) => {
                         shards.push(poll.shard);

@@ -1,4 +1,4 @@
-//! Finding that a holder has gone, that one has come back, and that this node is itself cut off.
+//! Finding that a holder has gone, and that this node is itself cut off.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use amphora_net::Lane;
-use amphora_proto::{Contact, NodeId, wire};
+use amphora_proto::{NodeId, wire};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
@@ -21,22 +21,6 @@ const SUSPICION: Duration = Duration::from_millis(500);
 const CUT_OFF: Duration = Duration::from_secs(4);
 /// A round that comes this late means that the process was suspended.
 const PAUSE: Duration = Duration::from_secs(3);
-/// Nodes that are remembered for another try, and for how long.
-const ABSENT: usize = 512;
-const GIVE_UP: Duration = Duration::from_secs(600);
-/// Dials that one round may start.
-const REDIALS: usize = 4;
-/// How often Kademlia looks for nodes that have joined far away.
-const REFRESH: Duration = Duration::from_secs(300);
-const LOOKUP_PACE: Duration = Duration::from_secs(2);
-
-/// A node that is not in the routing table, but may deserve to be.
-struct Absent {
-    tried: Option<Instant>,
-    /// When it was lost. A node that is only rumoured is tried once for each rumour.
-    lost: Option<Instant>,
-}
-
 pub(crate) struct Detector {
     state: Mutex<State>,
     /// A moving average, in microseconds.
@@ -48,22 +32,14 @@ struct State {
     /// Since when streams to a connected node have ended without a reply.
     failing: HashMap<NodeId, Instant>,
     last_contact: Instant,
-    last_lookup: Option<Instant>,
     /// The nodes whose death would give this one more to hold.
     watched: Vec<NodeId>,
-    absent: HashMap<NodeId, Absent>,
 }
 
 impl Detector {
     pub(crate) fn new() -> Self {
-        let state = State {
-            heard: HashMap::new(),
-            failing: HashMap::new(),
-            last_contact: Instant::now(),
-            last_lookup: None,
-            watched: Vec::new(),
-            absent: HashMap::new(),
-        };
+        let state =
+            State { heard: HashMap::new(), failing: HashMap::new(), last_contact: Instant::now(), watched: Vec::new() };
         Self { state: Mutex::new(state), round_trip: AtomicU64::new(50_000) }
     }
 
@@ -137,65 +113,15 @@ impl Peer {
         }
     }
 
-    /// Connects to the nodes that a holder pointed to, so that they enter the routing table.
-    pub(crate) fn meet(self: &Arc<Self>, contacts: &[wire::Contact]) {
-        for contact in contacts.iter().take(64).filter_map(|contact| Contact::try_from(contact).ok()) {
-            self.meet_one(&contact);
-        }
-    }
-
-    pub(crate) fn meet_one(self: &Arc<Self>, contact: &Contact) {
-        if contact.id != self.id() && !self.knows(contact.id) {
-            self.session.endpoint.learn(contact);
-            self.dial(contact.id, Duration::from_secs(1));
-        }
-    }
-
-    pub(crate) fn knows(&self, node: NodeId) -> bool {
-        self.session.endpoint.neighbours().borrow().binary_search(&node.into()).is_ok()
-    }
-
-    /// Dials a node unless that was last tried less than `pace` ago. Returns whether it did.
-    fn dial(self: &Arc<Self>, node: NodeId, pace: Duration) -> bool {
-        {
-            let absent = &mut self.detector.state.lock().absent;
-            if absent.len() >= 2 * ABSENT && !absent.contains_key(&node) {
-                return false;
-            }
-            let absent = absent.entry(node).or_insert(Absent { tried: None, lost: None });
-            if absent.tried.is_some_and(|tried| tried.elapsed() < pace) {
-                return false;
-            }
-            absent.tried = Some(Instant::now());
-        }
-        self.spawn(|peer| async move { _ = peer.session.endpoint.connect(node).await });
-        true
-    }
-
-    /// Starts a Kademlia lookup of a slot, or of this node, unless one has just run.
-    pub(crate) fn look_up(self: &Arc<Self>, slot: Option<u16>) {
-        let last = &mut self.detector.state.lock().last_lookup;
-        if last.is_none_or(|last| last.elapsed() > LOOKUP_PACE) {
-            *last = Some(Instant::now());
-            self.spawn(|peer| async move { _ = peer.session.endpoint.lookup(slot).await });
-        }
-    }
-
-    /// Nodes from which the rest of the overlay can be found.
-    pub(crate) fn landmarks(&self) -> Vec<Contact> {
-        let world = self.session.world();
-        let super_peers =
-            world.map.by_distance(self.position().unwrap_or_default()).into_iter().map(|group| &group.super_peer);
-        world.keepers.iter().chain(super_peers.take(4)).filter(|contact| contact.id != self.id()).cloned().collect()
-    }
-
     pub(crate) async fn detect(self: Arc<Self>) {
-        let neighbours = self.session.endpoint.neighbours();
-        let (mut known, mut refreshed) = (neighbours.borrow().clone(), Instant::now());
-        for round in 1u64.. {
+        let clock = self.session.endpoint.clock();
+        let mut last_round = clock.wall();
+        loop {
             let slept = Instant::now();
             sleep(ROUND).await;
-            let paused = slept.elapsed() > PAUSE;
+            // The monotonic clock sees a stopped process, and only the wall clock a closed lid.
+            let before = std::mem::replace(&mut last_round, clock.wall());
+            let paused = slept.elapsed().max(last_round.since(before)) > PAUSE;
             if paused {
                 self.links.forgive();
             } else {
@@ -216,57 +142,11 @@ impl Peer {
             }
             let watched = self.detector.state.lock().watched.clone();
             self.probe(&watched, SILENCE);
+            self.discover();
 
-            let table = neighbours.borrow().clone();
-            self.remember_the_lost(&std::mem::replace(&mut known, table.clone()), &table);
-            self.redial();
-            if round % 4 == 0 {
-                // Keepers take seats everywhere, so each must be known. The others matter to a node that knows too few.
-                let lonely = table.len() < self.session.population().min(20);
-                let world = self.session.world();
-                (if lonely { self.landmarks() } else { world.keepers.clone() })
-                    .iter()
-                    .for_each(|contact| self.meet_one(contact));
-                if lonely {
-                    self.look_up(None);
-                }
-            }
-            if refreshed.elapsed() > REFRESH {
-                refreshed = Instant::now();
-                self.session.endpoint.refresh();
-            }
+            let state = &mut *self.detector.state.lock();
+            state.heard.retain(|_, heard| heard.elapsed() < 2 * SILENCE);
+            state.failing.retain(|_, since| since.elapsed() < 4 * SILENCE);
         }
-    }
-
-    fn remember_the_lost(&self, before: &Arc<Vec<amphora_net::Neighbour>>, now: &Arc<Vec<amphora_net::Neighbour>>) {
-        let state = &mut *self.detector.state.lock();
-        if !Arc::ptr_eq(before, now) {
-            now.iter().for_each(|node| _ = state.absent.remove(&node.id));
-            for node in before.iter().filter(|node| now.binary_search(node).is_err() && node.id != self.id()) {
-                if state.absent.len() < ABSENT {
-                    state.absent.entry(node.id).or_insert(Absent { tried: None, lost: Some(Instant::now()) });
-                }
-            }
-        }
-        let recent = |time: Option<Instant>, limit| time.is_some_and(|time| time.elapsed() < limit);
-        state.absent.retain(|_, absent| recent(absent.lost, GIVE_UP) || recent(absent.tried, CUT_OFF));
-        state.heard.retain(|_, heard| heard.elapsed() < 2 * SILENCE);
-        state.failing.retain(|_, since| since.elapsed() < 4 * SILENCE);
-    }
-
-    /// Notes that a node has said farewell, so that it is not dialled again.
-    pub(crate) fn part_with(&self, node: NodeId) {
-        self.detector.state.lock().absent.insert(node, Absent { tried: Some(Instant::now()), lost: None });
-        self.session.endpoint.unseat(node);
-    }
-
-    /// Tries the lost again, less often the longer they have been gone.
-    fn redial(self: &Arc<Self>) {
-        let pace = |(node, absent): (&NodeId, &Absent)| {
-            Some((absent.tried, *node, (absent.lost?.elapsed() / 3).max(Duration::from_secs(2))))
-        };
-        let mut lost: Vec<_> = self.detector.state.lock().absent.iter().filter_map(pace).collect();
-        lost.sort_unstable();
-        lost.into_iter().filter(|(_, node, pace)| self.dial(*node, *pace)).take(REDIALS).for_each(drop);
     }
 }

@@ -10,10 +10,13 @@ mod abbreviation;
 mod calls;
 mod canvass;
 mod detector;
+mod discovery;
 mod holder;
+
 mod inspection;
 mod large;
 mod ledgers;
+mod limits;
 mod links;
 mod membership;
 mod meter;

@@ -17,10 +17,8 @@ use tokio::time::Instant;
 
 use crate::Peer;
 use crate::abbreviation::{Abbreviations, record_in};
+use crate::limits::{BATCH, BATCH_BYTES};
 
-/// Requests in one message.
-pub(crate) const BATCH: usize = 256;
-pub(crate) const BATCH_BYTES: usize = 256 << 10;
 /// Requests that one link has waiting or unanswered, and the bytes of those waiting.
 const CALLS: usize = 8192;
 const WAITING_BYTES: usize = 32 << 20;
@@ -180,8 +178,10 @@ impl Peer {
             link
         });
         let state = &mut *link.state.lock();
-        if state.calls() >= CALLS || state.waiting_bytes >= WAITING_BYTES || self.tasks().is_cancelled() {
-            let _ = answer.send(Err(Error::Unavailable("too many requests are waiting for it".into())));
+        let stopped = self.tasks().is_cancelled();
+        if stopped || state.calls() >= CALLS || state.waiting_bytes >= WAITING_BYTES {
+            let why = if stopped { "this node has stopped" } else { "too many requests are waiting for it" };
+            let _ = answer.send(Err(Error::Unavailable(why.into())));
             return pending;
         }
         if state.calls() == 0 {

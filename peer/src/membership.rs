@@ -36,10 +36,6 @@ enum Beat {
 }
 
 impl Peer {
-    fn led_group<'a>(&self, world: &'a World) -> Option<&'a Group> {
-        world.map.groups.iter().find(|group| group.super_peer.id == self.id())
-    }
-
     /// This node's group.
     pub fn group(&self) -> Option<Group> {
         self.session.world().map.group(self.ledger()?.group).cloned()
@@ -49,7 +45,7 @@ impl Peer {
         let (mut orphaned, mut asked_directory) = (None::<(Group, Instant)>, Instant::now());
         loop {
             let world = self.session.world();
-            let Some(group) = self.led_group(&world).cloned().or_else(|| self.group()) else {
+            let Some(group) = world.map.led_by(self.id()).cloned().or_else(|| self.group()) else {
                 self.set_ledger(None);
                 self.seek(None).await;
                 continue;
@@ -138,7 +134,7 @@ impl Peer {
     async fn knock(self: &Arc<Self>, mut id: GroupId) -> bool {
         for attempt in 0..KNOCKS {
             let world = self.session.world();
-            let Some(group) = self.led_group(&world).or(world.map.group(id)) else { return false };
+            let Some(group) = world.map.led_by(self.id()).or(world.map.group(id)) else { return false };
             match self.beat(group).await {
                 Ok(Beat::Admitted(_)) => return true,
                 Ok(Beat::Refused(go)) => id = go.unwrap_or(id),
@@ -154,7 +150,7 @@ impl Peer {
 
     async fn beat(self: &Arc<Self>, group: &Group) -> Result<Beat> {
         let patience = self.session.endpoint.patience(BEAT);
-        let (leader, own) = (group.super_peer.id, self.ledger().filter(|ledger| ledger.group == group.id));
+        let (super_peer, own) = (group.super_peer.id, self.ledger().filter(|ledger| ledger.group == group.id));
         let ready = |bucket: &usize| self.readiness.lock().covers(Shard::slot(Space::Group(group.id), *bucket as u16));
         let (rate, latency) = self.meter.lock().recent();
         let request = wire::BeatRequest {
@@ -172,14 +168,14 @@ impl Peer {
         let call = async {
             within(
                 2 * patience,
-                SuperPeerClient::new(self.session.endpoint.channel(leader, Lane::Play).await?).beat(request),
+                SuperPeerClient::new(self.session.endpoint.channel(super_peer, Lane::Play).await?).beat(request),
             )
             .await
         };
         let mut worlds = self.session.watch_world();
         let outdated = |world: &Arc<World>| {
             world.map.group(group.id).is_none_or(|now| now.epoch != group.epoch)
-                || self.led_group(world).is_some_and(|led| led.id != group.id)
+                || world.map.led_by(self.id()).is_some_and(|led| led.id != group.id)
         };
         let reply = tokio::select! {
             biased;
@@ -187,12 +183,12 @@ impl Peer {
             _ = async { worlds.wait_for(outdated).await.is_ok() } => return Ok(Beat::Outdated),
         };
         let Ok(reply) = reply else {
-            self.give_up_on(leader, "it does not answer as super-peer").await;
+            self.give_up_on(super_peer, "it does not answer as super-peer").await;
             return Err(Error::Unavailable("no answer".into()));
         };
         let reply = reply?;
-        if leader != self.id() {
-            self.detector.hear(leader);
+        if super_peer != self.id() {
+            self.detector.hear(super_peer);
             self.session.hear_super_peer(&reply.news.unwrap_or_default(), reply.directory);
         }
         let go = Some(reply.go).filter(|go| *go != 0 && *go != group.id);

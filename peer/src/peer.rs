@@ -18,6 +18,7 @@ use tonic::service::Routes;
 
 use crate::calls::Calls;
 use crate::detector::Detector;
+use crate::discovery::Discovery;
 use crate::holder::{Evictions, Feed, Service};
 use crate::large::Segments;
 use crate::ledgers::Ledgers;
@@ -86,6 +87,7 @@ pub struct Peer {
     pub(crate) ledgers: Mutex<Ledgers>,
     pub(crate) links: Links,
     pub(crate) detector: Detector,
+    pub(crate) discovery: Mutex<Discovery>,
     pub(crate) calls: Calls,
     pub(crate) segments: Segments,
     pub(crate) watches: Mutex<Watches>,
@@ -126,6 +128,7 @@ impl Peer {
             ledgers: Mutex::default(),
             links: Links::default(),
             detector: Detector::new(),
+            discovery: Mutex::default(),
             calls: Calls::new(config.key),
             segments: Segments::new(config.cache_file, config.cache_bytes),
             watches: Mutex::default(),

@@ -1,4 +1,4 @@
-use crate::{Bounds, Circle, Contact, Grouping, Position, wire};
+use crate::{Bounds, Circle, Contact, Grouping, NodeId, Position, wire};
 
 /// Identifies a group. Ids start at 1 and never repeat.
 pub type GroupId = u64;
@@ -38,6 +38,11 @@ impl Map {
     /// The group with this id.
     pub fn group(&self, id: GroupId) -> Option<&Group> {
         self.groups.binary_search_by_key(&id, |group| group.id).ok().map(|at| &self.groups[at])
+    }
+
+    /// The group whose super-peer is this node.
+    pub fn led_by(&self, node: NodeId) -> Option<&Group> {
+        self.groups.iter().find(|group| group.super_peer.id == node)
     }
 
     /// The group whose site is nearest; of equals, the oldest.

@@ -164,20 +164,21 @@ impl Office {
             let own = roster.members.iter().position(|member| member.contact.id == self.session.id())?;
             let halves = around.split(&roster.positions()?, own);
             let leaving = halves.leaving.iter().map(|member| &roster.members[*member]);
-            let leader = roster.fittest(leaving.clone(), Instant::now())?.contact.clone();
-            Some((halves.kept, halves.site, leader, leaving.map(|member| member.contact.id).collect()))
+            let super_peer = roster.fittest(leaving.clone(), Instant::now())?.contact.clone();
+            Some((halves.kept, halves.site, super_peer, leaving.map(|member| member.contact.id).collect()))
         };
-        let Some((kept, site, leader, leaving)): Option<(Position, Position, Contact, Vec<NodeId>)> = self.roster(plan)
+        let Some((kept, site, super_peer, leaving)): Option<(Position, Position, Contact, Vec<NodeId>)> =
+            self.roster(plan)
         else {
             return Ok(());
         };
         self.reshape(Change::Split(wire::Split {
             kept: Some(kept.into()),
             site: Some(site.into()),
-            super_peer: Some((&leader).into()),
+            super_peer: Some((&super_peer).into()),
         }))
         .await?;
-        if let Some(group) = self.session.world().map.groups.iter().find(|group| group.super_peer.id == leader.id) {
+        if let Some(group) = self.session.world().map.led_by(super_peer.id) {
             tracing::info!("group {} split off group {}", self.group.id, group.id);
             self.roster(|roster| {
                 roster.sizes.insert(group.id, leaving.len().max(1) as u32);

@@ -49,7 +49,7 @@ impl Member {
 }
 
 pub(crate) struct Roster {
-    leader: NodeId,
+    super_peer: NodeId,
     /// In join order.
     pub(crate) members: Vec<Member>,
     pub(crate) ledger: Ledger,
@@ -74,7 +74,7 @@ impl Roster {
         }
         let buckets = standby.map(|ledger| ledger.buckets.clone()).unwrap_or_default();
         Self {
-            leader: group.super_peer.id,
+            super_peer: group.super_peer.id,
             members: members.into_iter().map(|contact| Member { contact, beat: None, heard, told: 0 }).collect(),
             ledger: Ledger { group: group.id, epoch: group.epoch, revision: 0, members: Vec::new(), buckets },
             sizes: BTreeMap::new(),
@@ -125,11 +125,11 @@ impl Roster {
         let (migration, overflow) = self
             .surroundings(world)
             .map_or((None, None), |around| (around.migration(position), around.overflow(position)));
-        let (sent, leader) = (self.sent_away.get(&node).map(|(group, _)| *group), self.leader);
+        let (sent, super_peer) = (self.sent_away.get(&node).map(|(group, _)| *group), self.super_peer);
         match self.find(node) {
             Some(member) => {
                 // The super-peer hands the group over before it migrates.
-                let go = migration.filter(|_| node != leader).unwrap_or(0);
+                let go = migration.filter(|_| node != super_peer).unwrap_or(0);
                 (true, go, std::mem::replace(&mut member.told, go) != go && go != 0)
             }
             None => (false, sent.or(overflow).unwrap_or(0), sent.or(overflow).is_some()),
@@ -137,7 +137,7 @@ impl Roster {
     }
 
     pub(crate) fn remove(&mut self, node: NodeId) {
-        self.members.retain(|member| member.contact.id != node || node == self.leader);
+        self.members.retain(|member| member.contact.id != node || node == self.super_peer);
         self.unsettled = true;
     }
 
@@ -150,7 +150,7 @@ impl Roster {
     pub(crate) fn suspects(&self, now: Instant) -> Vec<NodeId> {
         self.members
             .iter()
-            .filter(|member| member.contact.id != self.leader && self.silence(member, now) > SUSPECT)
+            .filter(|member| member.contact.id != self.super_peer && self.silence(member, now) > SUSPECT)
             .map(|member| member.contact.id)
             .collect()
     }
@@ -171,7 +171,7 @@ impl Roster {
     pub(crate) fn fittest<'a>(&self, members: impl Iterator<Item = &'a Member>, now: Instant) -> Option<&'a Member> {
         members
             .filter(|member| {
-                member.contact.id != self.leader && member.beat.is_some() && self.silence(member, now) <= SUSPECT
+                member.contact.id != self.super_peer && member.beat.is_some() && self.silence(member, now) <= SUSPECT
             })
             .min_by_key(|member| member.is_sheltered())
     }
@@ -209,11 +209,11 @@ impl Roster {
             space: member.weight().unwrap_or(usual),
             holding: member.beat.as_ref().map_or(0, |beat| beat.holding),
         };
-        let spare_the_leader = self.members.len() > replicas;
+        let spare_the_super_peer = self.members.len() > replicas;
         let bids: Vec<_> = self
             .members
             .iter()
-            .filter(|member| !spare_the_leader || member.contact.id != self.leader)
+            .filter(|member| !spare_the_super_peer || member.contact.id != self.super_peer)
             .map(bid)
             .collect();
         let buckets = auction(&bids, replicas, &self.ledger.buckets);

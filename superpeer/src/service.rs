@@ -100,18 +100,18 @@ impl SuperPeer {
     }
 }
 
-fn certified<T>(request: &Request<T>) -> Result<Caller, Status> {
-    Caller::certified(request).map_err(status::to_status)
-}
-
 #[tonic::async_trait]
 impl super_peer_server::SuperPeer for Service {
     async fn beat(&self, request: Request<wire::BeatRequest>) -> Result<Response<wire::BeatReply>, Status> {
-        self.0.beat(certified(&request)?, request.into_inner()).await.map(Response::new).map_err(status::to_status)
+        self.0
+            .beat(Caller::certified(&request)?, request.into_inner())
+            .await
+            .map(Response::new)
+            .map_err(status::to_status)
     }
 
     async fn leave(&self, request: Request<wire::GroupRequest>) -> Result<Response<wire::Empty>, Status> {
-        let leaver = certified(&request)?.contact().id;
+        let leaver = Caller::certified(&request)?.contact().id;
         if let Some(office) = self.0.office_of(request.get_ref().group).await {
             office.roster(|roster| roster.remove(leaver));
         }
@@ -119,11 +119,11 @@ impl super_peer_server::SuperPeer for Service {
     }
 
     async fn describe(&self, request: Request<wire::GroupRequest>) -> Result<Response<wire::Description>, Status> {
-        certified(&request)?;
+        Caller::certified(&request)?;
         self.0.describe(request.into_inner()).await.map(Response::new).map_err(status::to_status)
     }
 
     async fn probe(&self, request: Request<wire::Empty>) -> Result<Response<wire::Empty>, Status> {
-        certified(&request).map(|_| Response::new(wire::Empty {}))
+        Caller::certified(&request).map(|_| Response::new(wire::Empty {}))
     }
 }

@@ -60,8 +60,8 @@ impl Surroundings<'_> {
             .or_else(|| self.with_room(position, self.own, 1).filter(same_spot).map(|group| group.id))
     }
 
-    /// Cuts the members at the median of their wider axis. The half with member `leader` stays.
-    pub(crate) fn split(&self, positions: &[Position], leader: usize) -> Halves {
+    /// Cuts the members at the median of their wider axis. The half with member `super_peer` stays.
+    pub(crate) fn split(&self, positions: &[Position], super_peer: usize) -> Halves {
         let width = |axis: fn(&Position) -> f64| {
             positions.iter().map(axis).fold(f64::MIN, f64::max) - positions.iter().map(axis).fold(f64::MAX, f64::min)
         };
@@ -70,7 +70,7 @@ impl Surroundings<'_> {
         let mut order: Vec<_> = (0..positions.len()).collect();
         order.sort_by(|a, b| axis(&positions[*a]).total_cmp(&axis(&positions[*b])));
         let (low, high) = order.split_at(positions.len().div_ceil(2));
-        let (staying, leaving) = if low.contains(&leader) { (low, high) } else { (high, low) };
+        let (staying, leaving) = if low.contains(&super_peer) { (low, high) } else { (high, low) };
         let site = |half: &[usize]| self.map.bounds.clamp(centroid(half.iter().map(|member| positions[*member])));
         let mut halves = Halves { kept: site(staying), site: site(leaving), leaving: leaving.to_vec() };
         halves.leaving.sort_unstable();

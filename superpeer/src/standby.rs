@@ -43,7 +43,7 @@ impl SuperPeer {
     }
 
     fn appointment(&self, world: &World) -> Option<Group> {
-        world.map.groups.iter().find(|group| group.super_peer.id == self.session.id()).cloned()
+        world.map.led_by(self.session.id()).cloned()
     }
 
     async fn run(

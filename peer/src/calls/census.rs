@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use amphora_net::Lane;
 use amphora_proto::wire::request::Op;
-use amphora_proto::{BUCKETS, Error, Filter, Name, NodeId, Record, Result, Shard, Space, WorldTime, limits, wire};
+use amphora_proto::{Error, Filter, Name, NodeId, Record, Result, Shard, Space, WorldTime, limits, wire};
 use bytes::Bytes;
 use futures::future::join_all;
 use futures::{StreamExt, TryStreamExt, stream};
@@ -30,8 +30,7 @@ impl Peer {
     }
 
     async fn holdings_of(self: &Arc<Self>, member: NodeId, group: u64, filter: &Filter) -> Result<Vec<Record>> {
-        let shards: Vec<_> =
-            (0..BUCKETS as u16).map(|bucket| Shard::slot(Space::Group(group), bucket).to_wire(0)).collect();
+        let shards: Vec<_> = Shard::buckets(Space::Group(group)).map(|bucket| bucket.to_wire(0)).collect();
         let (mut names, mut after) = (Vec::new(), Some(Bytes::new()));
         while let Some(from) = after.filter(|_| names.len() < HOLDINGS) {
             let scan = Op::Scan(wire::Scan { filter: Some(filter.to_wire()), after: from, limit: limits::PAGE as u32 });

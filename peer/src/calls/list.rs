@@ -7,14 +7,13 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use amphora_net::Lane;
-use amphora_proto::wire::Tiers;
 use amphora_proto::wire::request::Op;
 use amphora_proto::{Error, Filter, Name, Record, Result, Shard, Space, Version, wire};
 use futures::{StreamExt, stream};
 use tokio::time::Instant;
 
 use crate::canvass::Canvass;
-use crate::{Peer, Query, ReadMode};
+use crate::{Peer, ReadMode};
 
 /// Names that are confirmed at once.
 const CONFIRMING: usize = 128;
@@ -92,8 +91,7 @@ impl Peer {
 
     /// The newest record of a name in the overlay, live or not.
     pub async fn confirm(self: &Arc<Self>, name: Name, header_only: bool, deadline: Instant) -> Result<Option<Record>> {
-        let query = Query { name, mode: ReadMode::Safe, tiers: Tiers::Overlay, header_only, deadline };
-        Ok(self.ask_holders(&query, None).await?.map(|found| found.record))
+        self.read_overlay(name, ReadMode::Safe, header_only, deadline).await
     }
 
     /// The headers of up to `limit` matching objects after `after`, in order of name, and where to go on.

@@ -29,6 +29,8 @@ pub(crate) struct Calls {
     floors: Mutex<floors::Floors>,
     signing: signing::Signing,
     deliveries: Arc<Semaphore>,
+    /// The queue of calls that wait for contact or for the time. Each holds a clone.
+    recovering: Arc<tokio::sync::Mutex<()>>,
     rate: Mutex<RateLimiter>,
     commits: guarded::Commits,
 }
@@ -39,6 +41,7 @@ impl Calls {
             floors: Mutex::default(),
             signing: signing::Signing::new(key),
             deliveries: Arc::new(Semaphore::new(DELIVERIES as usize)),
+            recovering: Arc::default(),
             rate: Mutex::default(),
             commits: guarded::Commits::new(),
         }

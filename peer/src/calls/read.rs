@@ -240,6 +240,18 @@ impl Peer {
         Ok(found)
     }
 
+    /// What the overlay alone has under a name, live or not.
+    pub(crate) async fn read_overlay(
+        self: &Arc<Self>,
+        name: Name,
+        mode: ReadMode,
+        header_only: bool,
+        deadline: Instant,
+    ) -> Result<Option<Record>> {
+        let query = Query { name, mode, tiers: Tiers::Overlay, header_only, deadline };
+        Ok(self.ask_holders(&query, None).await?.map(|found| found.record))
+    }
+
     fn shards_to_read(&self, query: &Query) -> Vec<Shard> {
         let overlay = (query.tiers != Tiers::Group).then(|| self.session.world().overlay_shard(&query.name));
         let group = self
@@ -249,7 +261,7 @@ impl Peer {
         overlay.into_iter().chain(group).collect()
     }
 
-    pub(crate) async fn ask_holders(self: &Arc<Self>, query: &Query, floor: Option<Floor>) -> Result<Option<Found>> {
+    async fn ask_holders(self: &Arc<Self>, query: &Query, floor: Option<Floor>) -> Result<Option<Found>> {
         let shards = self.shards_to_read(query);
         shards.first().ok_or_else(|| Error::Unavailable("this node is in no group".into()))?;
         let cut_off = *self.cut_off.borrow();

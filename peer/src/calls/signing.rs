@@ -44,7 +44,7 @@ impl Peer {
         Version::new(WorldTime(next(last.unwrap_or(0)).max(least)), self.id().short())
     }
 
-    /// Whether this run of this node made a version.
+    /// Whether a version is this node's own, and no later than the last that it made.
     pub(super) fn has_stamped(&self, version: Version) -> bool {
         version.writer() == self.id().short() && version.time().0 <= self.calls.signing.stamped.load(Ordering::Relaxed)
     }

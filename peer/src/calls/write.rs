@@ -7,7 +7,7 @@ use amphora_net::Lane;
 use amphora_proto::wire::Tiers;
 use amphora_proto::wire::request::Op;
 use amphora_proto::{Draft, Error, Record, Result, Space, Verifier, Version, wire};
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::{Instant, timeout_at};
 
 use crate::Peer;
 use crate::canvass::Canvass;
@@ -18,7 +18,7 @@ use crate::repair::Chore;
 const RECOVERY: Duration = Duration::from_millis(1500);
 /// How long the holders that a write did not wait for are still pursued.
 const FOLLOW_THROUGH: Duration = Duration::from_secs(6);
-/// While the directory is down, a group that gives no majority for this long has no leader to
+/// While the directory is down, a group that gives no majority for this long has no super-peer to
 /// mend it, and the overlay alone carries the write.
 const LEADERLESS: Duration = Duration::from_secs(1);
 
@@ -169,19 +169,30 @@ impl Drop for Delivery {
 
 impl Peer {
     /// Waits a moment for a node that is cut off, or that does not know the time, to recover.
+    /// Calls come out in the order that they went in, and so take their versions in it.
     pub(super) async fn be_in_touch(&self, deadline: Instant) -> Result<()> {
+        let in_doubt = *self.cut_off.borrow() || self.session.endpoint.clock().may_have_slept();
+        let queue = &self.calls.recovering;
+        if !in_doubt && Arc::strong_count(queue) == 1 {
+            return Ok(());
+        }
+        let until = deadline.min(Instant::now() + RECOVERY);
+        let _turn = queue.clone().lock_owned().await;
+        // Boxed, since every call would otherwise carry room for a call to the directory.
+        Box::pin(self.recover(until)).await
+    }
+
+    async fn recover(&self, until: Instant) -> Result<()> {
         let was_cut_off = *self.cut_off.borrow();
         if was_cut_off && self.is_cut_off() {
             let mut contact = self.cut_off.subscribe();
-            let regained =
-                timeout_at(deadline.min(Instant::now() + RECOVERY), contact.wait_for(|cut_off| !cut_off)).await.is_ok();
+            let regained = timeout_at(until, contact.wait_for(|cut_off| !cut_off)).await.is_ok();
             regained
                 .then_some(())
                 .ok_or_else(|| Error::Unavailable("this node has lost all contact with its world".into()))?;
         }
         if self.session.endpoint.clock().may_have_slept() {
-            // Boxed, since every call would otherwise carry room for a call to the directory.
-            let _ = timeout(RECOVERY, Box::pin(self.session.refresh())).await;
+            let _ = timeout_at(until, self.session.refresh()).await;
         }
         Ok(())
     }
@@ -192,7 +203,7 @@ impl Peer {
     }
 
     /// Stamps, signs and delivers a plain object, or its deletion. It expires `ttl` after its version.
-    pub async fn write(
+    pub(crate) async fn write(
         self: &Arc<Self>,
         mut draft: Draft,
         ttl: Option<Duration>,
@@ -228,7 +239,7 @@ impl Peer {
     }
 
     /// Sends a record to its holders. Returns with the highest version that any has above it.
-    pub async fn deliver(
+    pub(crate) async fn deliver(
         self: &Arc<Self>,
         record: Record,
         mode: WriteMode,

@@ -16,15 +16,13 @@ use prost::Message;
 
 pub(crate) use feed::Feed;
 pub use lies::Lie;
-pub(crate) use reading::{PAGE, combined_digest};
+pub(crate) use reading::combined_digest;
 pub(crate) use service::{FOLLOW_HEARTBEAT, Service};
 pub(crate) use writing::Evictions;
 
-use crate::links::BATCH_BYTES;
+use crate::limits::{BATCH_BYTES, SHARDS};
 use crate::{Peer, quorum};
 
-/// Shards in one request.
-pub(crate) const SHARDS: usize = 512;
 /// Nodes that one reply points to.
 const HINTS: usize = 32;
 

@@ -30,7 +30,8 @@ impl Orphans {
 
     pub(super) fn note(&mut self, request: &wire::Request) {
         if let Some(Op::Put(wire::Put { record: Some(record), repair: false, .. })) = &request.op
-            && let [shard] = &request.shards[..]
+            && let [shard, others @ ..] = &request.shards[..]
+            && others.iter().all(|other| other.space == Space::Tiles.number())
             && let Ok(shard @ Shard { space: Space::Names | Space::Group(_), .. }) = Shard::try_from(shard)
             && record.header.len() <= 4 * amphora_proto::limits::NAME_BYTES
         {

@@ -6,10 +6,8 @@ use amphora_proto::wire::request::Op;
 use amphora_proto::{Certificate, Error, Filter, Name, Result, Shard, Space, limits, wire};
 
 use crate::Peer;
+use crate::limits::PAGE;
 use crate::shelf::{Entry, Summary};
-
-/// Stubs in one reply to `List`.
-pub(crate) const PAGE: usize = 512;
 
 /// One number for the summaries of several shards, in their order.
 pub(crate) fn combined_digest(summaries: impl Iterator<Item = Summary>) -> u64 {

@@ -13,10 +13,10 @@ use tokio::sync::watch;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::orphans::Orphans;
-use super::{Lie, SHARDS, lies};
+use super::{Lie, lies};
 use crate::Peer;
 use crate::abbreviation::{Abbreviations, record_in};
-use crate::links::BATCH;
+use crate::limits::{BATCH, SHARDS};
 
 /// A watcher hears this often that its holder is still there.
 pub(crate) const FOLLOW_HEARTBEAT: Duration = Duration::from_secs(2);
@@ -112,10 +112,6 @@ impl Following {
     }
 }
 
-fn certified<T>(request: &Request<T>) -> Result<Caller, Status> {
-    Caller::certified(request).map_err(status::to_status)
-}
-
 #[tonic::async_trait]
 impl Holder for Service {
     type ExchangeStream = BoxStream<'static, Result<wire::Replies, Status>>;
@@ -125,7 +121,7 @@ impl Holder for Service {
         &self,
         request: Request<Streaming<wire::Requests>>,
     ) -> Result<Response<Self::ExchangeStream>, Status> {
-        let (peer, caller) = (self.0.clone(), certified(&request)?);
+        let (peer, caller) = (self.0.clone(), Caller::certified(&request)?);
         let exchange = Exchange {
             orphans: Orphans::new(peer.clone()),
             peer,
@@ -139,7 +135,7 @@ impl Holder for Service {
     }
 
     async fn follow(&self, request: Request<wire::FollowRequest>) -> Result<Response<Self::FollowStream>, Status> {
-        let (peer, caller, request) = (self.0.clone(), certified(&request)?, request.into_inner());
+        let (peer, caller, request) = (self.0.clone(), Caller::certified(&request)?, request.into_inner());
         let shards = request
             .shards
             .iter()
@@ -166,7 +162,7 @@ impl Holder for Service {
     }
 
     async fn share(&self, request: Request<wire::ShareRequest>) -> Result<Response<wire::ShareReply>, Status> {
-        let (asker, request) = (certified(&request)?.contact().id, request.into_inner());
+        let (asker, request) = (Caller::certified(&request)?.contact().id, request.into_inner());
         let shared = async { self.0.share(&Name::from_key(request.name)?, &request.hash).await };
         let content = shared.await.map_err(status::to_status)?;
         Ok(Response::new(wire::ShareReply {

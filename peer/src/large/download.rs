@@ -5,7 +5,6 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use amphora_net::{Lane, within};
-use amphora_proto::wire::Tiers;
 use amphora_proto::wire::holder_client::HolderClient;
 use amphora_proto::{Error, Name, NodeId, ReadKey, Record, Result, limits, wire};
 use bytes::Bytes;
@@ -17,7 +16,7 @@ use tokio::time::{Instant, timeout};
 
 use super::cache::{Cache, Hash};
 use super::{FAN_OUT, HASH, WINDOW};
-use crate::{Peer, Query, ReadMode};
+use crate::{Peer, ReadMode};
 
 const SEGMENT: u64 = limits::SEGMENT_BYTES as u64;
 /// A member of the group that takes longer than this is passed over.
@@ -211,17 +210,13 @@ impl Peer {
     }
 
     async fn ask_overlay(self: &Arc<Self>, name: &Name, hash: &Hash, patience: Duration) -> Result<Bytes> {
-        let query = Query {
-            name: name.clone(),
-            mode: ReadMode::Fast,
-            tiers: Tiers::Overlay,
-            header_only: false,
-            deadline: Instant::now() + patience,
-        };
-        let found = self.ask_holders(&query, None).await?.filter(|found| found.record.header().hash[..] == hash[..]);
+        let found = self.read_overlay(name.clone(), ReadMode::Fast, false, Instant::now() + patience).await?;
         let gone = || {
             Error::Unavailable(format!("segment {name} is gone; the value may have been replaced since the read began"))
         };
-        found.and_then(|found| found.record.content().cloned()).ok_or_else(gone)
+        found
+            .filter(|found| found.header().hash[..] == hash[..])
+            .and_then(|found| found.content().cloned())
+            .ok_or_else(gone)
     }
 }

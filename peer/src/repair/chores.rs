@@ -55,6 +55,10 @@ impl Chore {
         Self { record, task: Task::Spread { derived_only }, attempts: 0 }
     }
 
+    pub(super) fn is_eviction(&self) -> bool {
+        matches!(self.task, Task::Evict(_))
+    }
+
     fn shards(&self, world: &World) -> Vec<Shard> {
         match &self.task {
             Task::Evict(old) => vacated(world, old, &self.record),
@@ -70,13 +74,14 @@ impl Chore {
 impl Peer {
     pub(crate) async fn do_chores(self: Arc<Self>) {
         let Some(waiting) = self.repairs.waiting_chores.lock().take() else { return };
-        let peer = &self;
-        let attempt = |chore: Chore| async move {
-            if !peer.attempt(&chore).await && chore.attempts < ATTEMPTS {
-                peer.repairs.queue(Chore { attempts: chore.attempts + 1, ..chore });
-            }
-        };
-        ReceiverStream::new(waiting).for_each_concurrent(AT_ONCE, attempt).await;
+        ReceiverStream::new(waiting).for_each_concurrent(AT_ONCE, |chore| self.do_chore(chore)).await;
+    }
+
+    /// Makes one attempt, and queues the next if it fails.
+    pub(super) async fn do_chore(self: &Arc<Self>, chore: Chore) {
+        if !self.attempt(&chore).await && chore.attempts < ATTEMPTS {
+            self.repairs.queue(Chore { attempts: chore.attempts + 1, ..chore });
+        }
     }
 
     /// Returns whether the chore is done. Once a majority has it, repair brings the other holders in step.
@@ -101,7 +106,8 @@ impl Peer {
                 })
             }
         };
-        let mut canvass = Canvass::new(self, Lane::Play, chore.shards(&self.session.world()), op);
+        let lane = if chore.is_eviction() { Lane::Play } else { Lane::Bulk };
+        let mut canvass = Canvass::new(self, lane, chore.shards(&self.session.world()), op);
         while !canvass.polls.iter().all(|poll| poll.is_heard() && poll.is_settled())
             && canvass.started.elapsed() < ATTEMPT
         {

@@ -1,7 +1,7 @@
 //! Keeping every copy where it belongs, in both tiers.
 //!
 //! `rounds` decides with whom to `sync`. `chores` carry news from the overlay to the copies that
-//! derive from it, `audit` checks those copies against it, `reconcile` checks them against each
+//! derive from it, `vetting` and `audit` check those copies against it, `reconcile` checks them against each
 //! other, and `refile` follows the map.
 
 mod audit;
@@ -13,6 +13,7 @@ mod refile;
 mod rounds;
 mod sweep;
 mod sync;
+mod vetting;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -66,9 +67,11 @@ impl Repairs {
         self.misfiled.store(true, Ordering::Relaxed);
     }
 
-    /// A chore that finds the queue full is left to the audit.
+    /// Half the queue is kept for evictions. A chore that finds no room is left to the slower nets.
     pub(crate) fn queue(&self, chore: Chore) {
-        let _ = self.chores.try_send(chore);
+        if chore.is_eviction() || self.chores.capacity() > CHORES / 2 {
+            let _ = self.chores.try_send(chore);
+        }
     }
 }
 

@@ -1,14 +1,14 @@
 //! Parting with copies: those of a shard that others hold now, and all of them at a leave.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use amphora_proto::{Name, Result, Shard, Space};
 use futures::future::join_all;
 
+use super::rounds::{Plan, add};
 use super::sync::Aim;
 use crate::Peer;
-use crate::holder::PAGE;
+use crate::limits::PAGE;
 use crate::shelf::{Shelf, Summary};
 
 impl Peer {
@@ -42,13 +42,11 @@ impl Peer {
     pub(crate) async fn hand_over(self: &Arc<Self>) {
         let zones = self.overlay().zones();
         let overlay = zones.iter().flat_map(|(zone, _)| Space::OVERLAY.map(|space| Shard { space, zone: *zone }));
-        let mut plan = BTreeMap::<_, Vec<_>>::new();
+        let mut plan = Plan::new();
         for shard in overlay.chain(self.buckets()).filter(|shard| self.shelf.summary(*shard).count > 0) {
             let holders = self.seats(shard).into_iter().flat_map(|seats| seats.nodes);
-            holders
-                .filter(|node| *node != self.id())
-                .for_each(|node| plan.entry(node).or_default().push((shard, Aim::Leave)));
+            holders.filter(|node| *node != self.id()).for_each(|node| add(&mut plan, node, shard, Aim::Leave));
         }
-        join_all(plan.iter().map(|(node, aims)| self.sync(*node, aims))).await;
+        join_all(plan.iter().map(|((node, _), aims)| self.sync(*node, aims))).await;
     }
 }

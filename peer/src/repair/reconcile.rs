@@ -12,11 +12,12 @@ use amphora_proto::{Circle, Error, GroupId, Grouping, Name, NodeId, Result, Shar
 use bytes::Bytes;
 use futures::future::ready;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
+use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
 
 use super::Chore;
-use super::audit::PATIENCE;
 use super::refile::sites;
+use super::vetting::PATIENCE;
 use crate::Peer;
 use crate::canvass::{Answer, Canvass};
 use crate::shelf::cursor;
@@ -66,7 +67,10 @@ impl Peer {
                 match compared {
                     Ok(None) => {}
                     Ok(Some(objects)) => sleep(REST + REST_PER_OBJECT * objects).await,
-                    Err(error) => return tracing::debug!("cannot compare the group with its tiles: {error}"),
+                    Err(error) => {
+                        tracing::debug!("cannot compare the group with its tiles: {error}");
+                        return sleep(REST).await;
+                    }
                 }
                 let _ = timeout(ROUTINE, ledgers.changed()).await;
             };
@@ -92,19 +96,26 @@ impl Peer {
             .map_ok(|copy| copy.stub.fingerprint)
             .try_collect()
             .await?;
-        let mut objects = 0;
+        let (mut objects, failure) = (0, Mutex::new(None));
+        // One object's trouble must not keep back those that are listed after it.
+        let mend = |copy| async {
+            if let Err(error) = self.mend(copy).await {
+                *failure.lock() = Some(error);
+            }
+            Ok(())
+        };
         self.listing(tiles(world, group))
             .inspect_ok(|_| objects += 1)
             .try_filter(|copy| ready(owed_to_both(copy) && !unmatched.remove(&copy.stub.fingerprint)))
-            .try_for_each_concurrent(AT_ONCE, |copy| self.mend(copy))
+            .try_for_each_concurrent(AT_ONCE, mend)
             .await?;
         if !unmatched.is_empty() {
             in_group()
                 .try_filter(|copy| ready(unmatched.remove(&copy.stub.fingerprint)))
-                .try_for_each_concurrent(AT_ONCE, |copy| self.mend(copy))
+                .try_for_each_concurrent(AT_ONCE, mend)
                 .await?;
         }
-        Ok(objects)
+        failure.into_inner().map_or(Ok(objects), Err)
     }
 
     /// Evicts a copy if it is stale, and otherwise sends it to every place that is owed it.
@@ -120,9 +131,10 @@ impl Peer {
             return Ok(());
         }
         // A tile has only the header.
-        let whole = if copy.content().is_some() { Some(copy) } else { self.read_overlay(copy.name(), false).await? };
+        let whole = if copy.content().is_some() { Some(copy) } else { self.whole_in_overlay(&copy).await? };
         if let Some(whole) = whole {
-            let _ = self.repairs.chores.send(Chore::spread(whole, true)).await;
+            // Not by the queue, where a whole cell would crowd out the evictions.
+            self.do_chore(Chore::spread(whole, true)).await;
         }
         Ok(())
     }

@@ -9,7 +9,7 @@ use amphora_proto::{Map, Name, Result, Shard, Space, World, Zone};
 use bytes::Bytes;
 
 use crate::Peer;
-use crate::holder::PAGE;
+use crate::limits::PAGE;
 use crate::shelf::{Shelf, cursor};
 
 const CHECK: Duration = Duration::from_secs(1);

@@ -13,7 +13,7 @@ use lru::LruCache;
 use tokio::time::{Instant, sleep};
 
 use super::Repairs;
-use crate::holder::PAGE;
+use crate::limits::PAGE;
 use crate::shelf::cursor;
 use crate::{Peer, Query, ReadMode};
 

@@ -7,11 +7,13 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use amphora_net::Lane;
 use amphora_proto::wire::request::Op;
-use amphora_proto::{Error, Name, NodeId, Rank, Record, Rejection, Result, Shard, Space, WorldTime, wire};
+use amphora_proto::{Error, Name, NodeId, Rank, Record, Rejection, Result, Shard, Space, WorldTime, status, wire};
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
+use parking_lot::Mutex;
 
-use crate::holder::{PAGE, SHARDS, combined_digest};
+use crate::holder::combined_digest;
+use crate::limits::{PAGE, SHARDS};
 use crate::shelf::{Summary, cursor};
 use crate::{Peer, quorum};
 
@@ -28,7 +30,7 @@ pub(super) enum Aim {
     /// This node is catching up, and the other may have held it before.
     Fetch,
     /// This node no longer holds it. It sends once the other has caught up from its fellows.
-    HandOver,
+    Stray,
     /// This node is about to go, and cannot wait for that.
     Leave,
 }
@@ -48,6 +50,8 @@ struct Syncing<'a> {
     peer: &'a Arc<Peer>,
     node: NodeId,
     forged: AtomicBool,
+    /// The first failure in each shard that could not be settled. The others go on.
+    unsettled: Mutex<Vec<(Shard, Error)>>,
 }
 
 fn summary(standing: &wire::Standing) -> Summary {
@@ -63,9 +67,10 @@ fn improves(offered: &wire::Stub, held: Option<&wire::Stub>, now: WorldTime) -> 
 }
 
 impl Peer {
-    /// Syncs shards with a node. Returns for each whether that node holds it and has caught up.
-    pub(super) async fn sync(self: &Arc<Self>, node: NodeId, aims: &[(Shard, Aim)]) -> Result<Vec<bool>> {
-        let (syncing, mut ready) = (Syncing { peer: self, node, forged: AtomicBool::new(false) }, Vec::new());
+    /// Syncs shards with a node. Returns for each that was settled whether that node holds it and has caught up.
+    pub(super) async fn sync(self: &Arc<Self>, node: NodeId, aims: &[(Shard, Aim)]) -> Result<Vec<Option<bool>>> {
+        let syncing = Syncing { peer: self, node, forged: AtomicBool::new(false), unsettled: Mutex::default() };
+        let mut ready = Vec::new();
         for aims in aims.chunks(SHARDS) {
             let shards: Vec<_> = aims.iter().map(|(shard, _)| *shard).collect();
             let digest = combined_digest(shards.iter().map(|shard| self.shelf.summary(*shard)));
@@ -86,10 +91,14 @@ impl Peer {
             let mut jobs: Vec<_> = aims.iter().zip(&standings).map(job).collect();
             while !jobs.is_empty() {
                 // A holder that invents summaries can lead this down to single slots, and no further.
-                jobs = stream::iter(jobs).map(|job| syncing.step(job)).buffer_unordered(AT_ONCE).try_concat().await?;
+                jobs =
+                    stream::iter(jobs).map(|job| syncing.try_step(job)).buffer_unordered(AT_ONCE).try_concat().await?;
             }
         }
-        Ok(if syncing.forged.into_inner() { vec![false; ready.len()] } else { ready })
+        let (honest, unsettled) = (!syncing.forged.into_inner(), syncing.unsettled.into_inner());
+        unsettled.iter().take(1).for_each(|(_, error)| tracing::debug!("cannot sync in full with {node}: {error}"));
+        let settled = |shard: Shard| !unsettled.iter().any(|(part, _)| shard.contains(*part));
+        Ok(aims.iter().zip(ready).map(|((shard, _), ready)| settled(*shard).then_some(ready && honest)).collect())
     }
 }
 
@@ -123,6 +132,24 @@ impl Syncing<'_> {
             0 if digest.is_some() => Ok(None),
             count if count == shards.len() => Ok(Some(reply.standings)),
             _ => Err(Error::malformed("summaries of other shards")),
+        }
+    }
+
+    fn unsettle(&self, shard: Shard, error: Error) {
+        let mut unsettled = self.unsettled.lock();
+        if !unsettled.iter().any(|(other, _)| *other == shard) {
+            unsettled.push((shard, error));
+        }
+    }
+
+    /// Fails only if the node is out of reach.
+    async fn try_step(&self, job: Job) -> Result<Vec<Job>> {
+        match self.step(job).await {
+            Err(error) if self.peer.session.endpoint.is_connected(self.node) && !error.may_have_changed() => {
+                self.unsettle(job.shard, error);
+                Ok(Vec::new())
+            }
+            stepped => stepped,
         }
     }
 
@@ -188,29 +215,32 @@ impl Syncing<'_> {
         if job.fetch {
             let wanted = gains(&theirs, &own).into_iter().filter(|(_, name)| !self.peer.repairs.is_condemned(name));
             stream::iter(wanted.map(Ok))
-                .try_for_each_concurrent(window, |(shard, name)| self.fetch(shard, name, job.trust_theirs))
+                .try_for_each_concurrent(window, |(shard, name)| self.fetch(job, shard, name))
                 .await?;
         }
         if job.send {
             stream::iter(gains(&own, &theirs).into_iter().map(Ok))
-                .try_for_each_concurrent(window, |(shard, name)| self.send(shard, name, job.trust_own))
+                .try_for_each_concurrent(window, |(shard, name)| self.send(job, shard, name))
                 .await?;
         }
         Ok(end)
     }
 
-    async fn fetch(&self, shard: Shard, name: Name, trusted: bool) -> Result<()> {
+    async fn fetch(&self, job: Job, shard: Shard, name: Name) -> Result<()> {
         let get = self.request(shard, Op::Get(wire::Get { name: name.key(), header_only: false }));
         let reply = match self.peer.send(self.node, Lane::Bulk, get).await {
             Ok(reply) => reply?,
             Err(_) => return Err(Error::Unavailable("this node has stopped".into())),
         };
+        if let Some(refusal) = reply.refusal.filter(|_| reply.again) {
+            return Err(status::from_refusal(refusal));
+        }
         // It may have gone since it was listed, or be corrupt there.
         let Some(record) = reply.record else { return Ok(()) };
         match self.peer.verify(self.node, record) {
             Ok(record) if *record.name() != name => {}
-            Ok(record) if trusted || self.peer.vet(&record, shard, self.node).await? => {
-                return self.put(self.peer.id(), shard, &record, reply.keep_until).await;
+            Ok(record) if job.trust_theirs || self.peer.vet(&record, shard, self.node).await? => {
+                return self.put(job, self.peer.id(), shard, &record, reply.keep_until).await;
             }
             Err(Rejection::Forged(_)) => self.forged.store(true, Ordering::Relaxed),
             Err(Rejection::Early) => return Err(Rejection::Early.into()),
@@ -219,27 +249,33 @@ impl Syncing<'_> {
         Ok(())
     }
 
-    async fn send(&self, shard: Shard, name: Name, trusted: bool) -> Result<()> {
-        let Ok(Some(entry)) = self.peer.on_shelf(move |shelf| shelf.get(shard.space, &name)).await else {
+    async fn send(&self, job: Job, shard: Shard, name: Name) -> Result<()> {
+        let Some(entry) = self.peer.on_shelf(move |shelf| shelf.get(shard.space, &name)).await? else {
             return Ok(());
         };
-        if trusted || self.peer.vet(&entry.record, shard, self.peer.id()).await? {
-            self.put(self.node, shard, &entry.record, entry.keep_until.0).await?;
+        if job.trust_own || self.peer.vet(&entry.record, shard, self.peer.id()).await? {
+            self.put(job, self.node, shard, &entry.record, entry.keep_until.0).await?;
         }
         Ok(())
     }
 
-    async fn put(&self, node: NodeId, shard: Shard, record: &Record, keep_until: u64) -> Result<()> {
-        // A copy that is handed over is about to be dropped here, so it must be on the other's disk.
+    async fn put(&self, job: Job, node: NodeId, shard: Shard, record: &Record, keep_until: u64) -> Result<()> {
+        // A copy that is handed over is about to be dropped here, so it must be on the other's disk, unless the overlay has it.
         let put = wire::Put {
             record: Some(self.peer.tell(node, record)),
             keep_until,
-            sync: !shard.space.is_derived(),
+            sync: !shard.space.is_derived() || record.tiers() == wire::Tiers::Group,
             repair: true,
         };
         match self.peer.ask(node, Lane::Bulk, self.request(shard, Op::Put(put))).await {
             // One record that the rules refuse must not hold up the rest.
             Ok(_) | Err(Error::Forbidden(_) | Error::BadRequest(_)) => Ok(()),
+            // The other's lack of room is no reason for this node not to serve what it has.
+            Err(Error::StoreFull(_)) if job.fetch && node == self.node => Ok(()),
+            Err(full @ Error::StoreFull(_)) => {
+                self.unsettle(job.shard, full);
+                Ok(())
+            }
             Err(error) => Err(error),
         }
     }

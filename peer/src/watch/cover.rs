@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use amphora_net::{Lane, Tasks, within};
 use amphora_proto::wire::holder_client::HolderClient;
-use amphora_proto::{BUCKETS, Error, Filter, Grouping, Ledger, NodeId, Result, Shard, Space, status, wire};
+use amphora_proto::{Error, Filter, Grouping, Ledger, NodeId, Result, Shard, Space, status, wire};
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout};
 
@@ -96,9 +96,7 @@ impl Cover {
         };
         let mut changed = false;
         if self.basis.as_ref() != Some(&basis) {
-            let buckets = groups
-                .iter()
-                .flat_map(|group| (0..BUCKETS as u16).map(|bucket| Shard::slot(Space::Group(*group), bucket)));
+            let buckets = groups.iter().flat_map(|group| Shard::buckets(Space::Group(*group)));
             if self.basis.as_ref().is_some_and(|old| old.filter != *filter) {
                 self.followers.clear();
             }

@@ -141,3 +141,16 @@ async fn the_only_holder_hands_its_copies_over_when_it_leaves() {
     settle(&cluster).await;
     assert!(cluster.overlay().await.unwrap().contains_key(&name("/a")));
 }
+
+#[tokio::test]
+async fn a_node_whose_machine_slept_vouches_for_nothing_until_it_has_caught_up() {
+    let cluster = start(layout(""), 3).await;
+    let sleeper = node(&cluster, 2);
+    cluster.net.isolate(&cluster.id(2));
+    // In a suspend, only the wall clock moves.
+    cluster.clock(2).set_error(600);
+    until("it knows that it is behind", async || !peer(&sleeper).is_caught_up()).await;
+    assert!(sleeper.status().connected, "it was the sleep that told it, not the silence");
+    cluster.net.heal();
+    settle(&cluster).await;
+}

@@ -1,10 +1,11 @@
 //! The task that owns the swarm.
 
+mod listening;
+
 use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::num::NonZeroU8;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use amphora_proto::{Error, NodeId, Result, Role};
@@ -15,7 +16,6 @@ use libp2p::core::muxing::StreamMuxerBox;
 use libp2p::core::transport::{Boxed, TransportError};
 use libp2p::dcutr;
 use libp2p::kad::{self, store::MemoryStore};
-use libp2p::multiaddr::Protocol;
 use libp2p::swarm::behaviour::toggle::Toggle;
 use libp2p::swarm::dial_opts::{DialOpts, PeerCondition};
 use libp2p::swarm::{self, ConnectionId, DialError, NetworkBehaviour, SwarmEvent};
@@ -28,7 +28,7 @@ use crate::relay::{self, Reservations};
 use crate::routing::{self, Route, Routing};
 use crate::server::Inbound;
 use crate::streams::Streams;
-use crate::{Tasks, address, port};
+use crate::{Tasks, address};
 
 /// A connection with no stream closes after this.
 const IDLE: Duration = Duration::from_secs(10);
@@ -36,9 +36,6 @@ const CONNECTIONS_PER_NODE: u32 = 4;
 const HANDSHAKES: u32 = 128;
 /// gRPC connections that one node may have open to this one. It needs one for each lane.
 const STREAMS_PER_NODE: usize = 8;
-/// How long the addresses of a listener on every interface take to come in.
-const INTERFACES: Duration = Duration::from_millis(200);
-
 const RESERVE_AGAIN: Duration = Duration::from_secs(2);
 /// All of a node's addresses are dialled at once, since each one's deadline runs while it waits its turn.
 const DIALS_AT_ONCE: NonZeroU8 = NonZeroU8::MAX;
@@ -136,62 +133,6 @@ impl Driver {
             reservations: Reservations::default(),
             lookups: HashMap::new(),
         }
-    }
-
-    /// Listens for QUIC and TCP on one port. Returns the socket, and the addresses that reach it.
-    pub(crate) async fn listen(&mut self, wanted: SocketAddr) -> Result<(SocketAddr, Vec<SocketAddr>)> {
-        // Between picking a free port and listening on it, another program may take it.
-        let mut attempts = if wanted.port() == 0 { 16 } else { 1 };
-        let socket = loop {
-            attempts -= 1;
-            match self.listen_once(wanted) {
-                Ok(socket) => break socket,
-                Err(error) if attempts == 0 => return Err(Error::Local(format!("cannot listen on {wanted}: {error}"))),
-                Err(_) => {}
-            }
-        };
-        if self.gate.admits_strangers {
-            // A reservation must name an address of the relay's. Nodes ignore it, and use the one that they dialled.
-            address::multiaddrs(socket).into_iter().for_each(|address| self.swarm.add_external_address(address));
-        }
-        if !socket.ip().is_unspecified() {
-            return Ok((socket, vec![socket]));
-        }
-        let _ = tokio::time::timeout(INTERFACES, async {
-            loop {
-                self.swarm.select_next_some().await;
-            }
-        })
-        .await;
-        let mut found: Vec<_> =
-            self.swarm.listeners().filter_map(address::socket_addr).filter(|found| !found.ip().is_loopback()).collect();
-        found.sort();
-        found.dedup();
-        if found.is_empty() {
-            found.push((std::net::Ipv4Addr::LOCALHOST, socket.port()).into());
-        }
-        Ok((socket, found))
-    }
-
-    /// Takes the next port of this process's in-memory network.
-    pub(crate) fn listen_in_memory(&mut self) -> Result<(SocketAddr, Vec<SocketAddr>)> {
-        static NEXT_PORT: std::sync::atomic::AtomicU16 = std::sync::atomic::AtomicU16::new(1024);
-        let socket = SocketAddr::from((std::net::Ipv4Addr::LOCALHOST, NEXT_PORT.fetch_add(1, Ordering::Relaxed)));
-        self.swarm
-            .listen_on(Protocol::Memory(socket.port().into()).into())
-            .map_err(|error| Error::Local(format!("cannot listen in memory: {error}")))?;
-        Ok((socket, vec![socket]))
-    }
-
-    fn listen_once(&mut self, wanted: SocketAddr) -> std::io::Result<SocketAddr> {
-        let socket = port::free(wanted)?;
-        let [quic, tcp] = address::multiaddrs(socket);
-        let quic = self.swarm.listen_on(quic).map_err(std::io::Error::other)?;
-        self.swarm
-            .listen_on(tcp)
-            .inspect_err(|_| _ = self.swarm.remove_listener(quic))
-            .map_err(std::io::Error::other)?;
-        Ok(socket)
     }
 
     pub(crate) async fn run(mut self, mut commands: mpsc::Receiver<Command>) {
@@ -330,38 +271,6 @@ impl Driver {
                 self.lookups.remove(&id).map(|reply| reply.send(()));
             }
             _ => {}
-        }
-    }
-
-    /// Learns from a member of the directory how this node is seen, and reserves a place at its relay.
-    fn on_member(&mut self, member: PeerId, remote: &Remote, side: &ConnectedPoint) {
-        if let Some(seen) = remote.observed {
-            let own = self
-                .swarm
-                .listeners()
-                .filter(|address| !relay::is_relayed(address))
-                .filter_map(address::socket_addr)
-                .any(|own| own.ip() == seen.ip());
-            self.gate.sheltered.store(!own && !self.gate.advertises, Ordering::Relaxed);
-            // Only QUIC dials from the port that it listens on, which a punch needs.
-            if side.get_remote_address().iter().any(|part| part == Protocol::QuicV1) {
-                let [quic, _] = address::multiaddrs(seen);
-                self.swarm.behaviour_mut().streams.observe(quic);
-            }
-        }
-        if let Some(address) = Reservations::address(member, side.get_remote_address()).filter(|_| side.is_dialer()) {
-            self.reserve(member, address);
-        }
-    }
-
-    fn reserve(&mut self, member: PeerId, address: Multiaddr) {
-        if self.swarm.is_connected(&member)
-            && !self.reservations.holds(member)
-            && self.gate.certificate.lock().is_some()
-            && let Ok(listener) = self.swarm.listen_on(address.clone())
-        {
-            self.reservations.insert(member, listener, address);
-            self.swarm.behaviour_mut().streams.circuits = self.reservations.circuits();
         }
     }
 
