@@ -12,7 +12,7 @@ const SESSION: Duration = Duration::from_secs(60);
 async fn main() -> amphora::Result<()> {
     let world = LocalWorld::start().await?;
     // A studio's login service would mint this.
-    let ticket = Operator::ticket(world.operator_token(), "ada", false, SESSION)?;
+    let ticket = Operator::ticket(world.operator_token(), "ada", SESSION)?;
 
     let desktop = world.node().ticket(&ticket).join().await?;
     let old_lock = desktop.lock(LOCK, SESSION).await?;

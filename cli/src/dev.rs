@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use futures::future::join_all;
 
 use crate::arguments::Dev;
-use crate::serve::{announce, read_world, stop_signal, unless_stopped};
+use crate::process::{announce, read_world, stop_signal, unless_stopped};
 
 async fn bind(options: &Dev) -> Result<Vec<Gateway>> {
     let split = options.http.rsplit_once(':').and_then(|(host, port)| Some((host, port.parse::<u16>().ok()?)));
@@ -35,12 +35,8 @@ async fn bind(options: &Dev) -> Result<Vec<Gateway>> {
 
 /// Every node comes with a ticket, which works under either admission and needs no key kept.
 fn admitted(world: &LocalWorld, player: &str, studio: bool) -> amphora::Result<amphora::NodeBuilder> {
-    Ok(world.node().ticket(Operator::ticket(
-        world.operator_token(),
-        player,
-        studio,
-        Duration::from_secs(365 * 24 * 3600),
-    )?))
+    let mint = if studio { Operator::studio_ticket } else { Operator::ticket };
+    Ok(world.node().ticket(mint(world.operator_token(), player, Duration::from_secs(365 * 24 * 3600))?))
 }
 
 async fn start(options: &Dev, file: Option<amphora::WorldFile>) -> Result<(LocalWorld, Vec<Node>, Vec<Node>)> {

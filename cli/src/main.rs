@@ -4,6 +4,7 @@ mod arguments;
 mod client;
 mod dev;
 mod operate;
+mod process;
 mod serve;
 
 use std::io::IsTerminal;

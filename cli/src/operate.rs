@@ -7,19 +7,20 @@ use amphora::Operator;
 use anyhow::Result;
 
 use crate::arguments::{Operate, Player, Token};
-use crate::serve::{read_token, read_world};
+use crate::process::read_world;
 
 async fn connect(token: &Token) -> Result<Operator> {
-    Ok(Operator::connect(&read_token(&token.operator)?).await?)
+    Ok(Operator::connect(&Operator::read_token(&token.operator)?).await?)
 }
 
 pub(crate) async fn run(command: Operate) -> Result<()> {
     let named = |player: &Player| player.name.clone().or(player.player.clone()).unwrap_or_default();
     let said = match command {
         Operate::Ticket { player: Some(player), role, ttl, token, .. } => {
-            Operator::ticket(&read_token(&token.operator)?, &player, role == "studio", Duration::from_secs(ttl.into()))?
+            let mint = if role == "studio" { Operator::studio_ticket } else { Operator::ticket };
+            mint(&Operator::read_token(&token.operator)?, &player, Duration::from_secs(ttl.into()))?
         }
-        Operate::Ticket { token, .. } => Operator::ticket_secret(&read_token(&token.operator)?)?,
+        Operate::Ticket { token, .. } => Operator::ticket_secret(&Operator::read_token(&token.operator)?)?,
         Operate::Ban(player) => {
             connect(&player.token).await?.ban(&named(&player)).await?;
             format!("Banned {:?}.", named(&player))
@@ -43,8 +44,12 @@ pub(crate) async fn run(command: Operate) -> Result<()> {
             format!("Wrote {objects} objects to {}. Keep it secret: it has the world's key.", file.display())
         }
         Operate::Import { file, data, operator } => {
-            amphora::Directory::import(file, &data, operator.as_deref().map(read_token).transpose()?.as_deref())
-                .await?;
+            amphora::Directory::import(
+                file,
+                &data,
+                operator.as_deref().map(Operator::read_token).transpose()?.as_deref(),
+            )
+            .await?;
             format!(
                 "Restored. Start it with `amphora directory --data {} --advertise HOST:PORT`. At the old address, the old invite still works.",
                 data.display()

@@ -1,67 +1,12 @@
-//! `directory` and `peer`, and what every command that runs until a signal needs.
+//! `directory` and `peer`.
 
-use std::path::Path;
-
-use amphora::{Directory, Node, WorldFile};
+use amphora::{Directory, Node, Operator};
 use amphora_gateway::Gateway;
-use anyhow::{Context, Result};
-use futures::FutureExt;
-use futures::future::{BoxFuture, OptionFuture, Shared};
+use anyhow::Result;
+use futures::future::OptionFuture;
 
 use crate::arguments::{self, Serving};
-
-pub(crate) type Stop = Shared<BoxFuture<'static, ()>>;
-
-/// Returns at SIGINT or SIGTERM. It listens from the moment that it is called.
-pub(crate) fn stop_signal() -> Result<Stop> {
-    #[cfg(unix)]
-    let signal = {
-        use tokio::signal::unix::{SignalKind, signal};
-        let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-        async move {
-            tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
-        }
-    };
-    #[cfg(not(unix))]
-    let signal = tokio::signal::ctrl_c().map(drop);
-    Ok(signal.boxed().shared())
-}
-
-/// What `work` gives, or none if a signal comes first.
-pub(crate) async fn unless_stopped<T, E>(
-    stop: &Stop,
-    work: impl Future<Output = Result<T, E>>,
-) -> Result<Option<T>, E> {
-    tokio::select! { done = work => done.map(Some), () = stop.clone() => Ok(None) }
-}
-
-pub(crate) fn read_world(path: &Path) -> Result<WorldFile> {
-    let bytes = std::fs::read(path).with_context(|| format!("cannot read the world file {}", path.display()))?;
-    WorldFile::from_bytes(&bytes).with_context(|| path.display().to_string())
-}
-
-pub(crate) fn read_token(path: &Path) -> Result<String> {
-    let bytes = std::fs::read(path).with_context(|| {
-        format!(
-            "cannot read the operator token {}; it is operator.token in the directory's data folder",
-            path.display()
-        )
-    })?;
-    amphora::testing::proto::text::decode(&bytes)
-        .map_err(anyhow::Error::msg)
-        .with_context(|| path.display().to_string())
-}
-
-/// Says that the command can serve: one line of JSON, or `text`.
-pub(crate) fn announce(serving: &Serving, invite: Option<&str>, http: &[String], text: &str) {
-    let invite = invite.map(|invite| format!(r#""invite":{},"#, serde_json::json!(invite))).unwrap_or_default();
-    let line = format!(r#"{{"event":"ready",{invite}"http":{}}}"#, serde_json::json!(http));
-    // A world keeps running though nobody reads its output.
-    let _ = std::io::Write::write_all(
-        &mut std::io::stdout(),
-        format!("{}\n", if serving.json { &line } else { text }).as_bytes(),
-    );
-}
+use crate::process::{announce, read_world, stop_signal, unless_stopped};
 
 async fn gateway(address: &Option<String>, serving: &Serving) -> Result<Option<Gateway>> {
     Ok(OptionFuture::from(address.as_ref().map(|address| Gateway::bind(address, serving.http_token.clone())))
@@ -72,20 +17,12 @@ async fn gateway(address: &Option<String>, serving: &Serving) -> Result<Option<G
 pub(crate) async fn directory(options: arguments::Directory) -> Result<()> {
     let stop = stop_signal()?;
     let mut builder = Directory::builder(&options.data).keeper(!options.no_keeper);
-    builder = options
-        .world
-        .as_deref()
-        .map(read_world)
-        .transpose()?
-        .into_iter()
-        .fold(builder, |builder, file| builder.world(file));
-    builder = options
-        .join
-        .as_deref()
-        .map(read_token)
-        .transpose()?
-        .into_iter()
-        .fold(builder, |builder, token| builder.join(token));
+    if let Some(file) = &options.world {
+        builder = builder.world(read_world(file)?);
+    }
+    if let Some(token) = &options.join {
+        builder = builder.join(Operator::read_token(token)?);
+    }
     builder = options.listen.iter().fold(builder, |builder, address| builder.listen(address));
     builder = options.advertise.iter().fold(builder, |builder, address| builder.advertise(address));
     builder = options.keeper_listen.iter().fold(builder, |builder, address| builder.keeper_listen(address));
@@ -98,13 +35,15 @@ pub(crate) async fn directory(options: arguments::Directory) -> Result<()> {
         options.data.join("operator.token").display()
     );
     text.extend(http.iter().map(|url| format!("\nDashboard: {url}/")));
-    if directory.addresses().iter().all(|address| amphora::testing::net::is_loopback(address)) {
+    if directory.is_local() {
         text.push_str("\nOnly this machine can join. To let others in, start again with --advertise HOST:PORT.");
     }
     announce(&options.serving, Some(&invite), &http, &text);
     let serve = async {
-        match (gateway, unless_stopped(&stop, directory.wait_for_node()).await) {
-            (Some(gateway), Ok(Some(node))) => gateway.overview_only().serve(node, stop.clone()).await,
+        let Some(gateway) = gateway else { return stop.clone().await };
+        let joining = unless_stopped(&stop, directory.wait_for_node());
+        match gateway.unavailable_until("the directory has no leader yet", joining).await {
+            Ok(Some(node)) => gateway.overview_only().serve(node, stop.clone()).await,
             _ => stop.clone().await,
         }
     };
@@ -119,10 +58,9 @@ pub(crate) async fn peer(options: arguments::Peer) -> Result<()> {
         .operator
         .as_deref()
         .filter(|_| options.keeper || options.invite.is_none())
-        .map(read_token)
+        .map(Operator::read_token)
         .transpose()?;
-    let invite =
-        options.invite.clone().map_or_else(|| amphora::Operator::invite(token.as_deref().unwrap_or_default()), Ok)?;
+    let invite = options.invite.clone().map_or_else(|| Operator::invite(token.as_deref().unwrap_or_default()), Ok)?;
     let mut builder =
         token.iter().filter(|_| options.keeper).fold(Node::builder(invite), |builder, token| builder.keeper(token));
     builder = options.player.iter().fold(builder, |builder, name| builder.player(name));

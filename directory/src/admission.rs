@@ -63,6 +63,9 @@ fn judge(
         name if name.starts_with("guest-") => {
             refuse("player names that start with \"guest-\" are kept for guests".into())
         }
+        name @ ("operator" | "keeper" | "directory" | "studio") => {
+            refuse(format!("the name {name:?} is kept for that role"))
+        }
         name => Ok((name.into(), Role::Player, Grounds::FirstCome)),
     }
 }

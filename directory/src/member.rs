@@ -141,9 +141,7 @@ impl Member {
             Start::Rejoin(addresses) if self.world().is_err() => return self.join(addresses).await,
             Start::Join(_) | Start::Rejoin(_) => Vec::new(),
             Start::Create(file) => vec![Action::Create(file.genesis())],
-            Start::Restore(rows) => {
-                rows.into_iter().map(|rows| crate::backup::rehome(rows).map(Action::Restore)).collect::<Result<_>>()?
-            }
+            Start::Restore(rows) => crate::backup::rehome(rows, self.now())?.into_iter().map(Action::Restore).collect(),
         };
         if !self.raft.is_initialized().await.map_err(|error| disk(error.into()))? {
             let alone = BTreeMap::from([(own.id.short(), Seat::from(own.clone()))]);
@@ -247,7 +245,7 @@ impl Member {
 
     /// Commits and applies a command.
     pub(crate) async fn propose(&self, action: Action) -> Result<Vec<wire::Outcome>> {
-        let command = wire::Command { time: self.now().0, action: Some(action) }.encode_to_vec();
+        let command = wire::Command { time: self.now().0, action: Some(action), format: 0 }.encode_to_vec();
         let unknown = |why: &dyn std::fmt::Display| {
             Error::OutcomeUnknown(format!("the directory could not confirm the change: {why}"))
         };

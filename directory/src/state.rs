@@ -5,11 +5,12 @@ use std::sync::Arc;
 use amphora_proto::wire::admin_request::Action as Admin;
 use amphora_proto::wire::command::Action;
 use amphora_proto::{
-    Error, Keypair, Name, Result, Rules, World, WorldFile, WorldTime, check_player_name, status, wire,
+    Error, FORMAT, Keypair, Name, Result, Rules, World, WorldFile, WorldTime, check_player_name, wire,
 };
 use prost::Message;
 
 use crate::tables::{Fault, Table, Tables};
+use crate::transactions::outcome;
 use crate::{groups, transactions};
 
 pub(crate) struct State<'a, T> {
@@ -18,10 +19,6 @@ pub(crate) struct State<'a, T> {
     world: Option<Arc<World>>,
     /// At or above the time of every command and version so far.
     time: u64,
-}
-
-pub(crate) fn outcome(result: Result<()>) -> wire::Outcome {
-    wire::Outcome { refusal: result.err().as_ref().map(status::to_refusal), ..Default::default() }
 }
 
 impl<'a, T: Tables> State<'a, T> {
@@ -54,29 +51,32 @@ impl<'a, T: Tables> State<'a, T> {
 
     pub(crate) fn apply(&mut self, command: wire::Command) -> Result<Vec<wire::Outcome>, Fault> {
         self.time = self.time.max(command.time);
-        let result =
-            match command.action.ok_or("the log has a command that this release does not know; upgrade this member")? {
-                Action::Create(world) if self.world.is_none() => {
-                    self.tables.put(&Table::World.key(&[]), &world.encode_to_vec())?;
-                    self.sign().map(Ok)?
-                }
-                Action::Create(_) => Ok(()),
-                Action::Restore(rows) => self.restore(rows).map(Ok)?,
-                Action::Enrol(enrolment) => self.enrol(enrolment)?,
-                Action::Reshape(reshaping) => self.edit(|world| groups::reshape(world, reshaping))?,
-                Action::Keepers(keepers) => self.set(|world| world.keepers = keepers.contacts)?,
-                Action::Members(members) => self.set(|world| world.members = members.contacts)?,
-                Action::Administer(request) => self.administer(request.action)?,
-                Action::Tick(spread) => transactions::collect(self.tables, self.time, spread).map(Ok)?,
-                Action::Commits(commits) => {
-                    let world = self.world.clone().ok_or("a transaction came before the world")?;
-                    return commits
-                        .commits
-                        .into_iter()
-                        .map(|commit| transactions::apply(self.tables, &world, &mut self.time, commit))
-                        .collect();
-                }
-            };
+        let result = match command
+            .action
+            .filter(|_| command.format <= FORMAT)
+            .ok_or("the log has a command that this release does not know; upgrade this member")?
+        {
+            Action::Create(world) if self.world.is_none() => {
+                self.tables.put(&Table::World.key(&[]), &world.encode_to_vec())?;
+                self.sign().map(Ok)?
+            }
+            Action::Create(_) => Ok(()),
+            Action::Restore(rows) => self.restore(rows).map(Ok)?,
+            Action::Enrol(enrolment) => self.enrol(enrolment)?,
+            Action::Reshape(reshaping) => self.edit(|world| groups::reshape(world, reshaping))?,
+            Action::Keepers(keepers) => self.set(|world| world.keepers = keepers.contacts)?,
+            Action::Members(members) => self.set(|world| world.members = members.contacts)?,
+            Action::Administer(request) => self.administer(request.action)?,
+            Action::Tick(spread) => transactions::collect(self.tables, self.time, spread).map(Ok)?,
+            Action::Commits(commits) => {
+                let world = self.world.clone().ok_or("a transaction came before the world")?;
+                return commits
+                    .commits
+                    .into_iter()
+                    .map(|commit| transactions::apply(self.tables, &world, &mut self.time, commit))
+                    .collect();
+            }
+        };
         Ok(vec![outcome(result)])
     }
 

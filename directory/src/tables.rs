@@ -15,7 +15,7 @@ pub(crate) enum Table {
     Time = b't',
     /// Player name → the key that took it.
     Players = b'p',
-    /// Key → the player that it last enrolled as.
+    /// Key → the player whose name it took.
     Keys = b'k',
     /// Name → `Guarded`.
     Guarded = b'g',

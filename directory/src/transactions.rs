@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use amphora_proto::wire::write::{Action, Condition};
 use amphora_proto::{
-    Draft, Error, Name, NodeId, ReadKey, Result, Version, World, WorldTime, check_player_name, limits, wire,
+    Draft, Error, FORMAT, Name, NodeId, ReadKey, Result, Version, World, WorldTime, check_player_name, limits, status,
+    wire,
 };
 use prost::Message;
 
-use crate::state::outcome;
 use crate::tables::{Fault, Table, Tables};
 
 /// How long a transaction's id is remembered.
@@ -18,12 +18,19 @@ const ID_BYTES: usize = 128;
 /// Rows of each kind that one tick collects.
 pub(crate) const COLLECTED: u32 = 20_000;
 
+pub(crate) fn outcome(result: Result<()>) -> wire::Outcome {
+    wire::Outcome { refusal: result.err().as_ref().map(status::to_refusal), ..Default::default() }
+}
+
 pub(crate) fn is_live(object: &wire::Guarded, now: WorldTime) -> bool {
     object.header.as_ref().is_some_and(|header| !header.deleted && now < WorldTime::end(header.expires))
 }
 
-/// Refuses a transaction that is too large to enter the log.
+/// Refuses a transaction that is too large or too new to enter the log.
 pub(crate) fn check_size(transaction: &wire::Transaction) -> Result<()> {
+    if transaction.format > FORMAT {
+        return Err(Error::BadRequest("the transaction needs a newer directory; upgrade its members".into()));
+    }
     let values = transaction
         .writes
         .iter()

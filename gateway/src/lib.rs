@@ -7,6 +7,7 @@
 //! # Ok(()) }
 //! ```
 
+mod context;
 mod dashboard;
 mod guard;
 mod listing;

@@ -10,9 +10,9 @@ use futures::StreamExt;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
+use crate::context::State;
 use crate::params;
 use crate::problem::{Problem, Reply};
-use crate::server::State;
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]

@@ -11,10 +11,10 @@ use serde::{Deserialize, Serialize};
 use tokio_util::io::StreamReader;
 use utoipa::{IntoParams, ToSchema};
 
+use crate::context::State;
 use crate::params;
 use crate::problem::{Problem, Reply};
 use crate::range::{self, Wanted};
-use crate::server::State;
 
 #[derive(Clone, Copy, Default, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
@@ -51,6 +51,8 @@ impl From<Reading> for ReadMode {
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
+// A condition given here by mistake must not leave the write unconditional.
+#[serde(deny_unknown_fields)]
 pub(crate) struct PutQuery {
     /// `fast` returns once one other node has the value, and `safe` once a majority in each tier has.
     #[serde(default)]
@@ -78,6 +80,7 @@ pub(crate) struct GetQuery {
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
+#[serde(deny_unknown_fields)]
 pub(crate) struct DeleteQuery {
     /// As for a write.
     #[serde(default)]

@@ -9,9 +9,9 @@ use axum::http::StatusCode;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use crate::context::State;
 use crate::params;
 use crate::problem::Reply;
-use crate::server::State;
 
 /// A position.
 #[derive(Deserialize, ToSchema)]

@@ -12,6 +12,7 @@ use axum::serve::ListenerExt;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
+use crate::context::Context;
 use crate::guard::Guard;
 use crate::problem::Problem;
 use crate::{dashboard, listing, metrics, nomad, objects, openapi, overview, transactions};
@@ -19,21 +20,10 @@ use crate::{dashboard, listing, metrics, nomad, objects, openapi, overview, tran
 /// How long requests under way may take once the gateway has been told to stop.
 const DRAIN: Duration = Duration::from_secs(2);
 
-/// What every handler is given.
-pub(crate) struct Context {
-    pub(crate) node: Node,
-    pub(crate) testing: bool,
-    pub(crate) nomad: nomad::Modes,
-    /// Ends the responses that would otherwise never end.
-    pub(crate) stopping: CancellationToken,
-}
-
-pub(crate) type State = axum::extract::State<Arc<Context>>;
-
 /// An HTTP listener that is yet to be given its node. Binding first finds a port in use before anything has changed.
 #[must_use]
 pub struct Gateway {
-    listener: TcpListener,
+    listener: std::net::TcpListener,
     address: SocketAddr,
     token: Option<String>,
     overview_only: bool,
@@ -62,7 +52,7 @@ impl Gateway {
             )));
         }
         let failed = |error| Error::Local(format!("cannot serve HTTP on {wanted}: {error}"));
-        let listener = TcpListener::bind(wanted).await.map_err(failed)?;
+        let listener = TcpListener::bind(wanted).await.and_then(TcpListener::into_std).map_err(failed)?;
         Ok(Self {
             address: listener.local_addr().map_err(failed)?,
             listener,
@@ -87,6 +77,21 @@ impl Gateway {
         Self { testing, ..self }
     }
 
+    /// Answers every request with 503 and `why`, until `ready` returns. For a node that is slow to come.
+    pub async fn unavailable_until<T>(&self, why: &'static str, ready: impl Future<Output = T>) -> T {
+        let refuse = Router::new().fallback(async move || Problem::from(Error::Unavailable(why.into())));
+        // Its connections must not outlast it, so none is kept alive.
+        let refuse = refuse.layer(axum::middleware::map_response(async |response: axum::response::Response| {
+            ([(axum::http::header::CONNECTION, "close")], response)
+        }));
+        let Ok(listener) = self.listener.try_clone().and_then(TcpListener::from_std) else { return ready.await };
+        let refusing = async {
+            let _ = axum::serve(listener, refuse).await;
+            std::future::pending().await
+        };
+        tokio::select! { ready = ready => ready, never = refusing => never }
+    }
+
     /// Serves until `stop` returns, and then for a moment more to finish requests under way.
     pub async fn serve(self, node: Node, stop: impl Future<Output = ()> + Send) {
         let stopping = CancellationToken::new();
@@ -97,7 +102,11 @@ impl Gateway {
             stopping: stopping.clone(),
         }));
         let guarded = Guard::new(router, self.token, self.address.ip().is_loopback());
-        let listener = self.listener.tap_io(|stream| _ = stream.set_nodelay(true));
+        let listener = match TcpListener::from_std(self.listener) {
+            Ok(listener) => listener,
+            Err(error) => return tracing::error!("cannot serve HTTP on {}: {error}", self.address),
+        };
+        let listener = listener.tap_io(|stream| _ = stream.set_nodelay(true));
         let serving = axum::serve(listener, axum::ServiceExt::<axum::extract::Request>::into_make_service(guarded))
             .with_graceful_shutdown(stopping.clone().cancelled_owned());
         let stopped = async {

@@ -9,9 +9,9 @@ use axum::http::HeaderMap;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use crate::context::State;
 use crate::params;
 use crate::problem::{Problem, Reply};
-use crate::server::State;
 
 /// Writes to guarded names that apply together or not at all.
 #[derive(Deserialize, ToSchema)]

@@ -113,8 +113,8 @@ impl Peer {
             Part::Player(position) => Some(session.world().settings.bounds.check(position)?),
             Part::Keeper | Part::Observer => None,
         };
-        let checker = verifier.clone();
-        let shelf = tasks.blocking(move || Shelf::open(config.store, checker, config.space)).await??;
+        let (checker, world) = (verifier.clone(), session.watch_world());
+        let shelf = tasks.blocking(move || Shelf::open(config.store, checker, world, config.space)).await??;
         let (unspread, overdue) = mpsc::channel(4);
         let peer = Arc::new(Self {
             part: config.part,

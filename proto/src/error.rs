@@ -61,7 +61,7 @@ impl Error {
         matches!(self, Self::OutcomeUnknown(_))
     }
 
-    /// A stable word for the kind of error, the same as the HTTP API's `code`.
+    /// A stable word for the kind of error, the same as the HTTP API's `code`. [`Error::Local`] is `unavailable` there.
     pub fn code(&self) -> &'static str {
         match self {
             Self::BadName(_) => "bad_name",

@@ -44,13 +44,14 @@ impl Rule {
     fn agrees(&self, name: &Name) -> bool {
         self.pattern.iter().zip(name.components()).all(|(part, component)| match part {
             Part::Literal(kind, value) => *kind == component.kind && value == component.value,
-            Part::Player => component.kind == GENERIC,
+            // A typed component too, or a player named `t=1` who forgot to escape it would save where anyone may write.
+            Part::Player => true,
         })
     }
 
     fn player<'a>(&self, name: &'a Name) -> Option<&'a [u8]> {
         let at = self.pattern.iter().position(|part| *part == Part::Player)?;
-        name.components().nth(at).map(|component| component.value)
+        name.components().nth(at).map(|component| if component.kind == GENERIC { component.value } else { &[] })
     }
 }
 

@@ -30,6 +30,7 @@ pub struct World {
     /// Oldest first, and never empty.
     editions: Vec<(WorldTime, Rules)>,
     revocations: HashMap<String, Vec<wire::Revocation>>,
+    undone: Vec<wire::Undone>,
 }
 
 impl World {
@@ -76,6 +77,7 @@ impl World {
             encoded,
             editions,
             revocations,
+            undone: world.undone.clone(),
         })
     }
 
@@ -118,6 +120,12 @@ impl World {
         }
     }
 
+    /// Whether a record is a guarded one that the import of an earlier backup has undone.
+    pub fn has_undone(&self, record: &Record) -> bool {
+        let time = record.version().time().0;
+        record.signer().is_none() && self.undone.iter().any(|span| span.after < time && time <= span.through)
+    }
+
     /// Refuses a genuine record that its writer had no right to, when its version says it was written.
     pub fn permits(&self, record: &Record) -> Result<()> {
         let (header, time) = (record.header(), record.version().time());
@@ -125,6 +133,9 @@ impl World {
         let name = upload.as_ref().map_or(record.name(), |(object, ..)| object).clone().for_object()?;
         for position in [header.position, header.home.and_then(|home| home.site)].into_iter().flatten() {
             self.settings.bounds.check(position.into())?;
+        }
+        if self.has_undone(record) {
+            return Err(Error::Forbidden(format!("that version of {name} was undone when a backup was restored")));
         }
         // The directory applied the rules before it countersigned.
         let Some(signer) = record.signer() else { return Ok(()) };

@@ -7,7 +7,8 @@ use std::path::{Path, PathBuf};
 use amphora_proto::{Error, Keypair, NodeId, Result};
 use serde::{Deserialize, Serialize};
 
-use crate::keys::{self, io_error};
+use crate::files::{self, io_error};
+use crate::keys;
 
 /// The version of everything in a folder: the label, the key, the stores and the directory's database.
 const FORMAT: u32 = 1;
@@ -40,6 +41,9 @@ pub(crate) struct Label {
     /// Whether this member joined a world rather than created it.
     #[serde(default)]
     pub(crate) joined: bool,
+    /// Whether this member has once come up, so that its database must be there.
+    #[serde(default)]
+    pub(crate) started: bool,
 }
 
 #[derive(Deserialize)]
@@ -63,7 +67,7 @@ impl Folder {
         if path.exists() && !path.is_dir() {
             return Err(Error::Local(format!("{} is a file, and a data folder is needed", path.display())));
         }
-        let label = keys::read_text(&path.join(LABEL))?.map(|text| Self::parse(path, &text)).transpose()?;
+        let label = files::read_text(&path.join(LABEL))?.map(|text| Self::parse(path, &text)).transpose()?;
         if label.as_ref().is_some_and(|label| label.kind != kind) {
             let whose = if kind == Kind::Node { "a directory's, and a peer" } else { "a peer's, and a directory" };
             return Err(Error::Local(format!("the data folder {} is {whose} needs one of its own", path.display())));
@@ -73,6 +77,14 @@ impl Folder {
             return Err(Error::Local(format!(
                 "the data folder {} has data but no {LABEL}; restore that file",
                 path.display()
+            )));
+        }
+        // Starting afresh would forget bans, saves and votes, or who the member is, under the same world key.
+        let started = label.as_ref().is_some_and(|label| label.started);
+        if let Some(file) = [DATABASE, KEY].into_iter().find(|file| started && !path.join(file).exists()) {
+            return Err(Error::Local(format!(
+                "{} is missing; restore it, or import a backup or join again in a new folder",
+                path.join(file).display()
             )));
         }
         let lock = path.join(KEY).exists().then(|| Self::lock(path)).transpose()?;
@@ -98,7 +110,7 @@ impl Folder {
     }
 
     fn lock(path: &Path) -> Result<File> {
-        keys::lock(&path.join("lock"))?
+        files::lock(&path.join("lock"))?
             .ok_or_else(|| Error::Local(format!("the data folder {} is in use by another node", path.display())))
     }
 
@@ -132,12 +144,13 @@ impl Folder {
             listen: None,
             directory: Vec::new(),
             joined: false,
+            started: false,
         };
         let mut label = self.label.clone().unwrap_or_else(fresh);
         change(&mut label);
         if self.label.as_ref() != Some(&label) {
             let text = toml::to_string(&label).map_err(|error| Error::Local(error.to_string()))?;
-            keys::write_private(&self.file(LABEL), |file| file.write_all(text.as_bytes()))?;
+            files::write_private(&self.file(LABEL), |file| file.write_all(text.as_bytes()))?;
             self.label = Some(label);
         }
         Ok(())

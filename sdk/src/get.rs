@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use amphora_peer::Query;
 use amphora_proto::wire::Tiers;
-use amphora_proto::{Name, Result};
+use amphora_proto::{Error, Name, Result};
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use tokio::time::Instant;
@@ -15,6 +15,7 @@ use crate::{Download, Info, IntoName, Node, Object, ReadMode, Tier};
 
 /// The most that is set aside for a value before any of it has arrived.
 const RESERVED: u64 = 64 << 20;
+const MAX_SIZE: u64 = 256 << 20;
 
 /// A read. Await it for the whole object, or none if there is no such object.
 ///
@@ -26,6 +27,7 @@ pub struct Get {
     mode: ReadMode,
     tiers: Tiers,
     timeout: Duration,
+    max_size: u64,
 }
 
 /// A read that leaves a large value where it is. Await it for a [`Download`].
@@ -41,6 +43,7 @@ impl Node {
             mode: ReadMode::Fast,
             tiers: Tiers::Both,
             timeout: self.timeout(),
+            max_size: MAX_SIZE,
         }
     }
 }
@@ -71,6 +74,12 @@ impl Get {
         Self { timeout: bounded(timeout), ..self }
     }
 
+    /// Sets the largest value that is read into memory: 256 MiB, since another player may have chosen the
+    /// size. A larger one is [`Error::TooLarge`]. [`open`](Self::open) has no such limit.
+    pub fn max_size(self, bytes: u64) -> Self {
+        Self { max_size: bytes, ..self }
+    }
+
     /// Reads the value in pieces or by range, rather than into memory.
     pub fn open(self) -> Open {
         Open(self)
@@ -97,7 +106,13 @@ impl Get {
     }
 
     async fn whole(self) -> Result<Option<Object>> {
+        let most = self.max_size;
         match self.find().await? {
+            Some(Download { info, .. }) if info.size() > most => Err(Error::TooLarge(format!(
+                "{} has {} bytes, past this read's max_size of {most}; raise that, or open it and read it in pieces",
+                info.name(),
+                info.size()
+            ))),
             Some(download) => download.whole().await.map(Some),
             None => Ok(None),
         }

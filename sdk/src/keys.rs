@@ -1,48 +1,12 @@
-//! Secrets in files.
+//! Nodes' keys in files.
 
-use std::fs::{self, File, TryLockError};
-use std::io::{self, Write};
+use std::fs::{self, File};
+use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use amphora_proto::{Error, Keypair, NodeId, Result};
 
-pub(crate) fn io_error(doing: &str, path: &Path) -> impl FnOnce(io::Error) -> Error + use<> {
-    let what = format!("cannot {doing} {}", path.display());
-    move |error| Error::Local(format!("{what}: {error}"))
-}
-
-/// Replaces a file whole or not at all, readable by its owner alone.
-pub(crate) fn write_private(path: &Path, write: impl FnOnce(&mut File) -> io::Result<()>) -> Result<()> {
-    let mut draft = path.as_os_str().to_owned();
-    draft.push(".new");
-    let replace = || {
-        let mut file = create_private(draft.as_ref())?;
-        write(&mut file)?;
-        file.sync_all()?;
-        fs::rename(&draft, path)?;
-        // Makes the rename last. Windows cannot open a folder, and does not need to.
-        path.parent().and_then(|folder| File::open(folder).ok()).map_or(Ok(()), |folder| folder.sync_all())
-    };
-    replace().inspect_err(|_| _ = fs::remove_file(&draft)).map_err(io_error("write", path))
-}
-
-pub(crate) fn create_private(path: &Path) -> io::Result<File> {
-    let mut options = File::options();
-    #[cfg(unix)]
-    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
-    options.write(true).create(true).truncate(true).open(path)
-}
-
-/// A file's text, or none if there is no such file.
-pub(crate) fn read_text(path: &Path) -> Result<Option<String>> {
-    match fs::read(path) {
-        Ok(bytes) => amphora_proto::text::decode(&bytes)
-            .map(Some)
-            .map_err(|why| Error::Local(format!("{}, {why}", path.display()))),
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-        Err(error) => Err(io_error("read", path)(error)),
-    }
-}
+use crate::files::{io_error, lock, read_text, write_private};
 
 const KEY_LABEL: &str = "amphora key ";
 const KEY_FORMAT: u32 = 1;
@@ -51,7 +15,7 @@ pub(crate) fn read_key(path: &Path) -> Result<Option<Keypair>> {
     let parse = |text: &str| hex::decode(text.trim()).ok()?.try_into().ok().map(Keypair::from_secret);
     let damaged = || {
         Error::Local(format!(
-            "the key in {} is damaged; restore the file, or delete it to start as a new node",
+            "the key in {} is damaged; restore the file, or for a peer, delete it to start as a new node",
             path.display()
         ))
     };
@@ -66,16 +30,6 @@ pub(crate) fn read_key(path: &Path) -> Result<Option<Keypair>> {
 
 pub(crate) fn write_key(path: &Path, key: &Keypair) -> Result<()> {
     write_private(path, |file| writeln!(file, "{KEY_LABEL}{KEY_FORMAT}\n{}", hex::encode(key.secret())))
-}
-
-/// Holds a lock file until dropped. None if another node has it.
-pub(crate) fn lock(path: &Path) -> Result<Option<File>> {
-    let file = File::options().write(true).create(true).truncate(false).open(path).map_err(io_error("open", path))?;
-    match file.try_lock() {
-        Ok(()) => Ok(Some(file)),
-        Err(TryLockError::WouldBlock) => Ok(None),
-        Err(TryLockError::Error(error)) => Err(io_error("lock", path)(error)),
-    }
 }
 
 /// The key of a named player who has no data folder, and the lock that keeps two nodes from sharing it.

@@ -45,12 +45,13 @@
 //! | [parallel read](Get::parallel) | the first of all holders has | The same, with the shortest tail |
 //! | [safe read](Get::safe) | a majority has | It sees every finished safe write |
 //!
-//! A game with no async runtime uses [`polled`] instead, which has the same calls.
+//! A game with no async runtime uses [`polled`] instead, which starts the same calls and polls for their results.
 //!
 //! Every call has a deadline, and its [`Error`] says whether anything may have changed.
 
 mod builder;
 mod events;
+mod files;
 mod folder;
 mod get;
 mod keys;

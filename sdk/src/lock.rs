@@ -1,11 +1,13 @@
 use std::time::Duration;
 
-use amphora_proto::{Name, Result, Version};
+use amphora_proto::{Error, Name, Result, Version};
+use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 
 use crate::names::object_name;
-use crate::{IntoName, Node, Put};
+use crate::transaction::fresh_id;
+use crate::{IntoName, Node};
 
 /// A guarded object that this player holds for a while. Dropping it lets it expire.
 ///
@@ -17,6 +19,8 @@ pub struct Lock {
     name: Name,
     ttl: Duration,
     version: Version,
+    /// The id of a renewal that may have applied.
+    unconfirmed: Option<Bytes>,
 }
 
 /// A request for a lock. Await it for the [`Lock`], or [`Error::Conflict`](crate::Error::Conflict) if it is held.
@@ -34,8 +38,8 @@ impl Node {
         Acquire { node: self.clone(), name: object_name(name), ttl, take_over: false }
     }
 
-    fn write_lock(&self, name: &Name, ttl: Duration) -> Put {
-        self.put(name, "").ttl(ttl).owner(self.peer().session.certificate().player.clone())
+    fn player(&self) -> String {
+        self.peer().session.certificate().player.clone()
     }
 }
 
@@ -55,9 +59,9 @@ impl IntoFuture for Acquire {
         let Self { node, name, ttl, take_over } = self;
         async move {
             let name = name?;
-            let put = node.write_lock(&name, ttl);
+            let put = node.put(&name, "").ttl(ttl).owner(node.player());
             let version = if take_over { put } else { put.if_absent() }.await?.version;
-            Ok(Lock { node, name, ttl, version })
+            Ok(Lock { node, name, ttl, version, unconfirmed: None })
         }
         .boxed()
     }
@@ -74,14 +78,26 @@ impl Lock {
         self.version
     }
 
-    /// Holds the lock for its TTL again. A conflict means that it has been lost.
+    /// Holds the lock for its TTL again. A conflict means that it has been lost; after any other error, try again.
     pub async fn renew(&mut self) -> Result<()> {
-        self.version = self.node.write_lock(&self.name, self.ttl).if_version(self.version).await?.version;
-        Ok(())
+        self.confirm().await?;
+        self.unconfirmed = Some(fresh_id());
+        self.confirm().await
     }
 
     /// Frees the lock. A conflict means that it had been lost.
-    pub async fn release(self) -> Result<()> {
+    pub async fn release(mut self) -> Result<()> {
+        self.confirm().await?;
         self.node.delete(&self.name).if_version(self.version).await.map(drop)
+    }
+
+    /// Commits the unconfirmed renewal, or learns the version that it gave. Without that, the lock would conflict with itself.
+    async fn confirm(&mut self) -> Result<()> {
+        let Some(id) = self.unconfirmed.clone() else { return Ok(()) };
+        let renewal = self.node.transaction().id(id).put_if(&self.name, self.version, "");
+        let version = renewal.ttl(self.ttl).owner(self.node.player()).commit().await?.version(&self.name);
+        self.version = version.ok_or_else(|| Error::OutcomeUnknown("the directory's receipt is empty".into()))?;
+        self.unconfirmed = None;
+        Ok(())
     }
 }

@@ -9,7 +9,7 @@ use amphora_proto::wire::directory_client::DirectoryClient;
 use amphora_proto::{Error, Position, Result, Settings, wire};
 use amphora_superpeer::SuperPeer;
 use parking_lot::Mutex;
-use tokio::sync::{OnceCell, Semaphore};
+use tokio::sync::{OnceCell, Semaphore, SemaphorePermit};
 use tokio::time::Instant;
 
 use crate::builder::Claims;
@@ -20,7 +20,7 @@ const CALLS: usize = 4096;
 /// What a call's own deadline is given to produce a precise error, before a plain one is returned.
 const GRACE: Duration = Duration::from_millis(500);
 
-/// How long a leave waits for the calls in flight.
+/// How long a leave waits for calls in flight that make no progress.
 const DRAIN: Duration = Duration::from_secs(5);
 
 /// One of the two tiers, for calls that leave out the other.
@@ -121,21 +121,33 @@ impl Node {
         self.0.leaving.load(Ordering::Relaxed)
     }
 
-    /// Runs a step of a call within the node's bounds. `changes` is whether it may change anything.
+    /// Takes a call in. A leave waits for it while the permit lives.
+    pub(crate) fn admit(&self) -> Result<SemaphorePermit<'_>> {
+        if self.has_left() {
+            return Err(Error::Unavailable("this node has left its world".into()));
+        }
+        let full = |_| Error::RateLimited(format!("this node is past the limit of {CALLS} calls in flight"));
+        self.0.calls.try_acquire().map_err(full)
+    }
+
+    /// Runs a call that has one step.
     pub(crate) async fn call<T>(
         &self,
         changes: bool,
         deadline: Option<Instant>,
         call: impl Future<Output = Result<T>>,
     ) -> Result<T> {
-        if self.has_left() {
-            return Err(Error::Unavailable("this node has left its world".into()));
-        }
-        let _permit = self
-            .0
-            .calls
-            .try_acquire()
-            .map_err(|_| Error::RateLimited(format!("this node is past the limit of {CALLS} calls in flight")))?;
+        let _permit = self.admit()?;
+        self.step(changes, deadline, call).await
+    }
+
+    /// Runs a step of a call within the node's bounds. `changes` is whether it may change anything.
+    pub(crate) async fn step<T>(
+        &self,
+        changes: bool,
+        deadline: Option<Instant>,
+        call: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
         let late = async {
             match deadline {
                 Some(deadline) => tokio::time::sleep_until(deadline + GRACE).await,
@@ -193,8 +205,8 @@ impl Node {
     }
 
     /// Changes the whole world's number of copies in each tier. It needs the studio role.
-    pub async fn set_replicas(&self, replicas: u32) -> Result<()> {
-        self.administer(Action::Replicas(replicas), self.timeout()).await.map(drop)
+    pub async fn set_replicas(&self, replicas: usize) -> Result<()> {
+        self.administer(Action::Replicas(replicas.try_into().unwrap_or(u32::MAX)), self.timeout()).await.map(drop)
     }
 
     pub(crate) async fn administer(&self, action: Action, patience: Duration) -> Result<Vec<wire::Member>> {
@@ -210,16 +222,28 @@ impl Node {
     }
 
     /// Leaves gracefully: finishes the calls under way, and hands over the node's copies and any
-    /// group that it leads. On return its port and files are free, and calls on any clone fail.
+    /// group that it leads. On return its files are free, and calls on any clone fail. So is its port, but
+    /// for the rare case that [`NodeBuilder::listen`] describes.
     pub async fn leave(&self) {
         self.stop(true).await;
+    }
+
+    /// Waits for calls to end: for `patience`, and again as long as a large value is still going out.
+    pub(crate) async fn drain(&self, patience: Duration, calls: impl Future) {
+        let mut calls = std::pin::pin!(calls);
+        loop {
+            let before = self.peer().segments_stored();
+            if tokio::time::timeout(patience, &mut calls).await.is_ok() || self.peer().segments_stored() == before {
+                return;
+            }
+        }
     }
 
     pub(crate) async fn stop(&self, gracefully: bool) {
         self.0.leaving.store(true, Ordering::Relaxed);
         let stop = async || {
             if gracefully {
-                let _ = tokio::time::timeout(DRAIN, self.0.calls.acquire_many(CALLS as u32)).await;
+                self.drain(DRAIN, self.0.calls.acquire_many(CALLS as u32)).await;
                 self.peer().leave(self.0.super_peer.resign()).await;
             }
             self.peer().session.endpoint.close().await;

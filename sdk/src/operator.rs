@@ -1,3 +1,4 @@
+use std::path::Path;
 use std::time::{Duration, SystemTime};
 
 use amphora_directory::{Ticket, ticket_secret};
@@ -12,6 +13,11 @@ pub struct Operator {
     pub(crate) token: OperatorToken,
 }
 
+fn mint(operator_token: &str, ticket: Ticket, valid_for: Duration) -> Result<String> {
+    let expires = WorldTime(0) + SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default() + valid_for;
+    ticket.mint(&operator_token.parse::<OperatorToken>()?.key, expires)
+}
+
 impl Operator {
     /// Connects with the text of `operator.token`.
     pub async fn connect(operator_token: &str) -> Result<Self> {
@@ -23,16 +29,30 @@ impl Operator {
         Ok(Self { node: builder.warrant(token, Role::Operator).join().await?, token: token.parse()? })
     }
 
+    /// The text of an `operator.token` file, in any encoding that an editor may have saved it in.
+    pub fn read_token(path: impl AsRef<Path>) -> Result<String> {
+        let path = path.as_ref();
+        crate::files::read_text(path)?.ok_or_else(|| {
+            Error::Local(format!(
+                "cannot read the operator token {}: there is no such file; it is operator.token in the directory's data folder",
+                path.display()
+            ))
+        })
+    }
+
     /// The invite to the world that an operator token is for.
     pub fn invite(operator_token: &str) -> Result<String> {
         Ok(operator_token.parse::<OperatorToken>()?.invite().to_string())
     }
 
-    /// Mints a ticket for a player, or with `studio`, for the studio role. It needs no connection.
-    pub fn ticket(operator_token: &str, player: &str, studio: bool, valid_for: Duration) -> Result<String> {
-        let expires = WorldTime(0) + SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default() + valid_for;
-        Ticket { player: player.into(), role: if studio { Role::Studio } else { Role::Player } }
-            .mint(&operator_token.parse::<OperatorToken>()?.key, expires)
+    /// Mints a ticket for a player. It needs no connection.
+    pub fn ticket(operator_token: &str, player: &str, valid_for: Duration) -> Result<String> {
+        mint(operator_token, Ticket { player: player.into(), role: Role::Player }, valid_for)
+    }
+
+    /// The same for the studio role, which may read and write everything.
+    pub fn studio_ticket(operator_token: &str, player: &str, valid_for: Duration) -> Result<String> {
+        mint(operator_token, Ticket { player: player.into(), role: Role::Studio }, valid_for)
     }
 
     /// The HS256 secret with which a login service mints tickets.
@@ -45,11 +65,21 @@ impl Operator {
         &self.node
     }
 
+    /// Whether any node that could hold plain objects is online. If none is, it warns of the consequence.
+    pub(crate) fn has_holders(&self, otherwise: &str) -> bool {
+        let world = self.node.peer().session.world();
+        let held = !world.keepers.is_empty() || !world.map.groups.is_empty();
+        if !held {
+            tracing::warn!("no keeper or player is online, so {otherwise}");
+        }
+        held
+    }
+
     async fn act(&self, action: Action) -> Result<Vec<wire::Member>> {
         self.node.administer(action, self.node.timeout()).await
     }
 
-    /// Bans a player: its nodes are dropped, and none of its later writes is taken. Earlier ones stay.
+    /// Bans a player: its nodes are dropped, and no write of its from more than 2 s later is taken. Earlier ones stay.
     pub async fn ban(&self, player: &str) -> Result<()> {
         self.act(Action::Ban(player.into())).await.map(drop)
     }
@@ -65,8 +95,7 @@ impl Operator {
     pub async fn apply_rules(&self, file: &WorldFile) -> Result<()> {
         self.node.peer().session.refresh().await?;
         let (world, new) = (self.node.peer().session.world(), Rules::new(file.rules())?);
-        // With nobody to hold them there are no plain objects, and the directory checks its own.
-        let held = !world.keepers.is_empty() || !world.map.groups.is_empty();
+        let held = self.has_holders("only guarded objects were checked against the new rules");
         for prefix in world.rules().suspect_prefixes(&new).into_iter().filter(|_| held) {
             if let Some(object) = self
                 .node

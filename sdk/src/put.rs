@@ -3,12 +3,13 @@
 use std::time::Duration;
 
 use amphora_peer::{Attributes, Prepared};
+use amphora_proto::limits::INLINE_BYTES;
 use amphora_proto::wire::write::{Action, Condition};
 use amphora_proto::{Error, Name, Position, Result, Version, wire};
 use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::BoxFuture;
-use tokio::io::AsyncRead;
+use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio::time::Instant;
 
 use crate::names::object_name;
@@ -140,6 +141,7 @@ impl Put {
         if condition.is_some() && !guarded {
             return Err(Error::not_guarded(&name));
         }
+        let _permit = node.admit()?;
         let (call, began) = (if value.is_some() { "put" } else { "delete" }, Instant::now());
         let value = match value {
             Some(value) => Some(prepare(&node, &name, value, &attributes, timeout).await?),
@@ -151,7 +153,7 @@ impl Put {
             return node.count(
                 labels,
                 began,
-                node.call(true, Some(deadline), peer.publish(name, value, attributes, mode, deadline)).await,
+                node.step(true, Some(deadline), peer.publish(name, value, attributes, mode, deadline)).await,
             );
         }
         let action = value
@@ -159,7 +161,7 @@ impl Put {
             .map_or(Ok(Action::Delete(wire::Empty {})), |value| value.to_wire(&attributes).map(Action::Put))?;
         let writes = vec![wire::Write { name: name.key(), action: Some(action), condition }];
         let transaction = wire::Transaction { id: crate::transaction::fresh_id(), writes, ..Default::default() };
-        let records = node.call(true, Some(deadline), peer.commit(transaction, deadline).boxed()).await;
+        let records = node.step(true, Some(deadline), peer.commit(transaction, deadline).boxed()).await;
         let records = node.count([call, "safe", "directory"], began, records)?;
         let version =
             records.first().ok_or_else(|| Error::OutcomeUnknown("the directory's receipt is empty".into()))?.version();
@@ -174,16 +176,20 @@ async fn prepare(
     attributes: &Attributes,
     timeout: Duration,
 ) -> Result<Prepared> {
+    let for_a_group = attributes.tiers == wire::Tiers::Group;
+    let too_large = || Error::TooLarge("a value for a group alone is past the limit of 16 KiB".into());
     match value {
-        Value::Whole(value) if value.len() <= amphora_proto::limits::INLINE_BYTES => {
-            node.peer().prepare_inline(name, value)
+        Value::Whole(value) if value.len() <= INLINE_BYTES => node.peer().prepare_inline(name, value),
+        Value::Streamed(reader, size) if for_a_group && size.is_none_or(|size| size <= INLINE_BYTES as u64) => {
+            let start = reader.take(INLINE_BYTES as u64 + 1);
+            let prepared =
+                node.step(false, None, node.peer().prepare_stream(name, start, size, timeout).boxed()).await?;
+            if prepared.is_inline() { Ok(prepared) } else { Err(too_large()) }
         }
-        _ if attributes.tiers == wire::Tiers::Group => {
-            Err(Error::TooLarge("a value for a group alone is past the limit of 16 KiB".into()))
-        }
-        Value::Whole(value) => node.call(false, None, node.peer().prepare(name, value, timeout).boxed()).await,
+        _ if for_a_group => Err(too_large()),
+        Value::Whole(value) => node.step(false, None, node.peer().prepare(name, value, timeout).boxed()).await,
         Value::Streamed(reader, size) => {
-            node.call(false, None, node.peer().prepare_stream(name, reader, size, timeout).boxed()).await
+            node.step(false, None, node.peer().prepare_stream(name, reader, size, timeout).boxed()).await
         }
     }
 }

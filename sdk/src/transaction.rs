@@ -81,7 +81,7 @@ impl Node {
             return Err(Error::not_guarded(&name));
         }
         loop {
-            let old = self.get(&name).safe().await?;
+            let old = self.get(&name).safe().timeout(deadline - Instant::now()).await?;
             let Some(value) = change(old.as_ref()).map(Into::into) else { return Ok(None) };
             let mut put = self.put(&name, value).if_absent();
             if let Some(old) = old.as_ref().map(Object::info) {
@@ -93,7 +93,7 @@ impl Node {
                     put = put.ttl(expires.duration_since(self.now()).unwrap_or_default().max(Duration::from_micros(1)));
                 }
             }
-            match put.await {
+            match put.timeout(deadline - Instant::now()).await {
                 Err(Error::Conflict { .. }) if Instant::now() + pause < deadline => {
                     tokio::time::sleep(pause.mul_f64(rand::random())).await
                 }
@@ -204,6 +204,7 @@ impl Transaction {
     pub async fn commit(self) -> Result<Committed> {
         let (node, writes) = (&self.node, self.writes?);
         check(node, &writes)?;
+        let _permit = node.admit()?;
         let mut transaction = wire::Transaction {
             digest: self.id.as_ref().map_or(0, |_| digest(&writes)),
             id: self.id.unwrap_or_else(fresh_id),
@@ -213,7 +214,7 @@ impl Transaction {
         for write in &writes {
             values.push(match &write.step {
                 Step::Put(value) => Some(
-                    node.call(false, None, Box::pin(node.peer().prepare(&write.name, value.clone(), self.timeout)))
+                    node.step(false, None, Box::pin(node.peer().prepare(&write.name, value.clone(), self.timeout)))
                         .await?,
                 ),
                 Step::Delete | Step::Check => None,
@@ -232,7 +233,7 @@ impl Transaction {
             });
         }
         let deadline = Instant::now() + self.timeout;
-        let records = node.call(true, Some(deadline), node.peer().commit(transaction, deadline)).await;
+        let records = node.step(true, Some(deadline), node.peer().commit(transaction, deadline)).await;
         let records = node.count(["transaction", "safe", "directory"], deadline - self.timeout, records)?;
         Ok(Committed { versions: records.iter().map(|record| (record.name().detached(), record.version())).collect() })
     }

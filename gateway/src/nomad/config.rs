@@ -6,9 +6,9 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use amphora::{Error, Lie, ReadMode, WriteMode};
 use axum::http::Uri;
 
+use crate::context::State;
 use crate::params;
 use crate::problem::{Problem, Reply};
-use crate::server::State;
 
 /// The first of each is the default.
 const STORAGE: [(&str, WriteMode); 2] = [("FAST", WriteMode::Fast), ("SAFE", WriteMode::Safe)];

@@ -10,7 +10,7 @@ use axum::Router;
 use axum::routing::{delete, get, post};
 pub(crate) use config::Modes;
 
-use crate::server::Context;
+use crate::context::Context;
 
 pub(crate) fn routes() -> Router<Arc<Context>> {
     Router::new()

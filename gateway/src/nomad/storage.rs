@@ -12,9 +12,9 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::body::{NomadObject, NomadPut, PREFIX, dates, id_of, name_of};
+use crate::context::State;
 use crate::params;
 use crate::problem::{Problem, Reply};
-use crate::server::State;
 
 /// A reply is built in memory. Larger values go by `/v1/objects`.
 const VALUE_BYTES: u64 = 24 << 20;

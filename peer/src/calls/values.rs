@@ -41,6 +41,11 @@ pub struct Prepared {
 }
 
 impl Prepared {
+    /// Whether the value travels in its record.
+    pub fn is_inline(&self) -> bool {
+        self.lease.is_none()
+    }
+
     /// The value as part of a transaction.
     pub fn to_wire(&self, attributes: &Attributes) -> Result<wire::Value> {
         self.lease.as_ref().map(Lease::check).transpose()?;

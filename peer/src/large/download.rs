@@ -1,6 +1,7 @@
 use std::collections::HashMap;
 use std::ops::Range;
 use std::path::PathBuf;
+use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -34,6 +35,8 @@ pub(crate) struct Segments {
     on_disk: bool,
     fetching: Mutex<HashMap<Fetch, Weak<OnceCell<Bytes>>>>,
     shares: Semaphore,
+    /// Segments that this node's uploads have stored.
+    pub(super) stored: AtomicU64,
 }
 
 impl Segments {
@@ -43,6 +46,7 @@ impl Segments {
             cache: Mutex::new(Cache::new(file, size)),
             fetching: Mutex::default(),
             shares: Semaphore::new(SHARES),
+            stored: AtomicU64::new(0),
         }
     }
 

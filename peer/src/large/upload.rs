@@ -1,4 +1,5 @@
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use amphora_proto::{Draft, Error, Name, ReadKey, Result, wire};
@@ -75,6 +76,11 @@ impl Upload {
 }
 
 impl Peer {
+    /// Rises while an upload makes progress.
+    pub fn segments_stored(&self) -> u64 {
+        self.segments.stored.load(Relaxed)
+    }
+
     /// Stores a value's segments, and returns its manifest. Every piece but the last is a whole segment.
     pub(crate) async fn upload(
         self: &Arc<Self>,
@@ -99,7 +105,7 @@ impl Peer {
             check_size(size)?;
             Ok(async move {
                 let content = key.as_ref().map_or(Ok(piece.clone()), |key| key.encrypt(&segment, &piece))?;
-                upload.store(segment, content, None).await
+                upload.store(segment, content, None).await.inspect(|_| _ = self.segments.stored.fetch_add(1, Relaxed))
             })
         });
         let mut hashes = segments.try_buffered(WINDOW).try_collect::<Vec<_>>().await?.concat();

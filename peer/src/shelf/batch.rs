@@ -1,6 +1,5 @@
 //! Changes to entries, and the index rows and totals that follow from them.
 
-use std::collections::hash_map::Entry::{Occupied, Vacant};
 use std::collections::{BTreeMap, HashMap};
 
 use amphora_proto::{Error, Name, Result, Shard, Space, WorldTime, Zone, wire};
@@ -40,18 +39,23 @@ impl<'a> Batch<'a> {
 
     fn touch(&mut self, space: Space, name: &Name) -> Result<&mut Touched> {
         let key = (space, name.clone());
-        let before = match self.touched.contains_key(&key) {
-            true => None,
+        let (before, undone) = match self.touched.contains_key(&key) {
+            true => (None, false),
             false => match self.shelf.load(space, name)? {
-                Stored::Whole(entry) => Some(entry),
-                Stored::Nothing => None,
-                Stored::Corrupt => self.unlist(space, name).map(|()| None)?,
+                Stored::Whole(entry) => (Some(entry), false),
+                Stored::Undone(entry) => {
+                    self.count(space, &entry, false);
+                    (Some(entry), true)
+                }
+                Stored::Nothing => (None, false),
+                Stored::Corrupt => self.unlist(space, name).map(|()| (None, false))?,
             },
         };
-        Ok(match self.touched.entry(key) {
-            Occupied(touched) => touched.into_mut(),
-            Vacant(place) => place.insert(Touched { after: before.clone(), before, changed: false }),
-        })
+        Ok(self.touched.entry(key).or_insert_with(|| Touched {
+            after: before.clone().filter(|_| !undone),
+            before,
+            changed: undone,
+        }))
     }
 
     /// The entry as this batch has left it. A corrupt one counts as none, so that it can be replaced.

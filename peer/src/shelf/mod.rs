@@ -9,11 +9,12 @@ use std::collections::{BTreeMap, HashMap};
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use amphora_proto::{Error, Name, Result, Shard, Space, Verifier, WorldTime, wire};
+use amphora_proto::{Error, Name, Result, Shard, Space, Verifier, World, WorldTime, wire};
 use amphora_store::{Store, StoreError};
 use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
 use prost::Message;
+use tokio::sync::watch;
 
 pub(crate) use batch::Batch;
 pub use entry::Entry;
@@ -43,6 +44,7 @@ pub(crate) struct Shelf {
     store: RwLock<Option<Arc<dyn Store>>>,
     on_disk: bool,
     verifier: Arc<Verifier>,
+    world: watch::Receiver<Arc<World>>,
     /// The space that the node offers, in bytes.
     pub(crate) capacity: u64,
     /// Held from a batch's first read to its commit.
@@ -54,6 +56,8 @@ pub(crate) struct Shelf {
 enum Stored {
     Nothing,
     Whole(Entry),
+    /// A restored backup has made it void. It goes when it is next touched.
+    Undone(Entry),
     Corrupt,
 }
 
@@ -66,11 +70,17 @@ fn store_error(error: StoreError) -> Error {
 
 impl Shelf {
     /// Reads the summaries, whose number is bounded, and no entries.
-    pub(crate) fn open(store: Arc<dyn Store>, verifier: Arc<Verifier>, capacity: u64) -> Result<Self> {
+    pub(crate) fn open(
+        store: Arc<dyn Store>,
+        verifier: Arc<Verifier>,
+        world: watch::Receiver<Arc<World>>,
+        capacity: u64,
+    ) -> Result<Self> {
         let shelf = Self {
             on_disk: store.is_on_disk(),
             store: RwLock::new(Some(store)),
             verifier,
+            world,
             capacity,
             writing: Mutex::default(),
             totals: Mutex::default(),
@@ -150,9 +160,13 @@ impl Shelf {
     fn load(&self, space: Space, name: &Name) -> Result<Stored> {
         Ok(match self.store(|store| store.get(&keys::entry(space, name.as_key())))? {
             None => Stored::Nothing,
-            Some(value) => {
-                self.decode(value).filter(|entry| entry.record.name() == name).map_or(Stored::Corrupt, Stored::Whole)
-            }
+            Some(value) => match self.decode(value).filter(|entry| entry.record.name() == name) {
+                Some(entry) if entry.record.signer().is_none() && self.world.borrow().has_undone(&entry.record) => {
+                    Stored::Undone(entry)
+                }
+                Some(entry) => Stored::Whole(entry),
+                None => Stored::Corrupt,
+            },
         })
     }
 
@@ -162,6 +176,7 @@ impl Shelf {
         match self.load(space, name)? {
             Stored::Nothing => Ok(None),
             Stored::Whole(entry) => Ok(Some(entry)),
+            Stored::Undone(_) => self.change(false, |batch| batch.get(space, name))?,
             Stored::Corrupt => {
                 self.change(false, |batch| batch.get(space, name).map(drop))??;
                 Err(Error::Local(format!("the stored copy of {name} is corrupt")))

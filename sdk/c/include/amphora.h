@@ -200,7 +200,9 @@ typedef struct AmphoraObject {
   double y;
   // The length of its value.
   uint64_t size;
-  // Unix milliseconds of world time; 0 for never.
+  // When it was written, in Unix milliseconds of world time.
+  uint64_t written_ms;
+  // When it expires, in the same; 0 for never.
   uint64_t expires_ms;
   // Whether `x` and `y` count.
   uint32_t has_position;
@@ -264,6 +266,8 @@ typedef struct AmphoraOptions {
 
 // A node at one moment. All zero until it has joined.
 typedef struct AmphoraStatus {
+  // The player that it acts as. It lasts until the node's destruction.
+  struct AmphoraBytes player;
   // Its group; 0 for none.
   uint64_t group;
   // The members of that group.
@@ -298,14 +302,14 @@ uint32_t amphora_write(uint64_t node,
                        uint64_t *id);
 
 // Commits `count` writes to guarded names, together or not at all. For an hour, a repeat under the
-// same `key` gets the first result; with none, a fresh one is used.
+// same `transaction_id` gets the first result; with none, a fresh one is used.
 //
 // # Safety
 // `writes` points to `count` writes, and all bytes are readable.
 uint32_t amphora_commit(uint64_t node,
                         const struct AmphoraWrite *writes,
                         size_t count,
-                        struct AmphoraBytes key,
+                        struct AmphoraBytes transaction_id,
                         uint64_t *id);
 
 // Reads one object with its whole value, in any of the three modes.
@@ -334,6 +338,9 @@ uint32_t amphora_unwatch(uint64_t node, uint64_t watch);
 // Gives the next event, or one of kind `AMPHORA_EVENT_NONE`. Call it each frame until that comes.
 uint32_t amphora_poll(uint64_t node, struct AmphoraEvent *event);
 
+// The library's release, such as `0.1.0`, as text that ends in a zero byte and lasts for ever.
+const char *amphora_version(void);
+
 // Starts a node on a thread of its own. `AMPHORA_EVENT_JOINED` tells how the join went; calls made before it wait.
 //
 // # Safety
@@ -344,7 +351,7 @@ uint32_t amphora_create(const struct AmphoraOptions *options,
 // Starts to leave gracefully, once the calls made so far have ended. `AMPHORA_EVENT_LEFT` comes last.
 uint32_t amphora_leave(uint64_t node);
 
-// Finishes the calls made so far, leaves, and joins the node's threads. On return its port and folder are free.
+// Finishes the calls made so far, leaves, and joins the node's threads. On return its folder is free.
 uint32_t amphora_destroy(uint64_t node);
 
 // Tells the node where its player is.

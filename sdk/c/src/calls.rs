@@ -123,7 +123,7 @@ pub unsafe extern "C" fn amphora_write(
 }
 
 /// Commits `count` writes to guarded names, together or not at all. For an hour, a repeat under the
-/// same `key` gets the first result; with none, a fresh one is used.
+/// same `transaction_id` gets the first result; with none, a fresh one is used.
 ///
 /// # Safety
 /// `writes` points to `count` writes, and all bytes are readable.
@@ -132,7 +132,7 @@ pub unsafe extern "C" fn amphora_commit(
     node: u64,
     writes: *const AmphoraWrite,
     count: usize,
-    key: AmphoraBytes,
+    transaction_id: AmphoraBytes,
     id: Option<&mut u64>,
 ) -> u32 {
     with_node(node, |slot| {
@@ -149,7 +149,7 @@ pub unsafe extern "C" fn amphora_commit(
                     .iter()
                     .map(|write| Write::copy(write))
                     .collect::<Result<Vec<_>>>()?,
-                key.to_vec()?,
+                transaction_id.to_vec()?,
             )
         };
         let commit = move |node: amphora::Node| {

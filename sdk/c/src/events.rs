@@ -43,10 +43,9 @@ impl Lent {
     }
 
     fn object(&mut self, info: &Info, value: Option<Bytes>) -> AmphoraObject {
-        let (at, expires) = (
-            info.position().unwrap_or_default(),
-            info.expires().and_then(|time| time.duration_since(SystemTime::UNIX_EPOCH).ok()),
-        );
+        let at = info.position().unwrap_or_default();
+        let unix_ms =
+            |time: SystemTime| time.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |time| time.as_millis() as u64);
         AmphoraObject {
             has_value: value.is_some().into(),
             value: self.lend(value.unwrap_or_default()),
@@ -56,7 +55,8 @@ impl Lent {
             x: at.x,
             y: at.y,
             size: info.size(),
-            expires_ms: expires.map_or(0, |time| time.as_millis() as u64),
+            written_ms: unix_ms(info.written()),
+            expires_ms: info.expires().map_or(0, unix_ms),
             has_position: info.position().is_some().into(),
             ..self.version_of(info.name(), Some(info.version()))
         }

@@ -17,6 +17,8 @@ pub(crate) struct Slot {
     pub(crate) client: Client,
     /// What the last event points to.
     pub(crate) lent: Lent,
+    /// What a status points to.
+    player: Option<String>,
 }
 
 /// A slot is emptied when it is destroyed, in case another thread has just looked it up.
@@ -61,6 +63,12 @@ unsafe fn builder(options: &AmphoraOptions) -> Result<NodeBuilder> {
     Ok(if options.timeout_ms > 0 { builder.timeout(Duration::from_millis(options.timeout_ms.into())) } else { builder })
 }
 
+/// The library's release, such as `0.1.0`, as text that ends in a zero byte and lasts for ever.
+#[unsafe(no_mangle)]
+pub extern "C" fn amphora_version() -> *const std::ffi::c_char {
+    concat!(env!("CARGO_PKG_VERSION"), "\0").as_ptr().cast()
+}
+
 /// Starts a node on a thread of its own. `AMPHORA_EVENT_JOINED` tells how the join went; calls made before it wait.
 ///
 /// # Safety
@@ -70,7 +78,7 @@ pub unsafe extern "C" fn amphora_create(options: Option<&AmphoraOptions>, node: 
     guard(|| {
         // SAFETY: the caller's promise.
         let (node, builder) = (given(node)?, unsafe { builder(given(options)?) }?);
-        let slot = Slot { client: Client::start(builder)?, lent: Lent::default() };
+        let slot = Slot { client: Client::start(builder)?, lent: Lent::default(), player: None };
         *node = NEXT_HANDLE.fetch_add(1, Ordering::Relaxed);
         NODES.lock().insert(*node, Arc::new(Mutex::new(Some(slot))));
         Ok(())
@@ -86,7 +94,7 @@ pub extern "C" fn amphora_leave(node: u64) -> u32 {
     })
 }
 
-/// Finishes the calls made so far, leaves, and joins the node's threads. On return its port and folder are free.
+/// Finishes the calls made so far, leaves, and joins the node's threads. On return its folder is free.
 #[unsafe(no_mangle)]
 pub extern "C" fn amphora_destroy(node: u64) -> u32 {
     guard(|| {
@@ -109,6 +117,7 @@ pub extern "C" fn amphora_move_to(node: u64, x: f64, y: f64) -> u32 {
 pub extern "C" fn amphora_status(node: u64, status: Option<&mut AmphoraStatus>) -> u32 {
     with_node(node, |slot| {
         *given(status)? = slot.client.status().map_or_else(AmphoraStatus::default, |now| AmphoraStatus {
+            player: slot.player.get_or_insert(now.player).as_bytes().into(),
             group: now.group.unwrap_or(0),
             members: now.members as u32,
             population: now.population as u32,

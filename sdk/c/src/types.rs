@@ -193,7 +193,9 @@ pub struct AmphoraObject {
     pub y: f64,
     /// The length of its value.
     pub size: u64,
-    /// Unix milliseconds of world time; 0 for never.
+    /// When it was written, in Unix milliseconds of world time.
+    pub written_ms: u64,
+    /// When it expires, in the same; 0 for never.
     pub expires_ms: u64,
     /// Whether `x` and `y` count.
     pub has_position: u32,
@@ -233,6 +235,8 @@ pub struct AmphoraEvent {
 #[repr(C)]
 #[derive(Default)]
 pub struct AmphoraStatus {
+    /// The player that it acts as. It lasts until the node's destruction.
+    pub player: AmphoraBytes,
     /// Its group; 0 for none.
     pub group: u64,
     /// The members of that group.

@@ -60,15 +60,17 @@ impl NodeBuilder {
         );
         self.store_kind(folder.as_ref())?;
         let vouched = self.credentials.ticket.is_some() || self.credentials.operator.is_some();
-        Ok(match (folder, given, self.credentials.player.as_deref().filter(|_| !vouched)) {
+        Ok(match (folder, given, self.credentials.player.as_deref()) {
             (Some(folder), given, _) => {
                 folder.check_world(world)?;
                 (given.unwrap_or_else(|| folder.key.clone()), Claims { folder: Some(folder), _key_lock: None })
             }
-            (None, None, Some(player)) => {
-                let (key, lock) = keys::player_key(self.home.clone(), world, player)?;
-                (key, Claims { folder: None, _key_lock: Some(lock) })
-            }
+            (None, None, Some(player)) => match keys::player_key(self.home.clone(), world, player) {
+                Ok((key, lock)) => (key, Claims { folder: None, _key_lock: Some(lock) }),
+                // A player that is vouched for may have any number of keys.
+                Err(_) if vouched => (Keypair::generate(), Claims::default()),
+                Err(error) => return Err(error),
+            },
             (None, given, _) => (given.unwrap_or_else(Keypair::generate), Claims::default()),
         })
     }

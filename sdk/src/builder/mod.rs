@@ -118,6 +118,8 @@ impl NodeBuilder {
 
     /// The `host:port` to listen on. The default is a free port: on loopback if the invite points
     /// there, else on every interface.
+    ///
+    /// QUIC can keep the port of a node that ran for less than 32 s until those are up. A join in the same process waits for that.
     pub fn listen(mut self, address: impl Into<String>) -> Self {
         self.listen = Some(address.into());
         self

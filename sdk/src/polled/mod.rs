@@ -107,7 +107,7 @@ impl Client {
         jobs.try_send(job(id, permit)).map_err(|_| Error::Local("the node's thread has ended".into())).map(|()| id)
     }
 
-    /// Starts any of [`Node`]'s calls, as in `client.call(|node| node.get("/a").safe())`. Its
+    /// Starts any of [`Node`]'s calls that has a [`Reply`], as in `client.call(|node| node.get("/a").safe())`. Its
     /// result comes as exactly one [`Polled::Done`] with the id returned.
     ///
     /// Plain writes of up to 16 KiB take effect in the order of their calls.

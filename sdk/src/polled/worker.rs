@@ -14,7 +14,7 @@ use tokio::task::JoinSet;
 use super::{Id, Polled, Reply};
 use crate::{Node, NodeBuilder, WatchRequest};
 
-/// How long a leave waits for a join, or for calls, that are under way.
+/// How long a leave waits for a join, or for calls that make no progress.
 const FINISHING: Duration = Duration::from_secs(10);
 
 type Call = Box<dyn FnOnce(Node) -> BoxFuture<'static, Result<Reply>> + Send>;
@@ -140,7 +140,11 @@ pub(super) async fn run(
             while running.try_join_next().is_some() {}
             running.spawn(perform(shared.clone(), node.clone(), job));
         }
-        let _ = tokio::time::timeout(FINISHING, async { while running.join_next().await.is_some() {} }).await;
+        let ended = async { while running.join_next().await.is_some() {} };
+        match &node {
+            Ok(node) => node.drain(FINISHING, ended).await,
+            Err(_) => ended.await,
+        }
         running.shutdown().await;
     };
     let events = futures::stream::iter(node.as_ref().ok().map(Node::events))

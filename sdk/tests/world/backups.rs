@@ -65,3 +65,41 @@ async fn a_backup_carries_the_whole_world_to_a_new_directory() {
     assert_eq!(ada.list_area(Area::around(0.0, 0.0, 5.0)).await.unwrap().objects[0].version(), chest);
     ada.put("/players/p0/save/game", "on").if_version(save).await.unwrap();
 }
+
+#[tokio::test]
+async fn a_returning_peer_brings_back_nothing_guarded_that_a_restore_has_undone() {
+    let folder = tempfile::tempdir().unwrap();
+    let (backup, data, peer_data) =
+        (folder.path().join("backup"), folder.path().join("new"), folder.path().join("ada"));
+    let old = LocalWorld::start().await.unwrap();
+    let ada = old.node().player("ada").data(&peer_data).join().await.unwrap();
+    let sword = ada.put("/guarded/ground/sword", "sharp").at(1.0, 1.0).await.unwrap().version;
+    old.operator().await.unwrap().export(&backup).await.unwrap();
+    let take = ada.transaction().delete_if("/guarded/ground/sword", sword).create("/guarded/bag/sword", "sharp");
+    take.commit().await.unwrap();
+    ada.leave().await;
+    old.stop().await;
+
+    Directory::import(&backup, &data, None).await.unwrap();
+    let world = LocalWorld::builder().data(&data).start().await.unwrap();
+    let ada = world.node().data(&peer_data).join().await.unwrap();
+    for mode in MODES {
+        assert_eq!(read(&ada, "/guarded/bag/sword", mode).await, None);
+        assert_eq!(read(&ada, "/guarded/ground/sword", mode).await.unwrap(), "sharp");
+    }
+    let swords = ada.list("/guarded").all().await.unwrap();
+    assert_eq!(swords.iter().map(|sword| sword.version()).collect::<Vec<_>>(), [sword]);
+}
+
+#[tokio::test]
+async fn a_member_whose_database_or_key_is_missing_founds_no_new_world() {
+    let folder = tempfile::tempdir().unwrap();
+    Directory::builder(folder.path()).start().await.unwrap().stop().await;
+    for file in ["directory.sqlite", "node.key"].map(|file| folder.path().join(file)) {
+        std::fs::rename(&file, file.with_extension("away")).unwrap();
+        let refusal = Directory::builder(folder.path()).start().await.err().unwrap().to_string();
+        assert!(refusal.contains("is missing") && !file.exists(), "{refusal}");
+        std::fs::rename(file.with_extension("away"), &file).unwrap();
+    }
+    Directory::builder(folder.path()).start().await.unwrap().stop().await;
+}

@@ -53,7 +53,7 @@ async fn a_second_device_takes_over_the_lock_and_the_first_is_fenced_out() {
     let device = async || {
         cluster
             .builder()
-            .ticket(amphora::Operator::ticket(&cluster.token(), "ada", false, HOUR).unwrap())
+            .ticket(amphora::Operator::ticket(&cluster.token(), "ada", HOUR).unwrap())
             .join()
             .await
             .unwrap()
@@ -182,4 +182,20 @@ async fn concurrent_updates_all_count_and_concurrent_transactions_share_entries(
     futures::future::try_join_all((0..24).map(add)).await.unwrap();
     let count = nodes[0].1.get("/guarded/count").safe().await.unwrap().unwrap();
     assert_eq!((count.value()[0], count.info().position()), (24, Some(Position::new(3.0, 4.0))));
+}
+
+#[tokio::test]
+async fn a_lock_whose_renewal_applied_unconfirmed_is_still_its_holder_s() {
+    let cluster = start(layout(""), 2).await;
+    let (ada, bob) = (node(&cluster, 1), node(&cluster, 0));
+    let mut lock = ada.lock("/guarded/lock", HOUR).await.unwrap();
+    let first = lock.version();
+    cluster.net.cut(&cluster.member_ids(0)[0], &cluster.id(1));
+    let applied = until("the renewal has applied", async || {
+        bob.get("/guarded/lock").safe().await.unwrap().unwrap().version() != first
+    });
+    tokio::select! { _ = lock.renew() => panic!("no reply can have come"), () = applied => {} }
+    cluster.net.heal();
+    lock.renew().await.unwrap();
+    lock.release().await.unwrap();
 }

@@ -160,3 +160,24 @@ async fn a_crowd_that_fetches_one_value_at_once_costs_its_holders_one_copy() {
     assert!(fetched.iter().all(|fetched| *fetched == Some(value.clone())));
     assert_eq!(nodes.iter().map(|(_, node)| node.stats().segment_bytes_served).sum::<u64>(), value.len() as u64);
 }
+
+#[tokio::test]
+async fn a_leave_finishes_a_large_save_that_is_under_way() {
+    let cluster = start(layout(""), 3).await;
+    let (ada, value) = (node(&cluster, 1), Bytes::from(vec![7; 3 << 20]));
+    let save = ada.put("/guarded/save", value.clone());
+    tokio::join!(biased; save, ada.leave()).0.unwrap();
+    assert!(read(&node(&cluster, 0), "/guarded/save", ReadMode::Safe).await.unwrap() == value);
+}
+
+#[tokio::test]
+async fn a_read_into_memory_is_bounded_and_a_group_alone_takes_a_small_stream() {
+    let cluster = start(layout(""), 1).await;
+    let ada = node(&cluster, 0);
+    ada.put("/a", vec![7; 100_000]).await.unwrap();
+    assert!(matches!(ada.get("/a").max_size(99_999).await, Err(Error::TooLarge(why)) if why.contains("max_size")));
+    assert!(ada.get("/a").max_size(100_000).await.unwrap().is_some());
+    let stream = |size| ada.upload("/b", std::io::Cursor::new(vec![7; size]), None).only(amphora::Tier::Group);
+    stream(16 << 10).await.unwrap();
+    assert!(matches!(stream((16 << 10) + 1).await, Err(Error::TooLarge(_))));
+}

@@ -33,7 +33,10 @@ async fn every_holder_refuses_a_write_outside_the_rules_and_a_record_from_anothe
 async fn a_ticket_admits_its_player_in_its_role_and_nothing_else_does() {
     let (cluster, other) =
         (Cluster::start(layout("admission = 'ticket'")).await.unwrap(), Cluster::start(layout("")).await.unwrap());
-    let ticket = |cluster: &Cluster, studio| Operator::ticket(&cluster.token(), "ada", studio, HOUR).unwrap();
+    let ticket = |cluster: &Cluster, studio| {
+        let mint = if studio { Operator::studio_ticket } else { Operator::ticket };
+        mint(&cluster.token(), "ada", HOUR).unwrap()
+    };
     let (good, unsigned) = (
         ticket(&cluster, false),
         format!("eyJhbGciOiJub25lIn0.{}.", ticket(&cluster, true).split('.').nth(1).unwrap()),

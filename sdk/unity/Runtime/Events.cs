@@ -34,6 +34,8 @@ namespace Amphora
         public readonly ulong Size;
         public readonly Position? At;
         /// <summary>Unix milliseconds of world time.</summary>
+        public readonly ulong Written;
+        /// <summary>The same; null for never.</summary>
         public readonly ulong? Expires;
 
         internal WorldObject(Native.Object native)
@@ -46,6 +48,7 @@ namespace Amphora
             Metadata = native.Metadata.ToArray();
             Size = native.Size;
             if (native.HasPosition != 0) At = new Position(native.X, native.Y);
+            Written = native.WrittenMs;
             if (native.ExpiresMs != 0) Expires = native.ExpiresMs;
         }
     }
@@ -84,6 +87,7 @@ namespace Amphora
     /// <summary>A node at one moment. All zero until it has joined.</summary>
     public struct NodeStatus
     {
+        public string Player;
         public ulong Group;
         public uint Members, Population;
         public bool Connected, SuperPeer;

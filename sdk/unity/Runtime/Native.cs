@@ -74,7 +74,7 @@ namespace Amphora
         {
             public Bytes Name, Version, Value, Metadata, Writer, Owner;
             public double X, Y;
-            public ulong Size, ExpiresMs;
+            public ulong Size, WrittenMs, ExpiresMs;
             public uint HasPosition, HasValue;
             public Reserved Reserved;
         }
@@ -95,6 +95,7 @@ namespace Amphora
         [StructLayout(LayoutKind.Sequential)]
         internal struct Status
         {
+            public Bytes Player;
             public ulong Group;
             public uint Members, Population, Connected, SuperPeer;
             public Reserved Reserved;
@@ -138,7 +139,7 @@ namespace Amphora
         [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_status(ulong node, out Status status);
         [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_poll(ulong node, out Event polled);
         [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_write(ulong node, ref Write write, uint mode, out ulong id);
-        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_commit(ulong node, [In] Write[] writes, UIntPtr count, Bytes key, out ulong id);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_commit(ulong node, [In] Write[] writes, UIntPtr count, Bytes transactionId, out ulong id);
         [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_get(ulong node, Bytes name, uint mode, out ulong id);
         [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_list(ulong node, ref Query query, out ulong id);
         [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_watch(ulong node, ref Query query, out ulong id);

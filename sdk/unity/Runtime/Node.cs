@@ -31,7 +31,7 @@ namespace Amphora
             {
                 Native.Status now;
                 Native.Check(Native.amphora_status(handle, out now));
-                return new NodeStatus { Group = now.Group, Members = now.Members, Population = now.Population, Connected = now.Connected != 0, SuperPeer = now.SuperPeer != 0 };
+                return new NodeStatus { Player = now.Player.ToText(), Group = now.Group, Members = now.Members, Population = now.Population, Connected = now.Connected != 0, SuperPeer = now.SuperPeer != 0 };
             }
         }
 

@@ -1,9 +1,7 @@
-//! Running a member of a world's directory, with its keeper.
+//! The options of a member, and its start.
 
-use std::io::Write;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::time::Duration;
 
 use amphora_directory::{Member, MemberConfig, Start};
@@ -11,11 +9,11 @@ use amphora_net::{Conditioner, Endpoint, EndpointConfig, Tasks, WallClock, is_lo
 use amphora_proto::{Error, Keypair, OperatorToken, Result, Role, WorldFile};
 use tokio::sync::watch;
 
+use super::Directory;
+use super::token::{TOKEN, keep_token, save, token};
 use crate::builder::{check_advertised, socket};
 use crate::folder::{DATABASE, Folder, Kind};
-use crate::{Node, NodeBuilder, keys};
-
-const TOKEN: &str = "operator.token";
+use crate::{Node, NodeBuilder, files};
 
 /// The pause before the member's node tries again to join a directory that has no leader.
 const REJOIN: Duration = Duration::from_millis(200);
@@ -37,21 +35,10 @@ pub struct DirectoryBuilder {
     pub(crate) restore: Option<(Keypair, Vec<amphora_proto::wire::Rows>)>,
 }
 
-/// A running member of a world's directory. Dropping it stops it as a crash would.
-pub struct Directory {
-    pub(crate) member: Arc<Member>,
-    pub(crate) endpoint: Endpoint,
-    key: Keypair,
-    /// Its keeper or observer, once a leader has admitted it.
-    node: watch::Receiver<Option<Result<Node>>>,
-    _folder: Folder,
-}
-
-impl Directory {
-    /// Starts to create a world in a data folder, or to reopen the one that is there.
-    pub fn builder(data: impl Into<PathBuf>) -> DirectoryBuilder {
-        DirectoryBuilder {
-            data: data.into(),
+impl DirectoryBuilder {
+    pub(super) fn new(data: PathBuf) -> Self {
+        Self {
+            data,
             world: None,
             listen: None,
             advertise: Vec::new(),
@@ -65,95 +52,6 @@ impl Directory {
         }
     }
 
-    /// What players join with. It names every member that this one knows of.
-    pub fn invite(&self) -> String {
-        token(&self.key, &self.endpoint, &self.member).invite().to_string()
-    }
-
-    /// The world's secret, which is also in the data folder's `operator.token`.
-    pub fn operator_token(&self) -> String {
-        token(&self.key, &self.endpoint, &self.member).to_string()
-    }
-
-    /// Where others dial this member.
-    pub fn addresses(&self) -> Vec<String> {
-        self.endpoint.contact(self.endpoint.id()).addresses
-    }
-
-    /// This member's id.
-    pub fn id(&self) -> String {
-        self.endpoint.id().to_string()
-    }
-
-    /// The member's own node: its keeper or, without one, an observer. None until the directory has had a leader.
-    pub fn node(&self) -> Option<Node> {
-        self.node.borrow().clone()?.ok()
-    }
-
-    /// Waits for [`Directory::node`].
-    pub async fn wait_for_node(&self) -> Result<Node> {
-        let mut node = self.node.clone();
-        node.wait_for(Option::is_some)
-            .await
-            .ok()
-            .and_then(|node| node.clone())
-            .unwrap_or_else(|| Err(Error::Unavailable("the directory has stopped".into())))
-    }
-
-    /// Returns only if the member stops by itself, as when its disk fails.
-    pub async fn failed(&self) -> Error {
-        let node = async {
-            match self.wait_for_node().await {
-                Ok(_) => std::future::pending().await,
-                Err(error) => error,
-            }
-        };
-        tokio::select! { error = self.member.failed() => error, error = node => error }
-    }
-
-    /// Stops gracefully. On return its folder is free, and so is its port, unless QUIC has yet to drain a
-    /// connection from the member's first moments. A member that this process then starts there waits for that, at most 36 s.
-    pub async fn stop(self) {
-        self.halt(true).await;
-    }
-
-    pub(crate) async fn halt(&self, gracefully: bool) {
-        if let Some(node) = self.node() {
-            node.stop(gracefully).await;
-        }
-        self.member.stop().await;
-        self.endpoint.close().await;
-    }
-}
-
-impl Drop for Directory {
-    fn drop(&mut self) {
-        self.endpoint.tasks().cancel();
-    }
-}
-
-fn token(key: &Keypair, endpoint: &Endpoint, member: &Member) -> OperatorToken {
-    let others = member
-        .world()
-        .map(|world| world.members.clone())
-        .unwrap_or_default()
-        .into_iter()
-        .filter(|other| other.id != endpoint.id());
-    OperatorToken {
-        key: key.clone(),
-        addresses: [endpoint.contact(endpoint.id())]
-            .into_iter()
-            .chain(others)
-            .flat_map(|member| member.addresses)
-            .collect(),
-    }
-}
-
-fn save(path: &std::path::Path, token: &OperatorToken) -> Result<()> {
-    keys::write_private(path, |file| writeln!(file, "{token}"))
-}
-
-impl DirectoryBuilder {
     /// The settings and rules of a new world. A world that exists keeps its own.
     pub fn world(mut self, file: WorldFile) -> Self {
         self.world = Some(file);
@@ -246,6 +144,7 @@ impl DirectoryBuilder {
             snapshot_every: self.snapshot_every,
         };
         let member = Member::start(endpoint.clone(), config).await?;
+        folder.relabel(key.id(), |label| label.started = true)?;
         if let (Some(file), Ok(world)) = (&self.world, member.world())
             && !world.follows(file)
         {
@@ -269,7 +168,10 @@ impl DirectoryBuilder {
     /// The world's key, and what to do if the database is empty.
     fn plan(&mut self, folder: &Folder) -> Result<(Keypair, Start)> {
         if let Some(token) = &self.join {
-            return token.parse().map(|token: OperatorToken| (token.key, Start::Join(token.addresses)));
+            // The command that once joined is also the one that starts a member again, even a removed one.
+            let start =
+                if folder.label.as_ref().is_some_and(|label| label.started) { Start::Rejoin } else { Start::Join };
+            return token.parse().map(|token: OperatorToken| (token.key, start(token.addresses)));
         }
         let create = Start::Create(self.world.clone().unwrap_or_default());
         let Some(label) = &folder.label else {
@@ -284,7 +186,7 @@ impl DirectoryBuilder {
                 folder.file(TOKEN).display()
             ))
         };
-        let token: OperatorToken = keys::read_text(&folder.file(TOKEN))?.ok_or_else(missing)?.parse()?;
+        let token: OperatorToken = files::read_text(&folder.file(TOKEN))?.ok_or_else(missing)?.parse()?;
         // A member that once joined never founds a world of its own under the same key.
         Ok((token.key, if label.joined { Start::Rejoin(token.addresses) } else { create }))
     }
@@ -337,19 +239,5 @@ async fn join_own(builder: NodeBuilder, joined: watch::Sender<Option<Result<Node
             result => return drop(joined.send_replace(Some(result))),
         }
         tokio::time::sleep(REJOIN).await;
-    }
-}
-
-/// Keeps the members' addresses in the token file current.
-async fn keep_token(path: PathBuf, key: Keypair, endpoint: Endpoint, member: Arc<Member>) {
-    let mut saved = token(&key, &endpoint, &member).addresses;
-    let mut worlds = member.watch_world();
-    while worlds.changed().await.is_ok() {
-        let (token, path) = (token(&key, &endpoint, &member), path.clone());
-        if std::mem::replace(&mut saved, token.addresses.clone()) != token.addresses
-            && let Ok(Err(error)) = endpoint.tasks().blocking(move || save(&path, &token)).await
-        {
-            tracing::warn!("{error}");
-        }
     }
 }

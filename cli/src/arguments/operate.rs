@@ -1,0 +1,104 @@
+//! The commands that take an operator token.
+
+use std::path::PathBuf;
+
+use clap::builder::FalseyValueParser;
+use clap::{Args, Subcommand};
+
+#[derive(Args)]
+pub(crate) struct Token {
+    /// The world's operator.token
+    #[arg(long, env = "AMPHORA_OPERATOR", value_name = "FILE")]
+    pub(crate) operator: PathBuf,
+}
+
+/// A player, named either way that a user might try.
+#[derive(Args)]
+pub(crate) struct Player {
+    /// The player's name
+    #[arg(value_name = "PLAYER", required_unless_present = "player", conflicts_with = "player")]
+    pub(crate) name: Option<String>,
+    /// The same, as a flag
+    #[arg(long, value_name = "NAME")]
+    pub(crate) player: Option<String>,
+    #[command(flatten)]
+    pub(crate) token: Token,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Operate {
+    /// Print a ticket that admits a player
+    #[command(
+        after_help = "Examples:\n  amphora ticket --operator my-world/operator.token --player ada\n  amphora ticket --operator my-world/operator.token --secret"
+    )]
+    Ticket {
+        /// The player's name
+        #[arg(long, value_name = "NAME", required_unless_present = "secret")]
+        player: Option<String>,
+        /// The studio may read and write everything
+        #[arg(long, env = "AMPHORA_ROLE", default_value = "player", value_parser = ["player", "studio"])]
+        role: String,
+        /// Seconds for which the ticket can be used to join
+        #[arg(long, default_value_t = 3600, value_name = "SECONDS")]
+        ttl: u32,
+        /// Print instead the HS256 secret, with which a login service mints tickets
+        #[arg(long, conflicts_with = "player")]
+        secret: bool,
+        #[command(flatten)]
+        token: Token,
+    },
+    /// Ban a player
+    #[command(after_help = "Example:\n  amphora ban --operator my-world/operator.token mallory")]
+    Ban(Player),
+    /// Free a player's name for a new key, and lift any ban on it
+    #[command(after_help = "Example:\n  amphora release --operator my-world/operator.token ada")]
+    Release(Player),
+    /// Apply a world file's rules to a running world
+    #[command(after_help = "Example:\n  amphora rules --operator my-world/operator.token world.toml")]
+    Rules {
+        /// The world file
+        #[arg(required_unless_present = "world", conflicts_with = "world")]
+        file: Option<PathBuf>,
+        /// The same, as a flag
+        #[arg(long, value_name = "FILE")]
+        world: Option<PathBuf>,
+        #[command(flatten)]
+        token: Token,
+    },
+    /// Back up a running world, with its key, to a file
+    #[command(after_help = "Example:\n  amphora export --operator my-world/operator.token my-world.backup")]
+    Export {
+        /// The file to write. It is as secret as the operator token
+        file: PathBuf,
+        #[command(flatten)]
+        token: Token,
+    },
+    /// Make a new directory's data folder from a backup
+    #[command(
+        after_help = "Example:\n  amphora import my-world.backup --data restored\n  amphora directory --data restored --advertise example.org:7600"
+    )]
+    Import {
+        /// A file that `export` wrote
+        file: PathBuf,
+        /// The new folder
+        #[arg(long, env = "AMPHORA_DATA", value_name = "DIR")]
+        data: PathBuf,
+        /// Refuse a backup of any other world than this operator token's
+        #[arg(long, env = "AMPHORA_OPERATOR", value_name = "FILE")]
+        operator: Option<PathBuf>,
+    },
+    /// List the directory's members, or remove one
+    #[command(
+        after_help = "Examples:\n  amphora members --operator my-world/operator.token\n  amphora members --operator my-world/operator.token --remove 10.0.0.3:7600"
+    )]
+    Members {
+        /// Remove the member with this id or address
+        #[arg(long, value_name = "MEMBER")]
+        remove: Option<String>,
+        /// Print each line as JSON
+        #[arg(long, env = "AMPHORA_JSON", value_parser = FalseyValueParser::new())]
+        json: bool,
+        #[command(flatten)]
+        token: Token,
+    },
+}

@@ -1,0 +1,132 @@
+//! The commands that run nodes.
+
+use std::path::PathBuf;
+
+use amphora::{Position, StoreKind};
+use clap::Args;
+use clap::builder::FalseyValueParser;
+
+#[derive(Args)]
+pub(crate) struct Serving {
+    /// The bearer token that HTTP requests must carry. Needed to serve beyond loopback
+    #[arg(long, env = "AMPHORA_HTTP_TOKEN", value_name = "TEXT", hide_env_values = true)]
+    pub(crate) http_token: Option<String>,
+    /// Print one line of JSON once ready, and nothing else
+    #[arg(long, env = "AMPHORA_JSON", value_parser = FalseyValueParser::new())]
+    pub(crate) json: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct Dev {
+    /// Peers to run, each with its own HTTP address
+    #[arg(long, env = "AMPHORA_PEERS", default_value_t = 5, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=500))]
+    pub(crate) peers: u16,
+    /// Further players, which walk and write
+    #[arg(long, env = "AMPHORA_BOTS", default_value_t = 0, value_name = "N", value_parser = clap::value_parser!(u16).range(0..=500))]
+    pub(crate) bots: u16,
+    /// The world's settings and rules
+    #[arg(long, env = "AMPHORA_WORLD", value_name = "FILE")]
+    pub(crate) world: Option<PathBuf>,
+    /// Keep the world in this folder. Without it, the world ends with the command
+    #[arg(long, env = "AMPHORA_DATA", value_name = "DIR")]
+    pub(crate) data: Option<PathBuf>,
+    /// The first peer's HTTP address; the others count up from its port
+    #[arg(long, env = "AMPHORA_HTTP", default_value = "127.0.0.1:7700", value_name = "ADDR")]
+    pub(crate) http: String,
+    #[command(flatten)]
+    pub(crate) serving: Serving,
+}
+
+#[derive(Args)]
+pub(crate) struct Directory {
+    /// The member's folder. A new one gets a new world
+    #[arg(long, env = "AMPHORA_DATA", value_name = "DIR")]
+    pub(crate) data: PathBuf,
+    /// A new world's settings and rules
+    #[arg(long, env = "AMPHORA_WORLD", value_name = "FILE")]
+    pub(crate) world: Option<PathBuf>,
+    /// Where to listen, for UDP and TCP [default: as last time; at first, loopback, or every interface with --advertise]
+    #[arg(long, env = "AMPHORA_LISTEN", value_name = "ADDR")]
+    pub(crate) listen: Option<String>,
+    /// Where players reach this member. The invite carries it
+    #[arg(long, env = "AMPHORA_ADVERTISE", value_name = "ADDR", value_delimiter = ',')]
+    pub(crate) advertise: Vec<String>,
+    /// Serve the dashboard, map, health and metrics here
+    #[arg(long, env = "AMPHORA_HTTP", value_name = "ADDR")]
+    pub(crate) http: Option<String>,
+    /// Run no keeper, so that plain objects last only while players are online
+    #[arg(long, env = "AMPHORA_NO_KEEPER", value_parser = FalseyValueParser::new())]
+    pub(crate) no_keeper: bool,
+    /// Where the keeper listens [default: a free port, which it keeps]
+    #[arg(long, env = "AMPHORA_KEEPER_LISTEN", value_name = "ADDR")]
+    pub(crate) keeper_listen: Option<String>,
+    /// Become a further member of the world that this operator token is for
+    #[arg(long, env = "AMPHORA_JOIN", value_name = "FILE")]
+    pub(crate) join: Option<PathBuf>,
+    #[command(flatten)]
+    pub(crate) serving: Serving,
+}
+
+#[derive(Args)]
+pub(crate) struct Peer {
+    /// The world's invite
+    #[arg(long, env = "AMPHORA_INVITE", value_name = "TEXT", required_unless_present = "operator")]
+    pub(crate) invite: Option<String>,
+    /// The player's name [default: a guest]
+    #[arg(long, env = "AMPHORA_PLAYER", value_name = "NAME")]
+    pub(crate) player: Option<String>,
+    /// A ticket from the studio's login service
+    #[arg(long, env = "AMPHORA_TICKET", value_name = "TEXT", hide_env_values = true)]
+    pub(crate) ticket: Option<String>,
+    /// Where the player starts [default: the middle of the world]
+    #[arg(long, env = "AMPHORA_AT", value_name = "X,Y", allow_hyphen_values = true)]
+    pub(crate) at: Option<Position>,
+    /// A folder for the node's key and copies
+    #[arg(long, env = "AMPHORA_DATA", value_name = "DIR")]
+    pub(crate) data: Option<PathBuf>,
+    /// memory, sqlite or rocksdb [default: sqlite with --data, else memory]
+    #[arg(long, env = "AMPHORA_STORE")]
+    pub(crate) store: Option<StoreKind>,
+    /// The space to offer, as in 500MiB or 20GB [default: 1GiB in memory, 8GiB on disk, no limit for a keeper]
+    #[arg(long, env = "AMPHORA_SPACE", value_name = "BYTES", value_parser = bytes)]
+    pub(crate) space: Option<u64>,
+    /// Where to listen for other nodes [default: a free port]
+    #[arg(long, env = "AMPHORA_LISTEN", value_name = "ADDR")]
+    pub(crate) listen: Option<String>,
+    /// Where other nodes reach this one, as behind a forwarded port
+    #[arg(long, env = "AMPHORA_ADVERTISE", value_name = "ADDR", value_delimiter = ',')]
+    pub(crate) advertise: Vec<String>,
+    /// Serve HTTP here, as this node's player
+    #[arg(long, env = "AMPHORA_HTTP", value_name = "ADDR")]
+    pub(crate) http: Option<String>,
+    /// Be a keeper: an always-on holder with no position
+    #[arg(long, env = "AMPHORA_KEEPER", requires = "operator", value_parser = FalseyValueParser::new())]
+    pub(crate) keeper: bool,
+    /// The world's operator token, which a keeper needs
+    #[arg(long, env = "AMPHORA_OPERATOR", value_name = "FILE")]
+    pub(crate) operator: Option<PathBuf>,
+    /// Serve the routes that make this node misbehave
+    #[arg(long, env = "AMPHORA_TESTING", value_parser = FalseyValueParser::new())]
+    pub(crate) testing: bool,
+    #[command(flatten)]
+    pub(crate) serving: Serving,
+}
+
+fn bytes(text: &str) -> Result<u64, String> {
+    let (number, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
+    let units = [
+        ("", 1),
+        ("b", 1),
+        ("kb", 1000),
+        ("mb", 1_000_000),
+        ("gb", 1_000_000_000),
+        ("tb", 1_000_000_000_000),
+        ("kib", 1 << 10),
+        ("mib", 1 << 20),
+        ("gib", 1 << 30),
+        ("tib", 1u64 << 40),
+    ];
+    let unit = units.into_iter().find(|(name, _)| unit.trim().eq_ignore_ascii_case(name));
+    unit.and_then(|(_, factor)| number.parse::<u64>().ok()?.checked_mul(factor))
+        .ok_or_else(|| "it must be a whole number with a unit such as MiB or GB".into())
+}

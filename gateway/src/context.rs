@@ -1,0 +1,17 @@
+use std::sync::Arc;
+
+use amphora::Node;
+use tokio_util::sync::CancellationToken;
+
+use crate::nomad;
+
+/// What every handler is given.
+pub(crate) struct Context {
+    pub(crate) node: Node,
+    pub(crate) testing: bool,
+    pub(crate) nomad: nomad::Modes,
+    /// Ends the responses that would otherwise never end.
+    pub(crate) stopping: CancellationToken,
+}
+
+pub(crate) type State = axum::extract::State<Arc<Context>>;

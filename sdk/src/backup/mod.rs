@@ -1,0 +1,5 @@
+//! A whole world in one file.
+
+mod export;
+mod format;
+mod import;
