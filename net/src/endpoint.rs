@@ -8,9 +8,9 @@ use futures::FutureExt;
 use futures::future::select_ok;
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot, watch};
-use tokio_util::compat::FuturesAsyncReadCompatExt;
 use tonic::service::Routes;
 
+use crate::adapter::Adapter;
 use crate::channel::Pool;
 use crate::conditioner::Meter;
 use crate::driver::{Command, Driver};
@@ -329,7 +329,7 @@ impl Endpoint {
         if node != self.id() {
             self.connect(node).await?;
             let stream = self.ask(|reply| Command::Open(node, reply)).await?;
-            return Channel::over(stream.compat(), self.tasks()).await;
+            return Channel::over(Adapter::new(stream), self.tasks()).await;
         }
         let (near, far) = tokio::io::duplex(64 << 10);
         let certificate = self.0.gate.certificate.lock().clone().ok_or_else(stopped);

@@ -3,6 +3,7 @@
 //! Games use the `amphora-sdk` crate; this one follows its needs and makes no promise of a
 //! stable API.
 
+mod adapter;
 mod address;
 mod channel;
 mod clock;

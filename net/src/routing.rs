@@ -21,6 +21,9 @@ use crate::hello::Remote;
 
 /// Past this, the farthest node is dropped; holders point to it again when it is needed.
 const TABLE: usize = 4096;
+/// The nodes that a reply names, and that a join meets at each distance. Each costs a handshake, and Kademlia's
+/// usual 20 would gain nothing: holders point the rest of the way.
+const BREADTH: NonZeroUsize = NonZeroUsize::new(8).unwrap();
 const ADDRESS_BOOK: NonZeroUsize = NonZeroUsize::new(2 * TABLE).unwrap();
 
 /// A node of the overlay.
@@ -61,6 +64,7 @@ pub(crate) fn kademlia(own: PeerId) -> kad::Behaviour<store::MemoryStore> {
     let mut config = kad::Config::new(StreamProtocol::new("/amphora/kad/1"));
     config
         .set_query_timeout(Duration::from_secs(10))
+        .set_replication_factor(BREADTH)
         .set_kbucket_inserts(kad::BucketInserts::Manual)
         .set_record_filtering(kad::StoreInserts::FilterBoth)
         .set_replication_interval(None)

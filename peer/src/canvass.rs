@@ -144,18 +144,19 @@ impl Canvass {
         answer.standings.iter().for_each(|(shard, _)| self.mark(answer.node, *shard, Mark::Declined(why.clone())));
     }
 
-    /// The holders of a poll in the order to ask them: those that answer promptly, at random.
-    fn by_preference(&self, poll: &Poll, asked: &[Batch]) -> Vec<NodeId> {
+    /// The holders of a poll in the order to ask them: those that answer promptly, at random. Of those, first
+    /// any to which a message is about to leave, as a request costs far less than a message.
+    fn by_preference(&self, poll: &Poll, asked: &[Batch], now: Instant) -> Vec<NodeId> {
         let mut nodes = poll.nodes().to_vec();
         if self.width < nodes.len() {
             nodes.rotate_left(rand::random_range(0..poll.nodes().len()));
             let hedge = self.peer.detector.hedge();
-            // A caller that could use its own copy has done so.
-            let prompt =
-                |node: &NodeId| *node != self.peer.id() && self.peer.links.lag(*node).is_some_and(|lag| lag < hedge);
-            // For many shards, as few nodes as will do.
             nodes.sort_by_cached_key(|node| {
-                (self.polls.len() > 2 && !asked.iter().any(|(other, ..)| other == node), !prompt(node))
+                let (prompt, leaving) = self.peer.links.appeal(*node, hedge, now);
+                // For many shards, as few nodes as will do.
+                let further = self.polls.len() > 2 && !asked.iter().any(|(other, ..)| other == node);
+                // A caller that could use its own copy has done so.
+                (further, !prompt || *node == self.peer.id(), !leaving || self.lane == Lane::Bulk)
             });
             nodes.truncate(self.width.saturating_sub(poll.asked()));
         }
@@ -167,7 +168,7 @@ impl Canvass {
         let mut batches: Vec<Batch> = Vec::new();
         for at in 0..self.polls.len() {
             self.polls[at].seats = self.peer.seats(self.polls[at].shard);
-            let nodes = self.by_preference(&self.polls[at], &batches);
+            let nodes = self.by_preference(&self.polls[at], &batches, now);
             let poll = &mut self.polls[at];
             let named = poll.shard.to_wire(quorum::digest(poll.nodes()));
             for node in nodes {

@@ -19,8 +19,8 @@ const ABSENT: usize = 512;
 const GIVE_UP: Duration = Duration::from_secs(600);
 /// Dials that one round may start.
 const REDIALS: usize = 4;
-/// How often Kademlia looks for nodes that have joined far away.
-const REFRESH: Duration = Duration::from_secs(300);
+/// How often Kademlia looks for nodes that have joined far away. Seldom, as it takes dozens of handshakes.
+const REFRESH: Duration = Duration::from_secs(3600);
 const LOOKUP_PACE: Duration = Duration::from_secs(2);
 
 /// A node that is not in the routing table, but may deserve to be.

@@ -128,6 +128,14 @@ impl Links {
         Some(if state.calls() > 0 { state.progress.elapsed() } else { Duration::ZERO })
     }
 
+    /// Whether a node has owed no reply in the play lane for `hedge`, and whether a message to it is about to leave.
+    pub(crate) fn appeal(&self, node: NodeId, hedge: Duration, now: Instant) -> (bool, bool) {
+        let links = self.0.lock();
+        let Some(link) = links.get(&(node, Lane::Play)) else { return (false, false) };
+        let state = link.state.lock();
+        (state.calls() == 0 || now - state.progress < hedge, !state.waiting.is_empty())
+    }
+
     /// Closes links that are idle or have a better route, and returns the nodes that have stopped answering.
     pub(crate) fn sweep(&self, route: impl Fn(NodeId) -> Option<u64>, forbearance: Duration) -> Vec<NodeId> {
         let mut stalled = Vec::new();

@@ -21,8 +21,8 @@ use libp2p::swarm::dial_opts::{DialOpts, PeerCondition};
 use libp2p::swarm::{self, ConnectionId, DialError, NetworkBehaviour, SwarmEvent};
 use libp2p::{Multiaddr, PeerId, Stream, Swarm};
 use tokio::sync::{Semaphore, mpsc, oneshot};
-use tokio_util::compat::FuturesAsyncReadCompatExt;
 
+use crate::adapter::Adapter;
 use crate::hello::{Gate, Remote};
 use crate::relay::{self, Reservations};
 use crate::routing::{self, Route, Routing};
@@ -260,7 +260,7 @@ impl Driver {
                 if let Ok(permit) = node.streams.clone().try_acquire_owned() {
                     let _ = self.inbound.try_send(Inbound {
                         remote: node.remote.clone(),
-                        io: Box::new(stream.compat()),
+                        io: Box::new(Adapter::new(stream)),
                         _permit: Some(permit),
                     });
                 }

@@ -16,7 +16,7 @@ mod sync;
 mod vetting;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -41,6 +41,8 @@ pub(crate) struct Repairs {
     waiting_chores: Mutex<Option<mpsc::Receiver<Chore>>>,
     /// Held while a shard is fetched, so that two holders do not both send what it lacks. Derived shards have their own.
     fetching: [[tokio::sync::Mutex<()>; 16]; 2],
+    /// Stubs that syncs have compared since the last turn.
+    compared: AtomicU32,
     condemned: Mutex<sweep::Condemned>,
 }
 
@@ -54,6 +56,7 @@ impl Repairs {
             waiting_chores: Mutex::new(Some(waiting)),
             fetching: Default::default(),
             condemned: Mutex::default(),
+            compared: AtomicU32::new(0),
             chores,
         }
     }

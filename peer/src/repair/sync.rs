@@ -189,6 +189,7 @@ impl Syncing<'_> {
             .ask(self.node, Lane::Bulk, self.request(job.shard, Op::List(wire::List { after: after.clone() })))
             .await?;
         let own = self.peer.on_shelf(move |shelf| shelf.stubs(job.shard, &after, PAGE)).await?;
+        self.peer.repairs.compared.fetch_add(own.len() as u32, Ordering::Relaxed);
         let end = [(theirs.more, &theirs.stubs), (own.len() >= PAGE, &own)]
             .into_iter()
             .filter(|(more, _)| *more)

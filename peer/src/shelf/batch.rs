@@ -139,13 +139,7 @@ impl<'a> Batch<'a> {
     pub(crate) fn summary_after(&self, shard: Shard, before: Summary) -> Summary {
         let changed =
             self.summaries.iter().filter(|((space, slot), _)| *space == shard.space && shard.zone.contains(*slot));
-        changed.fold(before, |sum, ((space, slot), new)| {
-            let old = self.shelf.summary(Shard::slot(*space, *slot));
-            Summary {
-                count: (sum.count + new.count).saturating_sub(old.count),
-                digest: sum.digest ^ old.digest ^ new.digest,
-            }
-        })
+        changed.fold(before, |sum, ((space, slot), new)| sum.with(self.shelf.summary(Shard::slot(*space, *slot)), *new))
     }
 
     pub(super) fn remove_row(&mut self, key: Vec<u8>) {
@@ -186,12 +180,8 @@ impl<'a> Batch<'a> {
         self.shelf.store(|store| store.write(&self.rows, sync))?;
         let mut totals = self.shelf.totals.lock();
         totals.bytes = self.bytes;
-        for (slot, summary) in self.summaries {
-            if summary.count == 0 {
-                totals.summaries.remove(&slot)
-            } else {
-                totals.summaries.insert(slot, summary)
-            };
+        for ((space, slot), summary) in self.summaries {
+            totals.summaries.set(space, slot, summary);
         }
         for (player, bytes) in self.by_player {
             if bytes == 0 {

@@ -27,14 +27,7 @@ fn start(key: impl Fn(&[u8]) -> Vec<u8>, prefix: &Name, after: &[u8]) -> Vec<u8>
 impl Shelf {
     /// The slots of a shard that have entries, from `first` on.
     pub(super) fn slots(&self, shard: Shard, first: u16, limit: usize) -> Vec<u16> {
-        let totals = self.totals.lock();
-        let slots = totals.summaries.range((shard.space, first.max(shard.zone.value))..).map(|(key, _)| *key);
-        slots
-            .take_while(|key| *key <= (shard.space, shard.zone.last()))
-            .map(|(_, slot)| slot)
-            .filter(|slot| shard.zone.contains(*slot))
-            .take(limit)
-            .collect()
+        self.totals.lock().summaries.slots(shard, first).take(limit).collect()
     }
 
     /// Up to `limit` stubs of a shard after a [`cursor`], in order of slot and name.

@@ -4,8 +4,9 @@ mod batch;
 mod entry;
 mod keys;
 mod listing;
+mod summaries;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
@@ -19,22 +20,16 @@ use tokio::sync::watch;
 pub(crate) use batch::Batch;
 pub use entry::Entry;
 pub(crate) use listing::cursor;
+use summaries::Summaries;
+pub(crate) use summaries::Summary;
 
 const CHECKSUM: usize = 8;
 /// Entries that one round of the collector handles.
 const COLLECTED: usize = 512;
 
-/// How many entries some slots have, and a digest that differs if any of them does.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Summary {
-    pub(crate) count: u64,
-    pub(crate) digest: u64,
-}
-
 #[derive(Default)]
 struct Totals {
-    /// Only slots that have entries.
-    summaries: BTreeMap<(Space, u16), Summary>,
+    summaries: Summaries,
     by_player: HashMap<String, u64>,
     bytes: u64,
 }
@@ -88,8 +83,9 @@ impl Shelf {
         let mut totals = Totals::default();
         shelf.scan(&[keys::SUMMARY], &[keys::SUMMARY + 1], |key, value| {
             if let Some(space) = Space::from_number(keys::number(key, 1)) {
-                totals.summaries.insert(
-                    (space, keys::slot(key)),
+                totals.summaries.set(
+                    space,
+                    keys::slot(key),
                     Summary { count: keys::number(value, 0), digest: keys::number(value, 8) },
                 );
             }
@@ -193,26 +189,12 @@ impl Shelf {
     }
 
     pub(crate) fn summary(&self, shard: Shard) -> Summary {
-        let totals = self.totals.lock();
-        let slots = totals.summaries.range((shard.space, shard.zone.value)..=(shard.space, shard.zone.last()));
-        let add = |sum: Summary, (_, slot): (_, &Summary)| Summary {
-            count: sum.count + slot.count,
-            digest: sum.digest ^ slot.digest,
-        };
-        slots.filter(|((_, slot), _)| shard.zone.contains(*slot)).fold(Summary::default(), add)
+        self.totals.lock().summaries.of(shard)
     }
 
     /// The groups of which this node holds anything.
     pub(crate) fn groups(&self) -> Vec<Space> {
-        let totals = self.totals.lock();
-        let next = |after: Space| {
-            totals
-                .summaries
-                .range((std::ops::Bound::Excluded((after, u16::MAX)), std::ops::Bound::Unbounded))
-                .next()
-                .map(|((space, _), _)| *space)
-        };
-        std::iter::successors(next(Space::Segments), |space| next(*space)).collect()
+        self.totals.lock().summaries.groups()
     }
 
     /// The bytes that count against the space offered.

@@ -20,6 +20,8 @@ const FIRST: usize = 50;
 const CALLS: usize = 300;
 const ROUND_TRIP: Duration = Duration::from_millis(50);
 const IDLE: Duration = Duration::from_secs(10);
+/// Lets the links and connections that the joins made close.
+const QUIET: Duration = Duration::from_secs(60);
 const GROWTH: f64 = 1.25;
 
 struct Measured {
@@ -86,8 +88,7 @@ pub(super) async fn run(options: &Options) -> Result<Run> {
             eprintln!("{} nodes", cluster.live().len());
         }
         until(12 * IDLE, async || cluster.check_groups()).await.map_err(anyhow::Error::msg)?;
-        // Lets the connections that the joins' lookups made close.
-        sleep(IDLE + IDLE / 4).await;
+        sleep(QUIET).await;
         let nodes = cluster.live();
         let sent =
             || nodes.iter().map(|(player, _)| cluster.net.traffic(&cluster.id(*player)).sent).collect::<Vec<_>>();

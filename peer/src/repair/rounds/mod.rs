@@ -4,6 +4,7 @@ mod planning;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use amphora_proto::{Ledger, NodeId, Result, Shard, Space, Zone};
@@ -18,6 +19,9 @@ use crate::{Part, Peer};
 
 /// One fellow holder is compared with this often, each in turn.
 const TURN: Duration = Duration::from_millis(1000);
+/// Writes in flight make holders differ all the time, so a turn that had much to compare puts off the next.
+const TURN_PER_STUB: Duration = Duration::from_micros(500);
+const LONGEST_TURN: Duration = Duration::from_secs(30);
 /// Lets the changes of one join or leave arrive together.
 const SETTLE: Duration = Duration::from_millis(20);
 /// The first pause before a node that failed, or was not ready, is tried again. It grows by half.
@@ -82,8 +86,11 @@ pub(super) async fn run(peer: Arc<Peer>) {
         let (behind, strays) = (rounds.plan_catching_up(&mut plan), rounds.plan_handing_over(&mut plan).await);
         peer.repairs.caught_up.send_if_modified(|caught_up| std::mem::replace(caught_up, !behind) == behind);
         if Instant::now() >= next_turn {
-            next_turn = Instant::now() + TURN;
-            rounds.plan_turn(&mut plan);
+            let earned = (TURN_PER_STUB * peer.repairs.compared.swap(0, Ordering::Relaxed)).min(LONGEST_TURN);
+            next_turn = Instant::now() + earned.max(TURN);
+            if earned < TURN {
+                rounds.plan_turn(&mut plan);
+            }
         }
         for (track @ (node, _), aims) in plan {
             if !rounds.take(track) {
@@ -99,7 +106,7 @@ pub(super) async fn run(peer: Arc<Peer>) {
             });
             syncing.push(async move { (track, aims, before, era, result.await) });
         }
-        let wake = if behind || strays { next_turn.min(Instant::now() + RETRY) } else { next_turn };
+        let wake = next_turn.min(Instant::now() + if behind || strays { RETRY } else { TURN });
         tokio::select! {
             Some((track, aims, before, era, Ok(result))) = syncing.next() => rounds.record(track, &aims, &before, era, result),
             _ = neighbours.changed() => sleep(SETTLE).await,
