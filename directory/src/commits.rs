@@ -2,6 +2,7 @@
 //! a signature.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use amphora_proto::wire::command::Action;
 use amphora_proto::{Certificate, Error, Result, Signer, status, wire};
@@ -13,8 +14,11 @@ use crate::{spreading, transactions};
 
 pub(crate) const WAITING: usize = 4096;
 const ENTRY_BYTES: usize = 256 << 10;
-/// Entries under way at once. More would shorten the wait, and cost more syncs.
+/// Entries under way at once. More would cost more syncs.
 const IN_FLIGHT: usize = 2;
+/// Where members are far apart, entries mostly wait for the network. Up to this many more then go, this far apart.
+const FURTHER: usize = 30;
+const PACE: Duration = Duration::from_millis(10);
 
 pub(crate) type Waiting = (wire::Commit, oneshot::Sender<Result<wire::CommitReply>>);
 
@@ -62,10 +66,15 @@ impl Member {
 }
 
 pub(crate) async fn run(member: Arc<Member>, mut waiting: mpsc::Receiver<Waiting>) {
-    let in_flight = Arc::new(Semaphore::new(IN_FLIGHT));
-    while let Ok(permit) = in_flight.clone().acquire_owned().await
-        && let Some(first) = waiting.recv().await
-    {
+    let (usual, further) = (Arc::new(Semaphore::new(IN_FLIGHT)), Arc::new(Semaphore::new(FURTHER)));
+    loop {
+        let paced = async {
+            tokio::time::sleep(PACE).await;
+            further.clone().acquire_owned().await
+        };
+        let permit =
+            tokio::select! { biased; permit = usual.clone().acquire_owned() => permit, permit = paced => permit };
+        let Some(first) = waiting.recv().await else { return };
         let mut bytes = first.0.encoded_len();
         let mut batch = vec![first];
         while bytes < ENTRY_BYTES

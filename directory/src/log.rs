@@ -7,6 +7,7 @@ use std::time::Duration;
 use openraft::storage::{LogFlushed, RaftLogStorage};
 use openraft::{EntryPayload, LogState, RaftLogReader, Vote};
 use rusqlite::Connection;
+use tokio::sync::watch;
 
 use crate::database::{Database, note, raft_error, set_note};
 use crate::raft::{Entry, LogId, Stored, Types};
@@ -23,6 +24,8 @@ pub(crate) struct Log {
     /// Whether a purge waits for the state to cover it. openraft purges while a snapshot is still being
     /// installed, and a crash between the two would leave neither. Its suite purges with no state at all.
     pub(crate) awaits_state: bool,
+    /// Changes whenever entries have been appended.
+    pub(crate) grown: watch::Sender<()>,
 }
 
 fn position(index: u64) -> i64 {
@@ -114,6 +117,7 @@ impl RaftLogStorage<Types> for Log {
         };
         self.database.write(true, write).await.map_err(raft_error)?;
         flushed.log_io_completed(Ok(()));
+        self.grown.send_replace(());
         Ok(())
     }
 

@@ -156,7 +156,7 @@ mod tests {
             let database = Database::open(&folder.path().join("db"), amphora_net::Tasks::new()).unwrap();
             Ok((
                 folder,
-                Log { database: database.clone(), awaits_state: false },
+                Log { database: database.clone(), awaits_state: false, grown: watch::Sender::default() },
                 Machine::open(database, Keypair::generate()).await.unwrap(),
             ))
         }

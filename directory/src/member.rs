@@ -95,11 +95,12 @@ impl Member {
         let machine = Machine::open(database.clone(), key.clone()).await.map_err(disk)?;
         let settings =
             raft::config(config.snapshot_every).validate().map_err(|error| Error::BadRequest(error.to_string()))?;
+        let grown = watch::Sender::default();
         let raft = Raft::new(
             endpoint.id().short(),
             Arc::new(settings),
-            Network(endpoint.clone()),
-            Log { database, awaits_state: true },
+            Network { endpoint: endpoint.clone(), grown: grown.subscribe() },
+            Log { database, awaits_state: true, grown },
             machine.clone(),
         );
         let raft = raft.await.map_err(|error| disk(error.into()))?;

@@ -6,7 +6,9 @@ use amphora_net::{Caller, Endpoint, Lane, within};
 use amphora_proto::wire::raft_client::RaftClient;
 use amphora_proto::wire::raft_server;
 use amphora_proto::{Contact, Error, Role, WorldTime, status, wire};
-use openraft::error::{InstallSnapshotError, PayloadTooLarge, RPCError, RaftError, RemoteError, Unreachable};
+use openraft::error::{
+    InstallSnapshotError, NetworkError, PayloadTooLarge, RPCError, RaftError, RemoteError, Unreachable,
+};
 use openraft::network::{Backoff, RPCOption};
 use openraft::raft::{
     AppendEntriesRequest, AppendEntriesResponse, InstallSnapshotRequest, InstallSnapshotResponse, VoteRequest,
@@ -15,6 +17,7 @@ use openraft::raft::{
 use openraft::{RaftNetwork, RaftNetworkFactory};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
 use tonic::{Request, Response, Status};
 
 use crate::raft::{Raft, Seat, Types};
@@ -42,14 +45,24 @@ fn unpack<T: DeserializeOwned>(endpoint: &Endpoint, message: &wire::RaftMessage)
     postcard::from_bytes(&message.body).map_err(|_| Error::malformed("a Raft message"))
 }
 
-pub(crate) struct Network(pub(crate) Endpoint);
+pub(crate) struct Network {
+    pub(crate) endpoint: Endpoint,
+    /// Changes whenever the log has grown.
+    pub(crate) grown: watch::Receiver<()>,
+}
 
 impl RaftNetworkFactory<Types> for Network {
     type Network = Link;
 
     async fn new_client(&mut self, _: u64, seat: &Seat) -> Link {
-        self.0.learn(&seat.contact());
-        Link { endpoint: self.0.clone(), member: seat.contact(), working: Instant::now() }
+        self.endpoint.learn(&seat.contact());
+        Link {
+            endpoint: self.endpoint.clone(),
+            member: seat.contact(),
+            working: Instant::now(),
+            grown: self.grown.clone(),
+            replicates: false,
+        }
     }
 }
 
@@ -58,6 +71,9 @@ pub(crate) struct Link {
     member: Contact,
     /// The last reply, or the last fresh start.
     working: Instant,
+    grown: watch::Receiver<()>,
+    /// Whether it has carried entries. The links that confirm a leader for a read never do.
+    replicates: bool,
 }
 
 type Sent<T, E = openraft::error::Infallible> = Result<T, RPCError<u64, Seat, RaftError<u64, E>>>;
@@ -89,9 +105,20 @@ impl RaftNetwork<Types> for Link {
         request: AppendEntriesRequest<Types>,
         option: RPCOption,
     ) -> Sent<AppendEntriesResponse<u64>> {
+        let (entries, mut grown) = (request.entries.len() as u64, self.grown.clone());
+        grown.mark_unchanged();
+        self.replicates |= entries > 0;
+        // openraft has one call out to a follower at a time, and follows each commit with an empty one.
+        // New entries would wait a round trip behind that, and they tell the follower all that it does.
+        let gives_way = self.replicates && entries == 0;
         // Left to its own deadline, openraft would offer a slow link the same batch for ever.
-        let entries = request.entries.len() as u64;
-        match tokio::time::timeout(option.hard_ttl().mul_f32(0.95), self.send(Call::Append(request), option)).await {
+        let sent = tokio::select! {
+            sent = tokio::time::timeout(option.hard_ttl().mul_f32(0.95), self.send(Call::Append(request), option)) => sent,
+            Ok(()) = grown.changed(), if gives_way => {
+                return Err(NetworkError::new(&Error::Unavailable("a heartbeat gave way to entries".into())).into());
+            }
+        };
+        match sent {
             Ok(sent) => sent,
             Err(_) if entries > 1 => Err(PayloadTooLarge::new_entries_hint(entries / 2).into()),
             Err(late) => Err(Unreachable::new(&late).into()),

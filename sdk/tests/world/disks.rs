@@ -107,3 +107,20 @@ async fn a_corrupt_record_with_no_other_holder_is_an_error_and_can_be_replaced()
     ada.put("/a", "new").safe().await.unwrap();
     all_read(&cluster, "/a", Some("new")).await;
 }
+
+#[cfg(feature = "rocksdb")]
+#[tokio::test]
+async fn a_node_on_rocksdb_returns_with_what_it_held() {
+    let cluster = Cluster::start(Layout { disk: true, ..layout("") }).await.unwrap();
+    let ada = node(&cluster, cluster.join_with(|builder| builder.store(amphora::StoreKind::RocksDb)).await.unwrap());
+    let large = Bytes::from(vec![7; 300_000]);
+    ada.put("/chest", "gold").at(1.0, 1.0).safe().await.unwrap();
+    ada.put("/map", large.clone()).safe().await.unwrap();
+    cluster.leave(0).await;
+    assert!(cluster.folder(0).join("objects.rocksdb").is_dir());
+    let ada = cluster.restart(0).await.unwrap();
+    settle(&cluster).await;
+    all_read(&cluster, "/chest", Some("gold")).await;
+    assert!(read(&ada, "/map", ReadMode::Safe).await.unwrap() == large);
+    assert_eq!(ada.list_area(amphora::Area::around(0.0, 0.0, 5.0)).await.unwrap().objects.len(), 1);
+}
