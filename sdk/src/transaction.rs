@@ -71,6 +71,7 @@ impl Node {
     /// write comes between. The object keeps its position, metadata, owner and expiry.
     ///
     /// `change` is given none if the object does not exist, and may return none to leave it as it is.
+    /// Each read and write has the node's deadline, and no new attempt starts once that long has passed.
     pub async fn update<V: Into<Bytes>>(
         &self,
         name: impl IntoName,
@@ -81,7 +82,7 @@ impl Node {
             return Err(Error::not_guarded(&name));
         }
         loop {
-            let old = self.get(&name).safe().timeout(deadline - Instant::now()).await?;
+            let old = self.get(&name).safe().await?;
             let Some(value) = change(old.as_ref()).map(Into::into) else { return Ok(None) };
             let mut put = self.put(&name, value).if_absent();
             if let Some(old) = old.as_ref().map(Object::info) {
@@ -93,7 +94,7 @@ impl Node {
                     put = put.ttl(expires.duration_since(self.now()).unwrap_or_default().max(Duration::from_micros(1)));
                 }
             }
-            match put.timeout(deadline - Instant::now()).await {
+            match put.await {
                 Err(Error::Conflict { .. }) if Instant::now() + pause < deadline => {
                     tokio::time::sleep(pause.mul_f64(rand::random())).await
                 }

@@ -8,7 +8,9 @@ use std::time::Duration;
 use amphora_net::Lane;
 use amphora_proto::wire::Tiers;
 use amphora_proto::wire::request::Op;
-use amphora_proto::{Circle, Error, GroupId, Grouping, Name, NodeId, Result, Shard, Space, World, WorldTime, wire};
+use amphora_proto::{
+    Circle, Error, GroupId, Grouping, Name, NodeId, Position, Result, Shard, Space, World, WorldTime, wire,
+};
 use bytes::Bytes;
 use futures::future::ready;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
@@ -16,7 +18,6 @@ use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
 
 use super::Chore;
-use super::refile::sites;
 use super::vetting::PATIENCE;
 use crate::Peer;
 use crate::canvass::{Answer, Canvass};
@@ -24,11 +25,13 @@ use crate::shelf::cursor;
 
 /// Lets the former holders hand over first.
 const HAND_OVER: Duration = Duration::from_millis(1500);
-/// The rest after a comparison, and more for each object listed. A change of the sites cuts it short.
+/// The rest after a comparison, and more for each object listed. A change of the sites nearby cuts it short.
 const REST: Duration = Duration::from_secs(4);
 const REST_PER_OBJECT: Duration = Duration::from_millis(10);
 /// A group whose ledger stays the same is compared this often.
 const ROUTINE: Duration = Duration::from_secs(300);
+/// A cell has six neighbours on average.
+const NEIGHBOURS: usize = 12;
 const AT_ONCE: usize = 16;
 /// Stubs that one listing takes, however many a holder invents.
 const STUBS: usize = 4 << 20;
@@ -52,6 +55,11 @@ fn tiles(world: &World, group: GroupId) -> Vec<Shard> {
     Shard::tiles(bounds, &Circle { centre, radius })
 }
 
+/// The sites that can shape the cell around `site`.
+fn surroundings(world: &World, site: Position) -> Vec<(GroupId, Position)> {
+    world.map.by_distance(site).into_iter().take(NEIGHBOURS).map(|group| (group.id, group.site)).collect()
+}
+
 impl Peer {
     pub(super) async fn reconcile(self: Arc<Self>) {
         let (mut ledgers, mut worlds) = (self.ledger.subscribe(), self.session.watch_world());
@@ -59,31 +67,29 @@ impl Peer {
             sleep(HAND_OVER).await;
             ledgers.mark_unchanged();
             let world = worlds.borrow_and_update().clone();
-            let compared = match self.group().filter(|group| group.super_peer.id == self.id()) {
-                Some(group) => self.compare(&world, group.id).await.map(Some),
-                None => Ok(None),
-            };
-            let due = async {
-                match compared {
-                    Ok(None) => {}
-                    Ok(Some(objects)) => sleep(REST + REST_PER_OBJECT * objects).await,
-                    Err(error) => {
-                        tracing::debug!("cannot compare the group with its tiles: {error}");
-                        return sleep(REST).await;
-                    }
-                }
+            let Some(group) = self.group().filter(|group| group.super_peer.id == self.id()) else {
                 let _ = timeout(ROUTINE, ledgers.changed()).await;
+                continue;
             };
-            let before = sites(&world.map);
+            let mut objects = 0;
+            let compared = self.compare(&world, group.id, &mut objects).await;
+            let due = async {
+                sleep(REST + REST_PER_OBJECT * objects).await;
+                match compared {
+                    Ok(()) => _ = timeout(ROUTINE, ledgers.changed()).await,
+                    Err(error) => tracing::debug!("cannot compare the group with its tiles: {error}"),
+                }
+            };
+            let before = surroundings(&world, group.site);
             tokio::select! {
                 () = due => {}
-                _ = async { worlds.wait_for(|world| sites(&world.map) != before).await.is_ok() } => {}
+                _ = async { worlds.wait_for(|world| surroundings(world, group.site) != before).await.is_ok() } => {}
             }
         }
     }
 
-    /// Mends every object that only one side lists at its version. Returns how many objects there were.
-    async fn compare(self: &Arc<Self>, world: &World, group: GroupId) -> Result<u32> {
+    /// Mends every object that only one side lists at its version. Counts the objects listed.
+    async fn compare(self: &Arc<Self>, world: &World, group: GroupId, objects: &mut u32) -> Result<()> {
         let owed_to_both = |Listed { stub, .. }: &Listed| {
             stub.tiers() == Tiers::Both
                 && self.session.now() < WorldTime::end(stub.ends)
@@ -96,7 +102,7 @@ impl Peer {
             .map_ok(|copy| copy.stub.fingerprint)
             .try_collect()
             .await?;
-        let (mut objects, failure) = (0, Mutex::new(None));
+        let failure = Mutex::new(None);
         // One object's trouble must not keep back those that are listed after it.
         let mend = |copy| async {
             if let Err(error) = self.mend(copy).await {
@@ -105,7 +111,7 @@ impl Peer {
             Ok(())
         };
         self.listing(tiles(world, group))
-            .inspect_ok(|_| objects += 1)
+            .inspect_ok(|_| *objects += 1)
             .try_filter(|copy| ready(owed_to_both(copy) && !unmatched.remove(&copy.stub.fingerprint)))
             .try_for_each_concurrent(AT_ONCE, mend)
             .await?;
@@ -115,7 +121,7 @@ impl Peer {
                 .try_for_each_concurrent(AT_ONCE, mend)
                 .await?;
         }
-        failure.into_inner().map_or(Ok(objects), Err)
+        failure.into_inner().map_or(Ok(()), Err)
     }
 
     /// Evicts a copy if it is stale, and otherwise sends it to every place that is owed it.

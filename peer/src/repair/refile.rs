@@ -14,7 +14,7 @@ use crate::shelf::{Shelf, cursor};
 
 const CHECK: Duration = Duration::from_secs(1);
 
-pub(super) fn sites(map: &Map) -> Vec<(u64, amphora_proto::Position)> {
+fn sites(map: &Map) -> Vec<(u64, amphora_proto::Position)> {
     map.groups.iter().map(|group| (group.id, group.site)).collect()
 }
 

@@ -1,7 +1,7 @@
 //! Bringing two holders of some shards into step. They compare summaries, narrow down to where
 //! those differ, and send only what the other lacks.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 
 use crate::holder::combined_digest;
 use crate::limits::{PAGE, SHARDS};
-use crate::shelf::{Summary, cursor};
+use crate::shelf::{Entry, Summary, cursor};
 use crate::{Peer, quorum};
 
 /// A shard with more entries than this is split before it is listed.
@@ -46,12 +46,23 @@ struct Job {
     trust_own: bool,
 }
 
+/// A copy that one side would gain from, and whether that side has an older one.
+struct Gain {
+    shard: Shard,
+    name: Name,
+    replaces: bool,
+}
+
 struct Syncing<'a> {
     peer: &'a Arc<Peer>,
     node: NodeId,
     forged: AtomicBool,
     /// The first failure in each shard that could not be settled. The others go on.
     unsettled: Mutex<Vec<(Shard, Error)>>,
+    /// Whether this node has run out of space, and the writers for whom the other has no more. Copies
+    /// that would only be refused then stay where they are; those that replace one still go.
+    full: AtomicBool,
+    unwelcome: Mutex<HashSet<String>>,
 }
 
 fn summary(standing: &wire::Standing) -> Summary {
@@ -69,7 +80,14 @@ fn improves(offered: &wire::Stub, held: Option<&wire::Stub>, now: WorldTime) -> 
 impl Peer {
     /// Syncs shards with a node. Returns for each that was settled whether that node holds it and has caught up.
     pub(super) async fn sync(self: &Arc<Self>, node: NodeId, aims: &[(Shard, Aim)]) -> Result<Vec<Option<bool>>> {
-        let syncing = Syncing { peer: self, node, forged: AtomicBool::new(false), unsettled: Mutex::default() };
+        let syncing = Syncing {
+            peer: self,
+            node,
+            forged: AtomicBool::new(false),
+            unsettled: Mutex::default(),
+            full: AtomicBool::new(false),
+            unwelcome: Mutex::default(),
+        };
         let mut ready = Vec::new();
         for aims in aims.chunks(SHARDS) {
             let shards: Vec<_> = aims.iter().map(|(shard, _)| *shard).collect();
@@ -207,27 +225,31 @@ impl Syncing<'_> {
         let gains = |from: &BTreeMap<Bytes, wire::Stub>, to: &BTreeMap<Bytes, wire::Stub>| -> Vec<_> {
             let gains = from.iter().filter(|(at, stub)| improves(stub, to.get(*at), now));
             gains
-                .filter_map(|(_, stub)| {
-                    Some((Shard::slot(job.shard.space, stub.slot as u16), Name::from_key(stub.name.clone()).ok()?))
+                .filter_map(|(at, stub)| {
+                    let (shard, name) =
+                        (Shard::slot(job.shard.space, stub.slot as u16), Name::from_key(stub.name.clone()).ok()?);
+                    Some(Gain { shard, name, replaces: to.contains_key(at) })
                 })
                 .collect()
         };
         let window = if job.shard.space == Space::Segments { 2 } else { 128 };
         if job.fetch {
-            let wanted = gains(&theirs, &own).into_iter().filter(|(_, name)| !self.peer.repairs.is_condemned(name));
-            stream::iter(wanted.map(Ok))
-                .try_for_each_concurrent(window, |(shard, name)| self.fetch(job, shard, name))
-                .await?;
+            let wanted = gains(&theirs, &own).into_iter().filter(|gain| !self.peer.repairs.is_condemned(&gain.name));
+            stream::iter(wanted.map(Ok)).try_for_each_concurrent(window, |gain| self.fetch(job, gain)).await?;
         }
         if job.send {
             stream::iter(gains(&own, &theirs).into_iter().map(Ok))
-                .try_for_each_concurrent(window, |(shard, name)| self.send(job, shard, name))
+                .try_for_each_concurrent(window, |gain| self.send(job, gain))
                 .await?;
         }
         Ok(end)
     }
 
-    async fn fetch(&self, job: Job, shard: Shard, name: Name) -> Result<()> {
+    async fn fetch(&self, job: Job, Gain { shard, name, replaces }: Gain) -> Result<()> {
+        if !replaces && self.full.load(Ordering::Relaxed) {
+            self.unsettle(job.shard, Error::StoreFull("this node is full".into()));
+            return Ok(());
+        }
         let get = self.request(shard, Op::Get(wire::Get { name: name.key(), header_only: false }));
         let reply = match self.peer.send(self.node, Lane::Bulk, get).await {
             Ok(reply) => reply?,
@@ -250,14 +272,27 @@ impl Syncing<'_> {
         Ok(())
     }
 
-    async fn send(&self, job: Job, shard: Shard, name: Name) -> Result<()> {
+    async fn send(&self, job: Job, Gain { shard, name, replaces }: Gain) -> Result<()> {
         let Some(entry) = self.peer.on_shelf(move |shelf| shelf.get(shard.space, &name)).await? else {
+            // Its stub may have hidden an older version that this node now lacks.
+            self.unsettle(job.shard, Error::Unavailable("a copy went while it was compared".into()));
             return Ok(());
         };
+        if !replaces && self.unwelcome.lock().contains(entry.record.writer()) {
+            self.note_no_room_there(job, Error::StoreFull("it has no room for that player".into()));
+            return Ok(());
+        }
         if job.trust_own || self.peer.vet(&entry.record, shard, self.peer.id()).await? {
             self.put(job, self.node, shard, &entry.record, entry.keep_until.0).await?;
         }
         Ok(())
+    }
+
+    /// The other's lack of room is no reason for this node not to serve what it has, but it must not drop it.
+    fn note_no_room_there(&self, job: Job, why: Error) {
+        if !job.fetch {
+            self.unsettle(job.shard, why);
+        }
     }
 
     async fn put(&self, job: Job, node: NodeId, shard: Shard, record: &Record, keep_until: u64) -> Result<()> {
@@ -271,9 +306,17 @@ impl Syncing<'_> {
         match self.peer.ask(node, Lane::Bulk, self.request(shard, Op::Put(put))).await {
             // One record that the rules refuse must not hold up the rest.
             Ok(_) | Err(Error::Forbidden(_) | Error::BadRequest(_)) => Ok(()),
-            // The other's lack of room is no reason for this node not to serve what it has.
-            Err(Error::StoreFull(_)) if job.fetch && node == self.node => Ok(()),
+            Err(full @ Error::StoreFull(_)) if node == self.node => {
+                self.unwelcome.lock().insert(record.writer().into());
+                self.note_no_room_there(job, full);
+                Ok(())
+            }
             Err(full @ Error::StoreFull(_)) => {
+                // Unless it is only the writer that has had its share.
+                let has_had_share = self.peer.shelf.bytes_of(record.writer())
+                    + Entry::new(record.clone(), 0, WorldTime(0)).weight()
+                    > self.peer.session.world().settings.stored_bytes;
+                self.full.fetch_or(!has_had_share, Ordering::Relaxed);
                 self.unsettle(job.shard, full);
                 Ok(())
             }

@@ -98,9 +98,7 @@ impl<'a> Batch<'a> {
 
     fn usage(&mut self, player: &str) -> &mut u64 {
         let shelf = self.shelf;
-        self.by_player
-            .entry(player.into())
-            .or_insert_with(|| shelf.totals.lock().by_player.get(player).copied().unwrap_or(0))
+        self.by_player.entry(player.into()).or_insert_with(|| shelf.bytes_of(player))
     }
 
     fn tally(&mut self, space: Space, slot: u16, digest: u64, adding: bool) {

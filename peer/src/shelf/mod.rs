@@ -202,6 +202,11 @@ impl Shelf {
         self.totals.lock().bytes
     }
 
+    /// Those of them that count against one player's allowance.
+    pub(crate) fn bytes_of(&self, player: &str) -> u64 {
+        self.totals.lock().by_player.get(player).copied().unwrap_or(0)
+    }
+
     /// Drops expired content and markers that have served. Returns whether more is due.
     pub(crate) fn collect(&self, now: WorldTime) -> Result<bool> {
         let mut due = Vec::new();

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use amphora_net::Lane;
 use amphora_proto::wire::backup_item::Item;
-use amphora_proto::{Error, Keypair, NodeId, Result, WorldTime, wire};
+use amphora_proto::{Error, Keypair, NodeId, Result, Verifier, WorldTime, wire};
 use futures::{TryStreamExt, stream};
 
 use super::format::Reader;
@@ -61,11 +61,15 @@ impl Directory {
 /// Gives the keeper every entry.
 async fn fill(keeper: &Node, mut reader: Reader<'_>) -> Result<()> {
     let peer = keeper.peer();
+    let verifier = &Verifier::new(peer.session.endpoint.world_key());
     let store = |entry: wire::Entry| async move {
-        let record = peer.verify(peer.id(), entry.record.unwrap_or_default())?;
-        let shards = peer
-            .session
-            .world()
+        let (record, world) = (entry.record.unwrap_or_default(), peer.session.world());
+        // The export may have met the marker of a guarded object that came and went after the directory's state was taken.
+        if world.has_undone(&verifier.recall(record.clone())?) {
+            return Ok(());
+        }
+        let record = peer.verify(peer.id(), record)?;
+        let shards = world
             .places(&record)
             .into_iter()
             .filter(|shard| shard.space.group().is_none())

@@ -17,6 +17,8 @@ use crate::Node;
 use crate::folder::Folder;
 
 /// A running member of a world's directory. Dropping it stops it as a crash would.
+///
+/// openraft logs routine events as errors, so give a `tracing` subscriber the filter `openraft=off`.
 pub struct Directory {
     pub(crate) member: Arc<Member>,
     pub(crate) endpoint: Endpoint,

@@ -103,3 +103,19 @@ async fn a_member_whose_database_or_key_is_missing_founds_no_new_world() {
     }
     Directory::builder(folder.path()).start().await.unwrap().stop().await;
 }
+
+#[tokio::test]
+async fn a_backup_that_was_taken_while_guarded_objects_came_and_went_imports() {
+    let (cluster, folder) = (start(layout(""), 3).await, tempfile::tempdir().unwrap());
+    let (ada, operator, backup) = (node(&cluster, 1), cluster.operator().await.unwrap(), folder.path().join("backup"));
+    // Each segment takes the export a round trip, between the directory's state and the overlay's markers.
+    ada.put("/guarded/large", vec![7; 8 << 20]).await.unwrap();
+    cluster.net.set_delay(Duration::from_millis(25), Duration::ZERO);
+    let play = async {
+        for turn in 0.. {
+            ada.lock(format!("/guarded/{turn}"), PATIENCE).await.unwrap().release().await.unwrap();
+        }
+    };
+    tokio::select! { exported = operator.export(&backup) => assert!(exported.unwrap() >= 1), () = play => unreachable!() }
+    Directory::import(&backup, folder.path().join("new"), None).await.unwrap();
+}
