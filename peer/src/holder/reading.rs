@@ -7,6 +7,7 @@ use amphora_proto::{Certificate, Error, Filter, Name, Result, Shard, Space, limi
 
 use crate::Peer;
 use crate::limits::PAGE;
+use crate::repair::Chore;
 use crate::shelf::{Entry, Summary};
 
 /// One number for the summaries of several shards, in their order.
@@ -45,6 +46,10 @@ impl Peer {
                 );
                 reply.stubs = self.shelf.matching(&shards, &filter, &scan.after, limit, self.session.now())?;
                 reply.more = reply.stubs.len() >= limit;
+            }
+            Some(Op::Doubt(name)) => {
+                let entry = self.shelf.get(Space::Tiles, &Name::from_key(name)?)?;
+                entry.into_iter().for_each(|entry| self.repairs.queue(Chore::doubt(entry.record)));
             }
             Some(Op::Farewell(_)) => self.part_with(caller.key),
             Some(Op::Put(_) | Op::Evict(_)) | None => {}

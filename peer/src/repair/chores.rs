@@ -1,4 +1,4 @@
-//! Deliveries that a holder owes to other holders.
+//! What a holder owes to the copies in groups and tiles.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -29,6 +29,8 @@ enum Task {
     Evict(Record),
     /// Send the record to its holders; perhaps only to those in its group and its tile.
     Spread { derived_only: bool },
+    /// Drop this node's header in a tile if the overlay lacks its version.
+    Doubt,
 }
 
 /// The group and tile that `old` is in and `new` is not.
@@ -55,6 +57,10 @@ impl Chore {
         Self { record, task: Task::Spread { derived_only }, attempts: 0 }
     }
 
+    pub(crate) fn doubt(record: Record) -> Self {
+        Self { record, task: Task::Doubt, attempts: 0 }
+    }
+
     pub(super) fn is_eviction(&self) -> bool {
         matches!(self.task, Task::Evict(_))
     }
@@ -62,6 +68,7 @@ impl Chore {
     fn shards(&self, world: &World) -> Vec<Shard> {
         match &self.task {
             Task::Evict(old) => vacated(world, old, &self.record),
+            Task::Doubt => Vec::new(),
             Task::Spread { derived_only } => world
                 .places(&self.record)
                 .into_iter()
@@ -87,6 +94,11 @@ impl Peer {
     /// Returns whether the chore is done. Once a majority has it, repair brings the other holders in step.
     async fn attempt(self: &Arc<Self>, chore: &Chore) -> bool {
         let op = match chore.task {
+            // Whoever doubted it will again, so one attempt is enough.
+            Task::Doubt => {
+                let _ = self.retract(&chore.record).await;
+                return true;
+            }
             Task::Evict(_) => Op::Evict(chore.record.to_wire()),
             Task::Spread { derived_only } => {
                 // A late copy must not bring back what a newer version has evicted meanwhile.

@@ -136,12 +136,13 @@ impl Peer {
         if !self.vet(&copy, shard, holder).await? {
             return Ok(());
         }
+        let rank = copy.rank();
         // A tile has only the header.
         let whole = if copy.content().is_some() { Some(copy) } else { self.whole_in_overlay(&copy).await? };
-        if let Some(whole) = whole {
-            // Not by the queue, where a whole cell would crowd out the evictions.
-            self.do_chore(Chore::spread(whole, true)).await;
-        }
+        let whole = whole.filter(|whole| whole.rank() >= rank);
+        let whole = whole.ok_or_else(|| Error::Unavailable("a write has reached only its tile so far".into()))?;
+        // Not by the queue, where a whole cell would crowd out the evictions.
+        self.do_chore(Chore::spread(whole, true)).await;
         Ok(())
     }
 

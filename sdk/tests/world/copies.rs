@@ -98,3 +98,25 @@ async fn a_change_in_a_group_finds_copies_that_it_or_its_tiles_lack_or_have_kept
     let holdings = peer(&ada).holdings().await.unwrap();
     assert_eq!(holdings.iter().filter(|holding| holding.shard.space == Space::Tiles).count(), 90);
 }
+
+#[tokio::test]
+async fn a_write_that_reached_only_its_tile_is_dropped_and_hides_no_earlier_version() {
+    let cluster = start(layout(""), 3).await;
+    let ada = node(&cluster, 1);
+    let ago = async |uri, x, seconds| {
+        let version = Version::new(peer(&ada).session.now() - Duration::from_secs(seconds), peer(&ada).id().short());
+        let (version, position) = (Some(version.into()), Some(Position::new(x, 1.0).into()));
+        craft(&ada, uri, "x", wire::Header { version, position, ..Default::default() }).await
+    };
+    let whole = ago("/cart", 1.0, 50).await;
+    for shard in places(&ada, &whole) {
+        plant(&ada, shard, &whole).await;
+    }
+    for lost in [ago("/cart", 30.0, 40).await, ago("/ghost", 1.0, 40).await] {
+        plant(&ada, places(&ada, &lost)[2], &lost.header_only()).await;
+    }
+    cluster.join(Position::new(500.0, 500.0)).await.unwrap();
+    settle(&cluster).await;
+    let found = ada.list_area(amphora::Area::around(1.0, 1.0, 5.0)).await.unwrap().objects;
+    assert_eq!(found.iter().map(|info| info.version()).collect::<Vec<_>>(), [whole.version()]);
+}
