@@ -31,7 +31,7 @@ fn copy(from: &Path, to: PathBuf) -> PathBuf {
 /// With `KEEP_FORMAT=1` and no such folder yet, it writes the folder first.
 #[test]
 fn a_rocksdb_peer_of_format_1_opens_whole() {
-    let stored = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../sdk/tests/formats/1");
+    let stored = Path::new("../../sdk/tests/formats/1");
     let (scratch, kept) = (tempfile::tempdir().unwrap(), stored.join("rocksdb-peer/objects.rocksdb"));
     let sqlite = copy(&stored.join("sqlite-peer"), scratch.path().join("sqlite"));
     let expected = rows(&SqliteStore::open(&sqlite.join("objects.sqlite")).unwrap());

@@ -24,7 +24,7 @@ fn objects() -> [(&'static str, Bytes); 7] {
 }
 
 fn stored(format: u32) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/formats/{format}"))
+    format!("tests/formats/{format}").into()
 }
 
 /// Copies a folder, less what ties it to the ports and locks of one run.
