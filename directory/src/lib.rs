@@ -15,6 +15,7 @@ mod machine;
 mod member;
 mod membership;
 mod network;
+mod pipeline;
 mod raft;
 mod service;
 mod spreading;

@@ -2,12 +2,13 @@
 
 use std::fmt::Debug;
 use std::ops::{Bound, RangeBounds};
+use std::sync::Arc;
 use std::time::Duration;
 
 use openraft::storage::{LogFlushed, RaftLogStorage};
 use openraft::{EntryPayload, LogState, RaftLogReader, Vote};
 use rusqlite::Connection;
-use tokio::sync::watch;
+use tokio::sync::broadcast;
 
 use crate::database::{Database, note, raft_error, set_note};
 use crate::raft::{Entry, LogId, Stored, Types};
@@ -24,8 +25,8 @@ pub(crate) struct Log {
     /// Whether a purge waits for the state to cover it. openraft purges while a snapshot is still being
     /// installed, and a crash between the two would leave neither. Its suite purges with no state at all.
     pub(crate) awaits_state: bool,
-    /// Changes whenever entries have been appended.
-    pub(crate) grown: watch::Sender<()>,
+    /// Entries, once they are synced. Not before: a leader that restarts goes on in its term, and would reuse their ids.
+    pub(crate) appended: broadcast::Sender<Arc<[Entry]>>,
 }
 
 fn position(index: u64) -> i64 {
@@ -101,23 +102,23 @@ impl RaftLogStorage<Types> for Log {
     where
         I: IntoIterator<Item = Entry> + Send,
     {
-        let entries: Vec<_> = entries.into_iter().collect();
+        let entries: Arc<[Entry]> = entries.into_iter().collect();
+        let rows = entries.clone();
         let write = move |connection: &Connection| {
-            for mut entry in entries {
+            for Entry { log_id, payload } in rows.iter() {
                 // The command has a column of its own, as JSON would quadruple it.
-                let command = if let EntryPayload::Normal(command) = &mut entry.payload {
-                    Some(std::mem::take(command))
-                } else {
-                    None
+                let (payload, command) = match payload {
+                    EntryPayload::Normal(command) => (EntryPayload::Normal(Vec::new()), Some(command)),
+                    other => (other.clone(), None),
                 };
-                let row = (position(entry.log_id.index), serde_json::to_string(&entry)?, command);
+                let row = (position(log_id.index), serde_json::to_string(&Entry { log_id: *log_id, payload })?, command);
                 connection.prepare_cached("REPLACE INTO log VALUES (?, ?, ?)")?.execute(row)?;
             }
             Ok(())
         };
         self.database.write(true, write).await.map_err(raft_error)?;
         flushed.log_io_completed(Ok(()));
-        self.grown.send_replace(());
+        let _ = self.appended.send(entries);
         Ok(())
     }
 

@@ -15,7 +15,7 @@ use amphora_proto::{
 use openraft::error::{ClientWriteError, RaftError};
 use parking_lot::Mutex;
 use prost::Message;
-use tokio::sync::{Notify, mpsc, watch};
+use tokio::sync::{Notify, broadcast, mpsc, watch};
 use tonic::service::Routes;
 
 use crate::database::Database;
@@ -27,7 +27,7 @@ use crate::raft::{self, Raft, Seat};
 use crate::service::Service;
 use crate::spreading::Spreading;
 use crate::tables::{Fault, Table, Tables};
-use crate::{commits, upkeep};
+use crate::{commits, pipeline, upkeep};
 
 /// The longest wait for an entry to commit.
 const COMMIT: Duration = Duration::from_secs(2);
@@ -95,12 +95,12 @@ impl Member {
         let machine = Machine::open(database.clone(), key.clone()).await.map_err(disk)?;
         let settings =
             raft::config(config.snapshot_every).validate().map_err(|error| Error::BadRequest(error.to_string()))?;
-        let grown = watch::Sender::default();
+        let appended = broadcast::Sender::new(pipeline::FLIGHTS);
         let raft = Raft::new(
             endpoint.id().short(),
             Arc::new(settings),
-            Network { endpoint: endpoint.clone(), grown: grown.subscribe() },
-            Log { database, awaits_state: true, grown },
+            Network { endpoint: endpoint.clone(), appended: appended.clone() },
+            Log { database, awaits_state: true, appended },
             machine.clone(),
         );
         let raft = raft.await.map_err(|error| disk(error.into()))?;

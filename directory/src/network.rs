@@ -1,26 +1,30 @@
 //! Raft's messages between members. Each carries world time, so every member has the leader's.
 
+use std::pin::pin;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use amphora_net::{Caller, Endpoint, Lane, within};
 use amphora_proto::wire::raft_client::RaftClient;
 use amphora_proto::wire::raft_server;
-use amphora_proto::{Contact, Error, Role, WorldTime, status, wire};
+use amphora_proto::{Error, NodeId, Role, WorldTime, status, wire};
 use openraft::error::{
-    InstallSnapshotError, NetworkError, PayloadTooLarge, RPCError, RaftError, RemoteError, Unreachable,
+    InstallSnapshotError, PayloadTooLarge, RPCError, RaftError, RemoteError, Unreachable,
 };
 use openraft::network::{Backoff, RPCOption};
 use openraft::raft::{
     AppendEntriesRequest, AppendEntriesResponse, InstallSnapshotRequest, InstallSnapshotResponse, VoteRequest,
     VoteResponse,
 };
-use openraft::{RaftNetwork, RaftNetworkFactory};
+use openraft::{RaftNetwork, RaftNetworkFactory, Vote};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use tokio::sync::watch;
+use tokio::sync::broadcast::error::RecvError;
+use tokio::sync::{broadcast, oneshot};
 use tonic::{Request, Response, Status};
 
-use crate::raft::{Raft, Seat, Types};
+use crate::pipeline::Pipeline;
+use crate::raft::{Entry, LogId, Raft, Seat, Types};
 
 /// A connection that has carried no reply for this long is made afresh.
 const STALLED: Duration = Duration::from_secs(4);
@@ -45,10 +49,17 @@ fn unpack<T: DeserializeOwned>(endpoint: &Endpoint, message: &wire::RaftMessage)
     postcard::from_bytes(&message.body).map_err(|_| Error::malformed("a Raft message"))
 }
 
+type Sent<T, E = openraft::error::Infallible> = Result<T, RPCError<u64, Seat, RaftError<u64, E>>>;
+
+async fn deliver<T: DeserializeOwned>(endpoint: &Endpoint, member: NodeId, call: Call, ttl: Duration) -> Result<T, Error> {
+    let mut client = RaftClient::new(endpoint.channel(member, Lane::Play).await?);
+    unpack(endpoint, &within(ttl, client.deliver(pack(endpoint, &call)?)).await?)
+}
+
 pub(crate) struct Network {
     pub(crate) endpoint: Endpoint,
-    /// Changes whenever the log has grown.
-    pub(crate) grown: watch::Receiver<()>,
+    /// Entries, once they are in this member's log.
+    pub(crate) appended: broadcast::Sender<Arc<[Entry]>>,
 }
 
 impl RaftNetworkFactory<Types> for Network {
@@ -58,44 +69,111 @@ impl RaftNetworkFactory<Types> for Network {
         self.endpoint.learn(&seat.contact());
         Link {
             endpoint: self.endpoint.clone(),
-            member: seat.contact(),
+            member: seat.contact().id,
             working: Instant::now(),
-            grown: self.grown.clone(),
+            appended: self.appended.subscribe(),
+            pipeline: Pipeline::after(None),
             replicates: false,
         }
     }
 }
 
+/// The way to one member. openraft makes a new one for each term.
 pub(crate) struct Link {
     endpoint: Endpoint,
-    member: Contact,
+    member: NodeId,
     /// The last reply, or the last fresh start.
     working: Instant,
-    grown: watch::Receiver<()>,
+    appended: broadcast::Receiver<Arc<[Entry]>>,
+    /// Each reply is whether the follower took the entries.
+    pipeline: Pipeline<oneshot::Receiver<bool>>,
     /// Whether it has carried entries. The links that confirm a leader for a read never do.
     replicates: bool,
 }
 
-type Sent<T, E = openraft::error::Infallible> = Result<T, RPCError<u64, Seat, RaftError<u64, E>>>;
+/// What the entries that go ahead of one of openraft's calls share with it.
+#[derive(Clone, Copy)]
+struct Terms {
+    vote: Vote<u64>,
+    leader_commit: Option<LogId>,
+    ttl: Duration,
+}
 
 impl Link {
+    async fn replace_if_stalled(&mut self) {
+        if self.working.elapsed() > STALLED {
+            self.working = Instant::now();
+            self.endpoint.disconnect(self.member).await;
+        }
+    }
+
+    fn take<T, E: std::error::Error>(&mut self, reply: Result<Result<T, RaftError<u64, E>>, Error>) -> Sent<T, E> {
+        let reply = reply.map_err(|error| Unreachable::new(&error))?;
+        self.working = Instant::now();
+        Ok(reply.map_err(|error| RemoteError::new(self.member.short(), error))?)
+    }
+
     async fn send<T: DeserializeOwned, E: std::error::Error + DeserializeOwned>(
         &mut self,
         call: Call,
         option: RPCOption,
     ) -> Sent<T, E> {
-        if self.working.elapsed() > STALLED {
-            self.working = Instant::now();
-            self.endpoint.disconnect(self.member.id).await;
+        self.replace_if_stalled().await;
+        let reply = deliver(&self.endpoint, self.member, call, option.hard_ttl()).await;
+        self.take(reply)
+    }
+
+    fn send_ahead(&mut self, entries: &[Entry], Terms { vote, leader_commit, ttl }: Terms) {
+        self.pipeline.offer(entries, &vote, |previous| {
+            let request = AppendEntriesRequest { vote, prev_log_id: Some(previous), leader_commit, entries: entries.to_vec() };
+            let (endpoint, member, (taken, reply)) = (self.endpoint.clone(), self.member, oneshot::channel());
+            self.endpoint.tasks().spawn(async move {
+                let reply: Result<Result<AppendEntriesResponse<u64>, RaftError<u64>>, _> =
+                    deliver(&endpoint, member, Call::Append(request), ttl).await;
+                let _ = taken.send(matches!(reply, Ok(Ok(AppendEntriesResponse::Success))));
+            });
+            reply
+        });
+    }
+
+    /// Answers from what has gone ahead. If any of that failed, the request itself goes and finds out why.
+    async fn replicate(&mut self, request: AppendEntriesRequest<Types>, ttl: Duration) -> Sent<AppendEntriesResponse<u64>> {
+        let terms = Terms { vote: request.vote, leader_commit: request.leader_commit, ttl };
+        let (previous, last) = (request.prev_log_id, request.entries.last().map(|entry| entry.log_id));
+        while self.pipeline.is_past(previous) {
+            if let Some(answer) = self.pipeline.answer(previous, last) {
+                self.working = Instant::now();
+                return Ok(answer);
+            }
+            let Some(due) = self.pipeline.due() else { break };
+            tokio::select! {
+                biased;
+                taken = due => if taken == Ok(true) { self.pipeline.land() } else { break },
+                entries = next(&mut self.appended) => self.send_ahead(&entries, terms),
+            }
         }
-        let exchange = async {
-            let mut client = RaftClient::new(self.endpoint.channel(self.member.id, Lane::Play).await?);
-            let reply = within(option.hard_ttl(), client.deliver(pack(&self.endpoint, &call)?)).await?;
-            unpack::<Result<T, RaftError<u64, E>>>(&self.endpoint, &reply)
-        };
-        let reply = exchange.await.map_err(|error| Unreachable::new(&error))?;
-        self.working = Instant::now();
-        Ok(reply.map_err(|error| RemoteError::new(self.member.id.short(), error))?)
+        self.pipeline = Pipeline::after(last.or(previous));
+        self.replace_if_stalled().await;
+        let endpoint = self.endpoint.clone();
+        let mut reply = pin!(deliver(&endpoint, self.member, Call::Append(request), ttl));
+        loop {
+            tokio::select! {
+                biased;
+                reply = &mut reply => return self.take(reply),
+                entries = next(&mut self.appended), if self.replicates => self.send_ahead(&entries, terms),
+            }
+        }
+    }
+}
+
+/// The next entries to be appended. Any that are missed only end the pipeline's run.
+async fn next(appended: &mut broadcast::Receiver<Arc<[Entry]>>) -> Arc<[Entry]> {
+    loop {
+        match appended.recv().await {
+            Ok(entries) => return entries,
+            Err(RecvError::Lagged(_)) => {}
+            Err(RecvError::Closed) => std::future::pending().await,
+        }
     }
 }
 
@@ -105,24 +183,18 @@ impl RaftNetwork<Types> for Link {
         request: AppendEntriesRequest<Types>,
         option: RPCOption,
     ) -> Sent<AppendEntriesResponse<u64>> {
-        let (entries, mut grown) = (request.entries.len() as u64, self.grown.clone());
-        grown.mark_unchanged();
+        let (entries, ttl) = (request.entries.len() as u64, option.hard_ttl());
         self.replicates |= entries > 0;
-        // openraft has one call out to a follower at a time, and follows each commit with an empty one.
-        // New entries would wait a round trip behind that, and they tell the follower all that it does.
-        let gives_way = self.replicates && entries == 0;
         // Left to its own deadline, openraft would offer a slow link the same batch for ever.
-        let sent = tokio::select! {
-            sent = tokio::time::timeout(option.hard_ttl().mul_f32(0.95), self.send(Call::Append(request), option)) => sent,
-            Ok(()) = grown.changed(), if gives_way => {
-                return Err(NetworkError::new(&Error::Unavailable("a heartbeat gave way to entries".into())).into());
-            }
-        };
-        match sent {
+        let sent = match tokio::time::timeout(ttl.mul_f32(0.95), self.replicate(request, ttl)).await {
             Ok(sent) => sent,
             Err(_) if entries > 1 => Err(PayloadTooLarge::new_entries_hint(entries / 2).into()),
             Err(late) => Err(Unreachable::new(&late).into()),
+        };
+        if !matches!(sent, Ok(AppendEntriesResponse::Success | AppendEntriesResponse::PartialSuccess(_))) {
+            self.pipeline = Pipeline::after(None);
         }
+        sent
     }
 
     async fn install_snapshot(
