@@ -14,6 +14,8 @@ use tokio::time::{sleep, timeout};
 
 use crate::roster::Roster;
 
+/// For want of news, beats are answered this often. So members beat this often, and yet hear of a change at once.
+const HOLD: Duration = Duration::from_secs(1);
 const REPORT: Duration = Duration::from_secs(1);
 const ROUND: Duration = Duration::from_millis(250);
 const PROBE: Duration = Duration::from_millis(1200);
@@ -29,6 +31,7 @@ pub(crate) struct Office {
     pub(crate) ledger: watch::Sender<Arc<Ledger>>,
     /// Asks for a look at the group's shape now.
     pub(crate) stir: Notify,
+    began: Instant,
 }
 
 impl Office {
@@ -36,7 +39,13 @@ impl Office {
         let mut roster = Roster::new(&group, standby, Instant::now());
         roster.revise(session.world().settings.replicas, session.now());
         let ledger = watch::Sender::new(Arc::new(roster.ledger.clone()));
-        Self { session, group, roster: Mutex::new(roster), ledger, stir: Notify::new() }
+        Self { session, group, roster: Mutex::new(roster), ledger, stir: Notify::new(), began: Instant::now() }
+    }
+
+    /// When the beats that wait now are answered. It is one moment for all, as waking costs more than answering.
+    pub(crate) fn next_answer(&self) -> tokio::time::Instant {
+        let answered = self.began.elapsed().div_duration_f64(HOLD) as u32;
+        (self.began + HOLD * (answered + 1)).into()
     }
 
     /// Reads or changes the roster, then publishes the ledger if it has changed.

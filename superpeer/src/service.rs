@@ -12,9 +12,6 @@ use crate::SuperPeer;
 use crate::office::Office;
 use crate::roster::Beat;
 
-/// How long a beat's reply is held back for want of news. So members beat this often, and yet
-/// hear of a change at once.
-const HOLD: Duration = Duration::from_secs(1);
 /// A caller may learn that this node leads a moment before this node does.
 const APPOINTMENT: Duration = Duration::from_millis(300);
 
@@ -36,7 +33,7 @@ impl SuperPeer {
         let position = worlds.borrow().settings.bounds.check(request.position.unwrap_or_default().into())?;
         let mut reply = wire::BeatReply::default();
         if let Some(office) = self.office_of(request.group).await {
-            let (mut ledgers, until) = (office.ledger.subscribe(), tokio::time::Instant::now() + HOLD);
+            let (mut ledgers, until) = (office.ledger.subscribe(), office.next_answer());
             let population = self.session.population();
             let accuses = request
                 .accuses
