@@ -47,6 +47,8 @@ pub struct Session {
     /// When the directory was last known to be up.
     heard: Mutex<Instant>,
     doubt: Notify,
+    /// Why the directory refused the last report, if it did.
+    dismissal: Mutex<Option<Error>>,
 }
 
 impl Session {
@@ -78,6 +80,7 @@ impl Session {
             population: AtomicU32::new(0),
             heard: Mutex::new(Instant::now()),
             doubt: Notify::new(),
+            dismissal: Mutex::default(),
             endpoint,
             directory,
         });
@@ -134,6 +137,11 @@ impl Session {
     /// Whether this node, or its super-peer, has lately heard from the directory.
     pub fn directory_is_up(&self) -> bool {
         self.heard.lock().elapsed() < FRESH
+    }
+
+    /// Fails once the directory has said that this node is banned, or that its name was released.
+    pub fn check_standing(&self) -> Result<()> {
+        self.dismissal.lock().clone().map_or(Ok(()), Err)
     }
 
     /// What to tell a node that has revision `known` of the world.
@@ -200,7 +208,11 @@ impl Session {
             let request = request.clone();
             async move { timed(client.report(request)).await }
         };
-        let (reply, asked) = self.directory.ask(PATIENCE, call).await?;
+        let reply = self.directory.ask(PATIENCE, call).await;
+        if matches!(reply, Ok(_) | Err(Error::Forbidden(_))) {
+            *self.dismissal.lock() = reply.as_ref().err().cloned();
+        }
+        let (reply, asked) = reply?;
         self.hear_directory(&reply.news.clone().unwrap_or_default(), asked);
         Ok(reply)
     }

@@ -291,7 +291,7 @@ impl Peer {
         floor: Option<Floor>,
         shards: Vec<Shard>,
     ) -> Result<Option<Found>> {
-        if *self.cut_off.borrow() {
+        if *self.cut_off.borrow() || self.session.check_standing().is_err() {
             self.be_in_touch(query.deadline).boxed().await?;
         }
         let bulk = shards[0].space == Space::Segments && !query.header_only;

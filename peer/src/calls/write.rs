@@ -171,6 +171,7 @@ impl Peer {
     /// Waits a moment for a node that is cut off, or that does not know the time, to recover.
     /// Calls come out in the order that they went in, and so take their versions in it.
     pub(super) async fn be_in_touch(&self, deadline: Instant) -> Result<()> {
+        self.session.check_standing()?;
         let in_doubt = *self.cut_off.borrow() || self.session.endpoint.clock().may_have_slept();
         let queue = &self.calls.recovering;
         if !in_doubt && Arc::strong_count(queue) == 1 {

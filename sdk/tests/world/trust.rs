@@ -165,6 +165,9 @@ async fn a_banned_player_is_dropped_and_kept_out_and_a_released_name_goes_to_a_n
     let version = Version::new(peer(&cheat).session.now() + Duration::from_secs(2), peer(&cheat).id().short());
     let smuggled =
         craft(&cheat, "/after", "x", wire::Header { version: Some(version.into()), ..Default::default() }).await;
+    let banned = |error: Option<Error>| matches!(error, Some(Error::Forbidden(why)) if why.contains("banned"));
+    until("it is told why", async || banned(cheat.put("/after", "x").timeout(Duration::from_millis(500)).await.err())).await;
+    assert!(banned(cheat.get("/before").safe().await.err()));
     cluster.kill(2).await;
     refused_by_all(&cluster, &node(&cluster, 0), &smuggled).await;
     all_read(&cluster, "/before", Some("stays")).await;
