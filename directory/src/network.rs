@@ -8,9 +8,7 @@ use amphora_net::{Caller, Endpoint, Lane, within};
 use amphora_proto::wire::raft_client::RaftClient;
 use amphora_proto::wire::raft_server;
 use amphora_proto::{Error, NodeId, Role, WorldTime, status, wire};
-use openraft::error::{
-    InstallSnapshotError, PayloadTooLarge, RPCError, RaftError, RemoteError, Unreachable,
-};
+use openraft::error::{InstallSnapshotError, PayloadTooLarge, RPCError, RaftError, RemoteError, Unreachable};
 use openraft::network::{Backoff, RPCOption};
 use openraft::raft::{
     AppendEntriesRequest, AppendEntriesResponse, InstallSnapshotRequest, InstallSnapshotResponse, VoteRequest,
@@ -51,7 +49,12 @@ fn unpack<T: DeserializeOwned>(endpoint: &Endpoint, message: &wire::RaftMessage)
 
 type Sent<T, E = openraft::error::Infallible> = Result<T, RPCError<u64, Seat, RaftError<u64, E>>>;
 
-async fn deliver<T: DeserializeOwned>(endpoint: &Endpoint, member: NodeId, call: Call, ttl: Duration) -> Result<T, Error> {
+async fn deliver<T: DeserializeOwned>(
+    endpoint: &Endpoint,
+    member: NodeId,
+    call: Call,
+    ttl: Duration,
+) -> Result<T, Error> {
     let mut client = RaftClient::new(endpoint.channel(member, Lane::Play).await?);
     unpack(endpoint, &within(ttl, client.deliver(pack(endpoint, &call)?)).await?)
 }
@@ -72,7 +75,7 @@ impl RaftNetworkFactory<Types> for Network {
             member: seat.contact().id,
             working: Instant::now(),
             appended: self.appended.subscribe(),
-            pipeline: Pipeline::after(None),
+            pipeline: Pipeline::new(),
             replicates: false,
         }
     }
@@ -107,6 +110,7 @@ impl Link {
         }
     }
 
+    #[expect(clippy::result_large_err, reason = "the error is openraft's")]
     fn take<T, E: std::error::Error>(&mut self, reply: Result<Result<T, RaftError<u64, E>>, Error>) -> Sent<T, E> {
         let reply = reply.map_err(|error| Unreachable::new(&error))?;
         self.working = Instant::now();
@@ -123,9 +127,16 @@ impl Link {
         self.take(reply)
     }
 
-    fn send_ahead(&mut self, entries: &[Entry], Terms { vote, leader_commit, ttl }: Terms) {
-        self.pipeline.offer(entries, &vote, |previous| {
-            let request = AppendEntriesRequest { vote, prev_log_id: Some(previous), leader_commit, entries: entries.to_vec() };
+    fn take_appended(&mut self) {
+        while let Ok(entries) = self.appended.try_recv() {
+            self.pipeline.note(&entries);
+        }
+    }
+
+    fn send_ahead(&mut self, Terms { vote, leader_commit, ttl }: Terms) {
+        self.take_appended();
+        self.pipeline.launch(&vote, |previous, entries| {
+            let request = AppendEntriesRequest { vote, prev_log_id: Some(previous), leader_commit, entries };
             let (endpoint, member, (taken, reply)) = (self.endpoint.clone(), self.member, oneshot::channel());
             self.endpoint.tasks().spawn(async move {
                 let reply: Result<Result<AppendEntriesResponse<u64>, RaftError<u64>>, _> =
@@ -137,10 +148,16 @@ impl Link {
     }
 
     /// Answers from what has gone ahead. If any of that failed, the request itself goes and finds out why.
-    async fn replicate(&mut self, request: AppendEntriesRequest<Types>, ttl: Duration) -> Sent<AppendEntriesResponse<u64>> {
+    async fn replicate(
+        &mut self,
+        request: AppendEntriesRequest<Types>,
+        ttl: Duration,
+    ) -> Sent<AppendEntriesResponse<u64>> {
         let terms = Terms { vote: request.vote, leader_commit: request.leader_commit, ttl };
         let (previous, last) = (request.prev_log_id, request.entries.last().map(|entry| entry.log_id));
+        self.pipeline.forget(previous);
         while self.pipeline.is_past(previous) {
+            self.send_ahead(terms);
             if let Some(answer) = self.pipeline.answer(previous, last) {
                 self.working = Instant::now();
                 return Ok(answer);
@@ -149,24 +166,32 @@ impl Link {
             tokio::select! {
                 biased;
                 taken = due => if taken == Ok(true) { self.pipeline.land() } else { break },
-                entries = next(&mut self.appended) => self.send_ahead(&entries, terms),
+                entries = next(&mut self.appended) => self.pipeline.note(&entries),
             }
         }
-        self.pipeline = Pipeline::after(last.or(previous));
+        self.pipeline.restart(last.or(previous));
         self.replace_if_stalled().await;
         let endpoint = self.endpoint.clone();
         let mut reply = pin!(deliver(&endpoint, self.member, Call::Append(request), ttl));
+        // Entries sent in the same instant as the request's own could overtake them, so those wait for the next append.
+        match last {
+            None if self.replicates => self.send_ahead(terms),
+            _ => self.take_appended(),
+        }
         loop {
             tokio::select! {
                 biased;
                 reply = &mut reply => return self.take(reply),
-                entries = next(&mut self.appended), if self.replicates => self.send_ahead(&entries, terms),
+                entries = next(&mut self.appended), if self.replicates => {
+                    self.pipeline.note(&entries);
+                    self.send_ahead(terms);
+                }
             }
         }
     }
 }
 
-/// The next entries to be appended. Any that are missed only end the pipeline's run.
+/// The next entries to be appended. Any that are missed are left to openraft.
 async fn next(appended: &mut broadcast::Receiver<Arc<[Entry]>>) -> Arc<[Entry]> {
     loop {
         match appended.recv().await {
@@ -192,7 +217,7 @@ impl RaftNetwork<Types> for Link {
             Err(late) => Err(Unreachable::new(&late).into()),
         };
         if !matches!(sent, Ok(AppendEntriesResponse::Success | AppendEntriesResponse::PartialSuccess(_))) {
-            self.pipeline = Pipeline::after(None);
+            self.pipeline.restart(None);
         }
         sent
     }

@@ -13,9 +13,13 @@ use crate::raft::{Entry, LogId};
 /// Calls that are ahead at once, and the bytes of their entries. The rest wait for openraft.
 pub(crate) const FLIGHTS: usize = 32;
 const FLIGHT_BYTES: usize = 256 << 10;
+/// The newest entries that are kept to be sent, and their bytes. A follower that is further behind gets none ahead.
+const RECENT: usize = 256;
+const RECENT_BYTES: usize = 4 * FLIGHT_BYTES;
 
 /// An unbroken run of entries on their way to one follower. `R` is the wait for a reply.
 pub(crate) struct Pipeline<R> {
+    recent: VecDeque<Entry>,
     /// The end of the run, and how much of it the follower is known to have.
     sent: Option<LogId>,
     held: Option<LogId>,
@@ -28,24 +32,57 @@ struct Flight<R> {
     reply: R,
 }
 
+fn size(entry: &Entry) -> usize {
+    if let EntryPayload::Normal(command) = &entry.payload { command.len() } else { 0 }
+}
+
 impl<R> Pipeline<R> {
-    /// A run that goes on from `last`, which is in the leader's log.
-    pub(crate) fn after(last: Option<LogId>) -> Self {
-        Self { sent: last, held: None, flights: VecDeque::new() }
+    pub(crate) fn new() -> Self {
+        Self { recent: VecDeque::new(), sent: None, held: None, flights: VecDeque::new() }
     }
 
-    /// Sends entries that have been appended, if they continue the run. `send` is given the entry before them.
-    pub(crate) fn offer(&mut self, entries: &[Entry], vote: &Vote<u64>, send: impl FnOnce(LogId) -> R) {
-        let (Some(previous), Some(first), Some(last)) = (self.sent, entries.first(), entries.last()) else { return };
-        let size = |entry: &Entry| if let EntryPayload::Normal(command) = &entry.payload { command.len() } else { 0 };
-        let bytes = entries.iter().map(size).sum();
-        // A leader that has been deposed appends its successor's entries, which must not go out under its own vote.
-        let own = entries.iter().all(|entry| entry.log_id.leader_id == vote.leader_id);
-        let room = self.flights.len() < FLIGHTS
-            && self.flights.iter().map(|flight| flight.bytes).sum::<usize>() + bytes <= FLIGHT_BYTES;
-        if own && room && first.log_id.index == previous.index + 1 {
-            self.flights.push_back(Flight { last: last.log_id, bytes, reply: send(previous) });
-            self.sent = Some(last.log_id);
+    /// Starts a new run after `last`, which is in the leader's log.
+    pub(crate) fn restart(&mut self, last: Option<LogId>) {
+        (self.sent, self.held) = (last, None);
+        self.flights.clear();
+    }
+
+    /// Notes entries that have been appended to this member's log.
+    pub(crate) fn note(&mut self, entries: &[Entry]) {
+        for entry in entries {
+            if self.recent.back().is_some_and(|last| last.log_id.index + 1 != entry.log_id.index) {
+                self.recent.clear();
+            }
+            self.recent.push_back(entry.clone());
+        }
+        while self.recent.len() > RECENT || self.recent.iter().map(size).sum::<usize>() > RECENT_BYTES {
+            self.recent.pop_front();
+        }
+    }
+
+    /// Drops the entries that openraft knows the follower to have.
+    pub(crate) fn forget(&mut self, through: Option<LogId>) {
+        self.recent.retain(|entry| Some(entry.log_id.index) > through.map(|id| id.index));
+    }
+
+    /// Sends the entries that continue the run and fit, if any do. `send` is also given the entry before them.
+    pub(crate) fn launch(&mut self, vote: &Vote<u64>, send: impl FnOnce(LogId, Vec<Entry>) -> R) {
+        let Some(previous) = self.sent.filter(|_| self.flights.len() < FLIGHTS) else { return };
+        let mut ahead: usize = self.flights.iter().map(|flight| flight.bytes).sum();
+        let entries: Vec<_> = (self.recent.iter())
+            .skip_while(|entry| entry.log_id.index != previous.index + 1)
+            // A leader that has been deposed appends its successor's entries, which must not go out under its own vote.
+            .take_while(|entry| entry.log_id.leader_id == vote.leader_id)
+            .take_while(|entry| {
+                ahead += size(entry);
+                ahead <= FLIGHT_BYTES
+            })
+            .cloned()
+            .collect();
+        if let Some(last) = entries.last().map(|entry| entry.log_id) {
+            let bytes = entries.iter().map(size).sum();
+            self.flights.push_back(Flight { last, bytes, reply: send(previous, entries) });
+            self.sent = Some(last);
         }
     }
 
@@ -86,14 +123,21 @@ mod tests {
 
     /// Offers leader 1 of term 2 an entry, and returns the index that it was sent after.
     fn offer(pipeline: &mut Pipeline<()>, log_id: Option<LogId>, bytes: usize) -> Option<u64> {
-        let (entry, mut after) = (Entry { log_id: log_id?, payload: EntryPayload::Normal(vec![0; bytes]) }, None);
-        pipeline.offer(&[entry], &Vote::new_committed(2, 1), |previous| after = Some(previous.index));
+        let mut after = None;
+        pipeline.note(&[Entry { log_id: log_id?, payload: EntryPayload::Normal(vec![0; bytes]) }]);
+        pipeline.launch(&Vote::new_committed(2, 1), |previous, _| after = Some(previous.index));
         after
+    }
+
+    fn after(last: Option<LogId>) -> Pipeline<()> {
+        let mut pipeline = Pipeline::new();
+        pipeline.restart(last);
+        pipeline
     }
 
     #[test]
     fn openraft_is_told_only_of_what_the_follower_has_confirmed() {
-        let mut pipeline = Pipeline::after(at(4));
+        let mut pipeline = after(at(4));
         assert!(!pipeline.is_past(at(3)), "openraft's own call is not the pipeline's to answer");
         assert_eq!([5, 6, 7].map(|index| offer(&mut pipeline, at(index), 9)), [4, 5, 6].map(Some));
         assert!(pipeline.is_past(at(6)) && !pipeline.is_past(at(7)));
@@ -109,19 +153,31 @@ mod tests {
 
     #[test]
     fn only_the_leader_s_own_next_entry_goes_ahead() {
-        let mut pipeline = Pipeline::after(at(4));
+        let mut pipeline = after(at(4));
         for other in [at(4), at(6), Some(log_id(3, 2, 5)), Some(log_id(2, 2, 5))] {
             assert_eq!(offer(&mut pipeline, other, 9), None);
         }
-        assert_eq!(offer(&mut Pipeline::after(None), at(0), 9), None);
+        assert_eq!(offer(&mut after(None), at(0), 9), None);
         assert_eq!(offer(&mut pipeline, at(5), 9), Some(4));
+    }
+
+    #[test]
+    fn a_run_that_broke_goes_on_from_where_openraft_has_got() {
+        let mut pipeline = after(at(4));
+        assert_eq!(offer(&mut pipeline, at(5), FLIGHT_BYTES + 1), None);
+        assert_eq!(offer(&mut pipeline, at(6), 9), None);
+        pipeline.restart(at(5));
+        assert_eq!(offer(&mut pipeline, at(7), 9), Some(5));
+        pipeline.land();
+        assert_eq!(pipeline.answer(at(5), at(7)), Some(Success));
     }
 
     #[test]
     fn what_is_ahead_is_bounded_in_calls_and_in_bytes() {
         for (bytes, fit) in [(1, FLIGHTS), (FLIGHT_BYTES / 3, 3)] {
-            let mut pipeline = Pipeline::after(at(0));
-            assert_eq!((1..99).filter_map(|index| offer(&mut pipeline, at(index), bytes)).count(), fit);
+            let mut pipeline = after(at(0));
+            assert_eq!((1..999).filter_map(|index| offer(&mut pipeline, at(index), bytes)).count(), fit);
+            assert_eq!(pipeline.recent.len(), RECENT.min(RECENT_BYTES / bytes));
         }
     }
 }
