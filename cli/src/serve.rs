@@ -54,15 +54,13 @@ pub(crate) async fn directory(options: arguments::Directory) -> Result<()> {
 
 pub(crate) async fn peer(options: arguments::Peer) -> Result<()> {
     let stop = stop_signal()?;
-    let token = options
-        .operator
-        .as_deref()
-        .filter(|_| options.keeper || options.invite.is_none())
-        .map(Operator::read_token)
-        .transpose()?;
-    let invite = options.invite.clone().map_or_else(|| Operator::invite(token.as_deref().unwrap_or_default()), Ok)?;
-    let mut builder =
-        token.iter().filter(|_| options.keeper).fold(Node::builder(invite), |builder, token| builder.keeper(token));
+    let token = options.operator.as_deref().filter(|_| options.keeper).map(Operator::read_token).transpose()?;
+    let invite = match (&options.invite, &token) {
+        (Some(invite), _) => invite.clone(),
+        (None, Some(token)) => Operator::invite(token)?,
+        (None, None) => anyhow::bail!("a peer that is not a keeper needs --invite"),
+    };
+    let mut builder = token.iter().fold(Node::builder(invite), |builder, token| builder.keeper(token));
     builder = options.player.iter().fold(builder, |builder, name| builder.player(name));
     builder = options.ticket.iter().fold(builder, |builder, ticket| builder.ticket(ticket));
     builder = options.at.iter().fold(builder, |builder, at| builder.at(at.x, at.y));

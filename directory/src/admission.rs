@@ -8,9 +8,9 @@ use amphora_proto::{
 use rusqlite::Connection;
 
 use crate::Ticket;
-use crate::member::{Member, disk};
+use crate::member::Member;
 use crate::state::name_taken;
-use crate::tables::{Table, Tables};
+use crate::tables::{Table, Tables, disk};
 
 /// Why a node may be the player that it asks to be.
 #[derive(PartialEq)]

@@ -3,8 +3,8 @@
 use amphora_proto::{Error, Keypair, Record, Result, Signer, WorldTime, wire};
 use prost::Message;
 
-use crate::spreading::draft;
 use crate::tables::{Table, leading_number};
+use crate::transactions::draft;
 
 /// A restored world's revisions and group ids start this far above the backup's, which nodes may have gone past.
 const GAP: u64 = 1 << 32;

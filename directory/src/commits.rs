@@ -10,7 +10,7 @@ use prost::Message;
 use tokio::sync::{Semaphore, mpsc, oneshot};
 
 use crate::member::Member;
-use crate::{spreading, transactions};
+use crate::transactions;
 
 pub(crate) const WAITING: usize = 4096;
 const ENTRY_BYTES: usize = 256 << 10;
@@ -52,7 +52,7 @@ impl Member {
     async fn commit_together(&self, commits: Vec<wire::Commit>) -> Result<Vec<wire::CommitReply>> {
         let outcomes = self.propose(Action::Commits(wire::Commits { commits })).await?;
         let draft = |header: &bytes::Bytes| {
-            spreading::draft(wire::Header::decode(header.clone()).map_err(|_| Error::malformed("a header"))?, None)
+            transactions::draft(wire::Header::decode(header.clone()).map_err(|_| Error::malformed("a header"))?, None)
         };
         let drafts = outcomes.iter().flat_map(|outcome| &outcome.headers).map(draft).collect::<Result<_>>()?;
         let mut records = Signer::world(self.key.clone()).sign(drafts).into_iter().map(|record| record.to_wire());

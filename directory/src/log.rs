@@ -111,7 +111,8 @@ impl RaftLogStorage<Types> for Log {
                     EntryPayload::Normal(command) => (EntryPayload::Normal(Vec::new()), Some(command)),
                     other => (other.clone(), None),
                 };
-                let row = (position(log_id.index), serde_json::to_string(&Entry { log_id: *log_id, payload })?, command);
+                let row =
+                    (position(log_id.index), serde_json::to_string(&Entry { log_id: *log_id, payload })?, command);
                 connection.prepare_cached("REPLACE INTO log VALUES (?, ?, ?)")?.execute(row)?;
             }
             Ok(())

@@ -156,7 +156,11 @@ mod tests {
             let database = Database::open(&folder.path().join("db"), amphora_net::Tasks::new()).unwrap();
             Ok((
                 folder,
-                Log { database: database.clone(), awaits_state: false, appended: tokio::sync::broadcast::Sender::new(1) },
+                Log {
+                    database: database.clone(),
+                    awaits_state: false,
+                    appended: tokio::sync::broadcast::Sender::new(1),
+                },
                 Machine::open(database, Keypair::generate()).await.unwrap(),
             ))
         }

@@ -26,7 +26,7 @@ use crate::network::{Network, RaftService};
 use crate::raft::{self, Raft, Seat};
 use crate::service::Service;
 use crate::spreading::Spreading;
-use crate::tables::{Fault, Table, Tables};
+use crate::tables::{Table, Tables, disk};
 use crate::{commits, pipeline, upkeep};
 
 /// The longest wait for an entry to commit.
@@ -74,10 +74,6 @@ pub struct Member {
     pub(crate) commits: mpsc::Sender<commits::Waiting>,
     /// Asks for upkeep now.
     pub(crate) stir: Notify,
-}
-
-pub(crate) fn disk(fault: Fault) -> Error {
-    Error::Local(format!("the directory's database failed: {fault}"))
 }
 
 impl Member {
@@ -170,7 +166,7 @@ impl Member {
             self.endpoint.clock().advance(self.logged_time().await?);
         }
         self.add_member(own).await?;
-        upkeep::list_members(self).await
+        upkeep::publish_members(self).await
     }
 
     /// Stops Raft and closes the database.

@@ -9,8 +9,9 @@ use amphora_proto::wire::admin_request::Action;
 use amphora_proto::{Contact, Error, NodeId, Result, wire};
 use openraft::ChangeMembers;
 
-use crate::member::{Member, disk};
+use crate::member::Member;
 use crate::raft::Seat;
+use crate::tables::disk;
 
 const MOST_MEMBERS: usize = 7;
 const PATIENCE: Duration = Duration::from_secs(10);

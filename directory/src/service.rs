@@ -15,9 +15,9 @@ use prost::Message;
 use rusqlite::Connection;
 use tonic::{Request, Response, Status};
 
-use crate::member::{Member, disk};
-use crate::tables::{Table, Tables};
-use crate::{machine, spreading, transactions, upkeep};
+use crate::member::Member;
+use crate::tables::{Table, Tables, disk};
+use crate::{machine, transactions, upkeep};
 
 /// Transactions in one call.
 const COMMITS: usize = 256;
@@ -85,7 +85,7 @@ impl Member {
                 true => self.liveness.lock().hear_keeper(caller.contact().clone(), now),
                 false => self.liveness.lock().dismiss(certificate.key, now),
             }
-            upkeep::list_keepers(self).await?;
+            upkeep::publish_keepers(self).await?;
         }
         self.spreading.lock().confirm(&report.spread, self.now());
         let sizes = if leads { self.liveness.lock().sizes(&world) } else { Default::default() };
@@ -142,8 +142,9 @@ impl Member {
         };
         let (object, time) = self.machine.database.read(read).await.map_err(disk)?;
         let live = object.filter(|object| transactions::is_live(object, self.now().max(WorldTime(time))));
-        let draft =
-            live.map(|object| spreading::draft(object.header.unwrap_or_default(), Some(object.content))).transpose()?;
+        let draft = live
+            .map(|object| transactions::draft(object.header.unwrap_or_default(), Some(object.content)))
+            .transpose()?;
         let record = Signer::world(self.key.clone()).sign(draft.into_iter().collect()).pop();
         Ok(wire::ReadReply { record: record.map(|record| record.to_wire()), time })
     }

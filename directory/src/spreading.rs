@@ -3,12 +3,12 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use amphora_proto::{Draft, Name, Result, Signer, WorldTime, wire};
+use amphora_proto::{Draft, Result, Signer, WorldTime, wire};
 use rusqlite::Connection;
 
-use crate::member::{Member, disk};
-use crate::tables::{Table, Tables, leading_number};
-use crate::transactions::COLLECTED;
+use crate::member::Member;
+use crate::tables::{Table, Tables, disk, leading_number};
+use crate::transactions::{COLLECTED, draft};
 
 /// The time that a writer, or a super-peer after it, has to say that it spread a record.
 const TURN: Duration = Duration::from_millis(1200);
@@ -40,11 +40,6 @@ impl Spreading {
     pub(crate) fn forget(&mut self, through: u64) {
         self.progress = self.progress.split_off(&through.saturating_add(1));
     }
-}
-
-/// A guarded object, ready to be countersigned.
-pub(crate) fn draft(header: wire::Header, content: Option<bytes::Bytes>) -> Result<Draft> {
-    Ok(Draft { name: Name::from_key(header.name.clone())?, content: content.filter(|_| !header.deleted), header })
 }
 
 impl Member {

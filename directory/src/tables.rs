@@ -1,9 +1,14 @@
 //! The keys of the replicated state, and the interface through which decisions reach it.
 
+use amphora_proto::Error;
 use prost::Message;
 
 /// A fault of the disk, as opposed to a refusal. It stops the member.
 pub(crate) type Fault = Box<dyn std::error::Error + Send + Sync>;
+
+pub(crate) fn disk(fault: Fault) -> Error {
+    Error::Local(format!("the directory's database failed: {fault}"))
+}
 
 /// The first byte of a key. Times in keys are big-endian, so keys sort by them.
 #[derive(Clone, Copy)]

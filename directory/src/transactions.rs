@@ -18,6 +18,11 @@ const ID_BYTES: usize = 128;
 /// Rows of each kind that one tick collects.
 pub(crate) const COLLECTED: u32 = 20_000;
 
+/// A guarded object, ready to be countersigned.
+pub(crate) fn draft(header: wire::Header, content: Option<bytes::Bytes>) -> Result<Draft> {
+    Ok(Draft { name: Name::from_key(header.name.clone())?, content: content.filter(|_| !header.deleted), header })
+}
+
 pub(crate) fn outcome(result: Result<()>) -> wire::Outcome {
     wire::Outcome { refusal: result.err().as_ref().map(status::to_refusal), ..Default::default() }
 }

@@ -83,7 +83,7 @@ async fn round(member: &Member, ticked: &mut Instant) -> Result<()> {
         let request = wire::ReshapeRequest { group, epoch, change: Some(Change::Dissolve(wire::Empty {})) };
         member.propose(Action::Reshape(wire::Reshaping { request: Some(request), caller: None })).await?;
     }
-    list_keepers(member).await?;
+    publish_keepers(member).await?;
     let spread = member.find_unspread().await?;
     if ticked.elapsed() >= TICK {
         member.propose(Action::Tick(spread)).await?;
@@ -91,7 +91,7 @@ async fn round(member: &Member, ticked: &mut Instant) -> Result<()> {
         *ticked = Instant::now();
         member.settle_members().await?;
     }
-    list_members(member).await
+    publish_members(member).await
 }
 
 fn contacts(contacts: &[Contact]) -> wire::Contacts {
@@ -99,14 +99,14 @@ fn contacts(contacts: &[Contact]) -> wire::Contacts {
 }
 
 /// Makes the world list the keepers that report.
-pub(crate) async fn list_keepers(member: &Member) -> Result<()> {
+pub(crate) async fn publish_keepers(member: &Member) -> Result<()> {
     let world = member.world()?;
     let keepers = member.liveness.lock().keepers(&world, Instant::now());
     if keepers == world.keepers { Ok(()) } else { member.propose_one(Action::Keepers(contacts(&keepers))).await }
 }
 
 /// Makes the world list Raft's members, so that every node learns them.
-pub(crate) async fn list_members(member: &Member) -> Result<()> {
+pub(crate) async fn publish_members(member: &Member) -> Result<()> {
     let members = member.contacts().await?;
     if members == member.world()?.members {
         Ok(())

@@ -12,6 +12,7 @@ mod dashboard;
 mod guard;
 mod listing;
 mod metrics;
+mod modes;
 mod nomad;
 mod objects;
 mod openapi;

@@ -93,7 +93,7 @@ impl Collector for Counts {
             (("group_members", "Members of this node's group.", Gauge), status.members as u64),
             (("population", "Nodes in the world.", Gauge), status.population as u64),
             (("connected", "1 unless this node is cut off.", Gauge), status.connected.into()),
-            (("directory_up", "1 if the directory has lately been heard from.", Gauge), status.directory.into()),
+            (("directory_up", "1 if the directory has lately been heard from.", Gauge), status.directory_up.into()),
         ];
         plain.into_iter().try_for_each(|(descriptor, value)| family(encoder, descriptor, [(Vec::new(), value)]))
     }

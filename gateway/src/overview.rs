@@ -51,7 +51,7 @@ pub(crate) struct Status {
     /// False while it is cut off.
     connected: bool,
     /// Whether the directory has lately been heard from.
-    directory: bool,
+    directory_up: bool,
     /// The nodes in the world.
     population: usize,
     /// Whether it is reached through a relay or a punched hole.
@@ -83,7 +83,7 @@ pub(crate) async fn status(context: State) -> Json<Status> {
         members: status.members,
         at: status.position.map(pair),
         connected: status.connected,
-        directory: status.directory,
+        directory_up: status.directory_up,
         population: status.population,
         behind_nat: status.behind_nat,
         connections: stats.connections,
@@ -192,8 +192,8 @@ impl From<GroupInfo> for Group {
 
 /// The map. It asks every super-peer and the directory.
 #[utoipa::path(get, path = "/v1/map", tag = "node", responses((status = 200, description = "The map.", body = Map)))]
-pub(crate) async fn map(context: State) -> Json<Map> {
-    let (settings, map) = (context.node.settings(), context.node.map().await);
+pub(crate) async fn map(context: State) -> Reply<Json<Map>> {
+    let (settings, map) = (context.node.settings(), context.node.map().await?);
     let member = |member: amphora::MemberInfo| Member {
         id: member.id,
         addresses: member.addresses,
@@ -201,7 +201,7 @@ pub(crate) async fn map(context: State) -> Json<Map> {
         voter: member.voter,
         reachable: member.reachable,
     };
-    Json(Map {
+    Ok(Json(Map {
         name: settings.name,
         min: pair(settings.bounds.min),
         max: pair(settings.bounds.max),
@@ -211,5 +211,5 @@ pub(crate) async fn map(context: State) -> Json<Map> {
         groups: map.groups.into_iter().map(Into::into).collect(),
         directory: map.directory.into_iter().map(member).collect(),
         keepers: map.keepers,
-    })
+    }))
 }

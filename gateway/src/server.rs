@@ -78,6 +78,7 @@ impl Gateway {
     }
 
     /// Answers every request with 503 and `why`, until `ready` returns. For a node that is slow to come.
+    #[doc(hidden)]
     pub async fn unavailable_until<T>(&self, why: &'static str, ready: impl Future<Output = T>) -> T {
         let refuse = Router::new().fallback(async move || Problem::from(Error::Unavailable(why.into())));
         // Its connections must not outlast it, so none is kept alive.
@@ -98,7 +99,7 @@ impl Gateway {
         let router = self.routes().with_state(Arc::new(Context {
             node,
             testing: self.testing,
-            nomad: nomad::Modes::default(),
+            nomad: Default::default(),
             stopping: stopping.clone(),
         }));
         let guarded = Guard::new(router, self.token, self.address.ip().is_loopback());

@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use amphora::{Position, Transaction};
 use axum::Json;
 use axum::body::Body;
-use axum::http::HeaderMap;
+use axum::http::header::{IF_MATCH, IF_NONE_MATCH};
+use axum::http::{HeaderMap, Uri};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -91,7 +92,15 @@ fn add(transaction: Transaction, write: &Write) -> Reply<Transaction> {
 #[utoipa::path(post, path = "/v1/transactions", tag = "objects", request_body = Writes,
     params(("Idempotency-Key" = Option<String>, Header, nullable = false, description = "For an hour, a repeat with the same key gets the first result.")),
     responses((status = 200, description = "Committed.", body = Versions)))]
-pub(crate) async fn commit(context: State, headers: HeaderMap, body: Body) -> Reply<Json<Versions>> {
+pub(crate) async fn commit(context: State, uri: Uri, headers: HeaderMap, body: Body) -> Reply<Json<Versions>> {
+    // Ignoring a misplaced condition would commit without it.
+    if uri.query().is_some_and(|query| !query.is_empty())
+        || [IF_MATCH, IF_NONE_MATCH].iter().any(|name| headers.contains_key(name))
+    {
+        return Err(Problem::bad_request(
+            "a transaction takes no query and no conditional header; each write in the body states its own",
+        ));
+    }
     let Writes { writes } = params::json(body).await?;
     let mut transaction = writes.iter().try_fold(context.node.transaction(), add)?;
     if let Some(key) = headers.get("idempotency-key").filter(|key| !key.is_empty()) {

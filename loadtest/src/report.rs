@@ -80,7 +80,7 @@ impl Run {
 
     /// Keeps the map as a node sees it now, for the HTML report.
     pub(crate) async fn draw(&mut self, node: &amphora::Node) {
-        self.map = Some((node.settings().bounds, node.map().await));
+        self.map = node.map().await.ok().map(|map| (node.settings().bounds, map));
     }
 }
 

@@ -22,29 +22,17 @@ use crate::discovery::Discovery;
 use crate::holder::{Evictions, Feed, Service};
 use crate::large::Segments;
 use crate::ledgers::Ledgers;
+use crate::limits::REQUEST_BYTES;
 use crate::links::Links;
 use crate::repair::{Readiness, Repairs};
-use crate::seats::View;
+use crate::seats::OverlayCache;
 use crate::shelf::Shelf;
 use crate::watch::Watches;
-use crate::{Lie, Stats};
+use crate::{Lie, Part, Stats};
 
 /// The longest that each step of a join or a leave may hold up the next.
 const STEP: Duration = Duration::from_millis(1500);
 const HAND_OVER: Duration = Duration::from_secs(4);
-/// The largest message that a holder reads.
-const REQUEST_BYTES: usize = 1 << 20;
-
-/// The part that a node plays.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Part {
-    /// A member of a group and a holder in both tiers, starting at this position.
-    Player(Position),
-    /// An always-on holder in the overlay.
-    Keeper,
-    /// It reads and writes, and holds nothing.
-    Observer,
-}
 
 /// What a peer needs to start.
 pub struct PeerConfig {
@@ -83,7 +71,7 @@ pub struct Peer {
     /// The tasks that keep it in its group and its shelf in repair. A leave ends them first.
     pub(crate) duties: Tasks,
 
-    pub(crate) view: Mutex<View>,
+    pub(crate) overlay: Mutex<OverlayCache>,
     pub(crate) ledgers: Mutex<Ledgers>,
     pub(crate) links: Links,
     pub(crate) detector: Detector,
@@ -124,7 +112,7 @@ impl Peer {
             last_group: AtomicU64::new(0),
             last_members: AtomicUsize::new(0),
             duties: tasks.child(),
-            view: Mutex::new(View::new(session.endpoint.neighbours())),
+            overlay: Mutex::new(OverlayCache::new(session.endpoint.neighbours())),
             ledgers: Mutex::default(),
             links: Links::default(),
             detector: Detector::new(),

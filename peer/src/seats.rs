@@ -11,13 +11,13 @@ use crate::overlay::Overlay;
 use crate::quorum::Seats;
 
 /// The overlay, and what it was worked out from.
-pub(crate) struct View {
+pub(crate) struct OverlayCache {
     neighbours: watch::Receiver<Arc<Vec<Neighbour>>>,
     revision: u64,
     overlay: Arc<Overlay>,
 }
 
-impl View {
+impl OverlayCache {
     pub(crate) fn new(neighbours: watch::Receiver<Arc<Vec<Neighbour>>>) -> Self {
         Self { neighbours, revision: 0, overlay: Arc::default() }
     }
@@ -25,16 +25,16 @@ impl View {
 
 impl Peer {
     pub(crate) fn overlay(&self) -> Arc<Overlay> {
-        let (world, mut view) = (self.session.world(), self.view.lock());
-        if view.revision < world.revision || view.neighbours.has_changed().unwrap_or(false) {
+        let (world, mut cache) = (self.session.world(), self.overlay.lock());
+        if cache.revision < world.revision || cache.neighbours.has_changed().unwrap_or(false) {
             let is_keeper = |id| world.keepers.iter().any(|keeper| keeper.id == id);
-            let overlay = Overlay::new(&view.neighbours.borrow_and_update(), is_keeper, world.settings.replicas);
-            view.revision = world.revision;
-            if overlay != *view.overlay {
-                view.overlay = Arc::new(overlay);
+            let overlay = Overlay::new(&cache.neighbours.borrow_and_update(), is_keeper, world.settings.replicas);
+            cache.revision = world.revision;
+            if overlay != *cache.overlay {
+                cache.overlay = Arc::new(overlay);
             }
         }
-        view.overlay.clone()
+        cache.overlay.clone()
     }
 
     /// The nodes in the overlay, by the last count. The directory's lags behind a join, so this

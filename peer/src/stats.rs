@@ -26,6 +26,7 @@ pub struct Stats {
     /// Copies that repair or a hand-over brought to this node.
     pub repaired: u64,
     /// Bytes of segments that it sent to others as their overlay holder.
+    #[doc(hidden)]
     pub segment_bytes_served: u64,
     /// Segments found in its content store.
     pub cache_hits: u64,

@@ -23,10 +23,9 @@ pub const DEFAULT_PAGE: usize = 100;
 /// Bytes in a player's name.
 pub const PLAYER_BYTES: usize = 64;
 /// Forgers that one member names to its super-peer.
-#[doc(hidden)]
 pub const ACCUSATIONS: usize = 4;
 
-#[doc(hidden)]
+/// Refuses a transaction that is empty or past a limit.
 pub fn check_transaction(writes: usize, inline_bytes: usize) -> crate::Result<()> {
     let past = |limit: usize, what: &str| {
         Err(crate::Error::TooLarge(format!("the transaction is past the limit of {limit} {what}")))

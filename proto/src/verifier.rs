@@ -28,6 +28,7 @@ pub enum Rejection {
     Early,
 }
 
+#[doc(hidden)]
 impl From<Rejection> for Error {
     fn from(rejection: Rejection) -> Self {
         match rejection {

@@ -127,7 +127,7 @@ impl World {
     }
 
     /// Refuses a genuine record that its writer had no right to, when its version says it was written.
-    pub fn permits(&self, record: &Record) -> Result<()> {
+    pub(crate) fn permits(&self, record: &Record) -> Result<()> {
         let (header, time) = (record.header(), record.version().time());
         let upload = record.name().upload_parts();
         let name = upload.as_ref().map_or(record.name(), |(object, ..)| object).clone().for_object()?;

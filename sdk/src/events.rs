@@ -8,7 +8,7 @@ use crate::status::status_of;
 use crate::{Node, Role, Status};
 
 /// Something that has happened to the node itself. None of it needs the game to act.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Event {
     /// It is now in this group.

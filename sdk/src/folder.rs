@@ -61,6 +61,13 @@ pub(crate) struct Folder {
     lock: Option<File>,
 }
 
+/// What a node must keep locked while it runs.
+#[derive(Default)]
+pub(crate) struct Claims {
+    pub(crate) folder: Option<Folder>,
+    pub(crate) _key_lock: Option<File>,
+}
+
 impl Folder {
     /// Reads a folder if it exists. Nothing is created until [`Folder::create`].
     pub(crate) fn open(path: &Path, kind: Kind) -> Result<Self> {

@@ -10,7 +10,8 @@ use futures::future::BoxFuture;
 use tokio::time::Instant;
 
 use crate::names::object_name;
-use crate::node::{bounded, tier_label};
+use crate::node::bounded;
+use crate::tier::tier_label;
 use crate::{Download, Info, IntoName, Node, Object, ReadMode, Tier};
 
 /// The most that is set aside for a value before any of it has arrived.

@@ -49,6 +49,7 @@
 //!
 //! Every call has a deadline, and its [`Error`] says whether anything may have changed.
 
+mod admin;
 mod builder;
 mod events;
 mod files;
@@ -64,6 +65,7 @@ mod object;
 pub mod polled;
 mod put;
 mod status;
+mod tier;
 mod transaction;
 mod watch;
 
@@ -80,9 +82,11 @@ mod operator;
 pub mod testing;
 
 pub use amphora_net::{Conditioner, Traffic};
-pub use amphora_peer::{CallKind, Latencies, Lie, ReadMode, Source, Stats, WriteMode, Written};
+#[doc(hidden)]
+pub use amphora_peer::Lie;
+pub use amphora_peer::{CallKind, Latencies, ReadMode, Source, Stats, WriteMode, Written};
 pub use amphora_proto::{
-    Admission, Bounds, Component, Error, Grouping, Name, Position, Result, Settings, Version, WorldFile, limits,
+    Admission, Bounds, Component, Error, Grouping, Name, Position, Result, Settings, Version, WorldFile,
 };
 pub use builder::{NodeBuilder, StoreKind};
 pub use bytes::Bytes;
@@ -92,10 +96,11 @@ pub use list::{Area, List, Page};
 pub use lock::{Acquire, Lock};
 pub use map::{GroupInfo, MemberInfo, PlayerInfo, WorldMap};
 pub use names::IntoName;
-pub use node::{Node, Tier};
+pub use node::Node;
 pub use object::{Download, Info, Object, Pieces};
 pub use put::{Delete, Put};
 pub use status::{Role, Status};
+pub use tier::Tier;
 pub use transaction::{Committed, Transaction};
 pub use watch::{Change, Watch, WatchRequest};
 #[cfg(feature = "local-world")]
@@ -104,3 +109,11 @@ pub use {
     local::{LocalWorld, LocalWorldBuilder},
     operator::Operator,
 };
+
+/// The sizes past which a request is refused.
+pub mod limits {
+    pub use amphora_proto::limits::{
+        DEFAULT_PAGE, INLINE_BYTES, METADATA_BYTES, NAME_BYTES, NAME_COMPONENTS, PAGE, PLAYER_BYTES, TRANSACTION_BYTES,
+        TRANSACTION_WRITES, VALUE_BYTES,
+    };
+}

@@ -76,6 +76,7 @@ impl Node {
     }
 
     /// What each member of this node's group holds under a prefix, by the member's id: up to 10,000 objects of each.
+    #[doc(hidden)]
     pub async fn group_holdings(&self, prefix: impl IntoName) -> Result<std::collections::BTreeMap<String, Vec<Info>>> {
         let (prefix, deadline) = (prefix.into_name()?, Instant::now() + self.timeout());
         let holdings = self.call(false, Some(deadline), self.peer().group_holdings(prefix)).await?;

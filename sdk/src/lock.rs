@@ -7,12 +7,12 @@ use futures::future::BoxFuture;
 
 use crate::names::object_name;
 use crate::transaction::fresh_id;
-use crate::{IntoName, Node};
+use crate::{IntoName, Node, Transaction};
 
 /// A guarded object that this player holds for a while. Dropping it lets it expire.
 ///
 /// A holder can lose a lock without knowing, so put what it protects in a transaction with
-/// [`holding`](crate::Transaction::holding).
+/// [`holding`](Transaction::holding).
 #[derive(Debug)]
 pub struct Lock {
     node: Node,
@@ -99,5 +99,12 @@ impl Lock {
         self.version = version.ok_or_else(|| Error::OutcomeUnknown("the directory's receipt is empty".into()))?;
         self.unconfirmed = None;
         Ok(())
+    }
+}
+
+impl Transaction {
+    /// Requires that a lock is still held, which fences out a holder that has lost it.
+    pub fn holding(self, lock: &Lock) -> Self {
+        self.check(lock.name()).if_version(lock.version())
     }
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use amphora_proto::wire::admin_request::Action;
-use amphora_proto::{BUCKETS, Contact, Group, Ledger, NodeId, Position, wire};
+use amphora_proto::{BUCKETS, Contact, Group, Ledger, NodeId, Position, Result, wire};
 use futures::{StreamExt, stream};
 
 use crate::Node;
@@ -124,8 +124,10 @@ fn describe(group: &Group, cell: Vec<Position>, description: wire::Description) 
 }
 
 impl Node {
-    /// The map, with what each super-peer and the directory say of themselves. It asks them all.
-    pub async fn map(&self) -> WorldMap {
+    /// The map, with what each super-peer and the directory say of themselves. It asks them all,
+    /// and leaves out the details of any that does not answer.
+    pub async fn map(&self) -> Result<WorldMap> {
+        self.check_present()?;
         let world = self.peer().session.world();
         let ask = async |(group, cell): (Group, _)| {
             describe(&group, cell, self.peer().describe(&group, true).await.unwrap_or_default())
@@ -143,6 +145,6 @@ impl Node {
                 .collect()
         };
         let directory = members.unwrap_or_else(unheard).iter().filter_map(MemberInfo::of).collect();
-        WorldMap { groups, directory, keepers: world.keepers.iter().map(|keeper| keeper.id.to_string()).collect() }
+        Ok(WorldMap { groups, directory, keepers: world.keepers.iter().map(|keeper| keeper.id.to_string()).collect() })
     }
 }

@@ -4,16 +4,14 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use amphora_peer::Peer;
-use amphora_proto::wire::admin_request::Action;
-use amphora_proto::wire::directory_client::DirectoryClient;
-use amphora_proto::{Error, Position, Result, Settings, wire};
+use amphora_proto::{Error, Position, Result, Settings};
 use amphora_superpeer::SuperPeer;
 use parking_lot::Mutex;
 use tokio::sync::{OnceCell, Semaphore, SemaphorePermit};
 use tokio::time::Instant;
 
-use crate::builder::Claims;
-use crate::{Lie, NodeBuilder, Stats};
+use crate::folder::Claims;
+use crate::{Lie, Stats};
 
 /// Calls that one node has in flight. Further ones are refused at once.
 const CALLS: usize = 4096;
@@ -22,33 +20,6 @@ const GRACE: Duration = Duration::from_millis(500);
 
 /// How long a leave waits for calls in flight that make no progress.
 const DRAIN: Duration = Duration::from_secs(5);
-
-/// One of the two tiers, for calls that leave out the other.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Tier {
-    /// The holders in the node's own group.
-    Group,
-    /// The holders closest to the name.
-    Overlay,
-}
-
-pub(crate) fn tier_label(tiers: wire::Tiers) -> &'static str {
-    match tiers {
-        wire::Tiers::Both => "both",
-        wire::Tiers::Group => "group",
-        wire::Tiers::Overlay => "overlay",
-    }
-}
-
-impl Tier {
-    pub(crate) fn alone(self) -> wire::Tiers {
-        match self {
-            Self::Group => wire::Tiers::Group,
-            Self::Overlay => wire::Tiers::Overlay,
-        }
-    }
-}
 
 /// A game's place in a world. Cheap to clone.
 ///
@@ -87,11 +58,6 @@ pub(crate) fn bounded(timeout: Duration) -> Duration {
 }
 
 impl Node {
-    /// Starts to join the world that `invite` is for.
-    pub fn builder(invite: impl AsRef<str>) -> NodeBuilder {
-        NodeBuilder::new(invite.as_ref().parse())
-    }
-
     pub(crate) fn new(
         peer: Arc<Peer>,
         super_peer: Arc<SuperPeer>,
@@ -121,11 +87,13 @@ impl Node {
         self.0.leaving.load(Ordering::Relaxed)
     }
 
+    pub(crate) fn check_present(&self) -> Result<()> {
+        if self.has_left() { Err(Error::Unavailable("this node has left its world".into())) } else { Ok(()) }
+    }
+
     /// Takes a call in. A leave waits for it while the permit lives.
     pub(crate) fn admit(&self) -> Result<SemaphorePermit<'_>> {
-        if self.has_left() {
-            return Err(Error::Unavailable("this node has left its world".into()));
-        }
+        self.check_present()?;
         let full = |_| Error::RateLimited(format!("this node is past the limit of {CALLS} calls in flight"));
         self.0.calls.try_acquire().map_err(full)
     }
@@ -176,6 +144,7 @@ impl Node {
 
     /// Tells the node where its player is. It returns at once, and a change of group follows by itself.
     pub fn move_to(&self, x: f64, y: f64) -> Result<()> {
+        self.check_present()?;
         self.peer().move_to(Position::new(x, y))
     }
 
@@ -195,35 +164,20 @@ impl Node {
     }
 
     /// Makes this node lie to others as a holder, or honest again. For testing those others.
+    #[doc(hidden)]
     pub fn set_lie(&self, lie: Option<Lie>) {
         self.peer().set_lie(lie);
     }
 
     /// Keeps the player in its group wherever it moves, or lets it migrate again. For tests.
+    #[doc(hidden)]
     pub fn set_migration(&self, enabled: bool) {
         self.peer().set_migration(enabled);
     }
 
-    /// Changes the whole world's number of copies in each tier. It needs the studio role.
-    pub async fn set_replicas(&self, replicas: usize) -> Result<()> {
-        self.administer(Action::Replicas(replicas.try_into().unwrap_or(u32::MAX)), self.timeout()).await.map(drop)
-    }
-
-    pub(crate) async fn administer(&self, action: Action, patience: Duration) -> Result<Vec<wire::Member>> {
-        let (session, request, asked) =
-            (&self.peer().session, wire::AdminRequest { action: Some(action) }, std::time::Instant::now());
-        let call = |mut client: DirectoryClient<_>| {
-            let request = request.clone();
-            async move { client.administer(request).await }
-        };
-        let reply = self.call(true, None, session.directory.change(patience, call)).await?;
-        session.hear_directory(&reply.news.unwrap_or_default(), asked);
-        Ok(reply.members)
-    }
-
     /// Leaves gracefully: finishes the calls under way, and hands over the node's copies and any
     /// group that it leads. On return its files are free, and calls on any clone fail. So is its port, but
-    /// for the rare case that [`NodeBuilder::listen`] describes.
+    /// for the rare case that [`NodeBuilder::listen`](crate::NodeBuilder::listen) describes.
     pub async fn leave(&self) {
         self.stop(true).await;
     }

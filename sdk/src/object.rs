@@ -125,6 +125,7 @@ impl Download {
     }
 
     /// The whole value, if it is small enough to have come with the object's record.
+    #[doc(hidden)]
     pub fn small_value(&self) -> Result<Option<Bytes>> {
         self.node.peer().inline_value(&self.info.0)
     }

@@ -13,7 +13,8 @@ use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio::time::Instant;
 
 use crate::names::object_name;
-use crate::node::{bounded, tier_label};
+use crate::node::bounded;
+use crate::tier::tier_label;
 use crate::{IntoName, Node, Tier, WriteMode, Written};
 
 enum Value {

@@ -48,7 +48,7 @@ pub struct Status {
     /// False while it is cut off from its world, and once it has left.
     pub connected: bool,
     /// Whether it, or its super-peer, has lately heard from the directory.
-    pub directory: bool,
+    pub directory_up: bool,
     /// The nodes in the world, by the directory's last count.
     pub population: usize,
     /// Whether it is behind NAT, and so is reached through a relay or a punched hole.
@@ -82,7 +82,7 @@ pub(crate) fn status_of(peer: &amphora_peer::Peer, left: bool) -> Status {
         members: ledger.map_or(0, |ledger| ledger.members.len()),
         position: peer.position(),
         connected: !(left || (was_cut_off && peer.is_cut_off())),
-        directory: session.directory_is_up(),
+        directory_up: session.directory_is_up(),
         population: session.population(),
         behind_nat: session.endpoint.is_sheltered(),
         addresses: session.endpoint.contact(peer.id()).addresses,

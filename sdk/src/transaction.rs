@@ -12,7 +12,7 @@ use tokio::time::Instant;
 
 use crate::names::object_name;
 use crate::node::bounded;
-use crate::{IntoName, Lock, Node, Object, Written};
+use crate::{IntoName, Node, Object, Written};
 
 /// The first and the longest pause between the attempts of an update.
 const BACKOFF: (Duration, Duration) = (Duration::from_millis(2), Duration::from_millis(200));
@@ -153,11 +153,6 @@ impl Transaction {
     /// Requires that an object exists, or with a condition after it, that the condition holds. It changes nothing.
     pub fn check(self, name: impl IntoName) -> Self {
         self.add(name, Step::Check)
-    }
-
-    /// Requires that a lock is still held, which fences out a holder that has lost it.
-    pub fn holding(self, lock: &Lock) -> Self {
-        self.check(lock.name()).if_version(lock.version())
     }
 
     /// Requires that the object is at this version.

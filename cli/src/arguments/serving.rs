@@ -51,7 +51,7 @@ pub(crate) struct Directory {
     /// Where players reach this member. The invite carries it
     #[arg(long, env = "AMPHORA_ADVERTISE", value_name = "ADDR", value_delimiter = ',')]
     pub(crate) advertise: Vec<String>,
-    /// Serve the dashboard, map, health and metrics here
+    /// Serve the dashboard, map, health, metrics and lists of names here
     #[arg(long, env = "AMPHORA_HTTP", value_name = "ADDR")]
     pub(crate) http: Option<String>,
     /// Run no keeper, so that plain objects last only while players are online
@@ -70,7 +70,7 @@ pub(crate) struct Directory {
 #[derive(Args)]
 pub(crate) struct Peer {
     /// The world's invite
-    #[arg(long, env = "AMPHORA_INVITE", value_name = "TEXT", required_unless_present = "operator")]
+    #[arg(long, env = "AMPHORA_INVITE", value_name = "TEXT", required_unless_present = "keeper")]
     pub(crate) invite: Option<String>,
     /// The player's name [default: a guest]
     #[arg(long, env = "AMPHORA_PLAYER", value_name = "NAME")]

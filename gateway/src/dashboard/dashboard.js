@@ -186,7 +186,7 @@ repeat(1000, async () => {
   const [world, status] = await Promise.all(["v1/map", "v1/status"].map(async (path) => (await call(path)).json()));
   drawMap(world);
   drawPanels(world);
-  const trouble = status.connected ? (status.directory ? "" : "the directory is down") : "cut off from the world";
+  const trouble = status.connected ? (status.directory_up ? "" : "the directory is down") : "cut off from the world";
   Object.assign(byId("state"), { className: trouble ? "bad" : "", textContent: `as seen by ${status.player}, ${status.role}${trouble && `: ${trouble}`}` });
 });
 repeat(3000, async () => {

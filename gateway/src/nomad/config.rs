@@ -1,37 +1,17 @@
 //! Nomad's configuration routes.
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 
-use amphora::{Error, Lie, ReadMode, WriteMode};
+use amphora::{Error, Lie};
 use axum::http::Uri;
 
 use crate::context::State;
+use crate::modes::{RETRIEVAL, STORAGE};
 use crate::params;
 use crate::problem::{Problem, Reply};
 
-/// The first of each is the default.
-const STORAGE: [(&str, WriteMode); 2] = [("FAST", WriteMode::Fast), ("SAFE", WriteMode::Safe)];
-const RETRIEVAL: [(&str, ReadMode); 3] =
-    [("PARALLEL", ReadMode::Parallel), ("FAST", ReadMode::Fast), ("SAFE", ReadMode::Safe)];
 const SWITCH: [(&str, bool); 2] = [("false", false), ("true", true)];
-
-/// This node's modes for the routes that name none.
-#[derive(Default)]
-pub(crate) struct Modes {
-    storage: AtomicUsize,
-    retrieval: AtomicUsize,
-}
-
-impl Modes {
-    pub(super) fn storage(&self) -> WriteMode {
-        STORAGE[self.storage.load(Relaxed)].1
-    }
-
-    pub(super) fn retrieval(&self) -> ReadMode {
-        RETRIEVAL[self.retrieval.load(Relaxed)].1
-    }
-}
 
 fn parameter(uri: &Uri, name: &str) -> Reply<String> {
     params::query::<HashMap<String, String>>(uri)?

@@ -8,7 +8,6 @@ use std::sync::Arc;
 
 use axum::Router;
 use axum::routing::{delete, get, post};
-pub(crate) use config::Modes;
 
 use crate::context::Context;
 

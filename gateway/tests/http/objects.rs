@@ -80,6 +80,10 @@ fn conditions_transactions_and_locks_work_over_http() {
     );
     commit("two").is_problem(412, "conflict");
     assert_eq!(ada.get("/v1/objects/players/ada/save/a").body, b"hi");
+    ada.with("POST /v1/transactions", &[("if-none-match", "*")], &writes).is_problem(400, "bad_request");
+    for misplaced in ["POST /v1/transactions?ttl=5", "PUT /v1/objects/guarded/other?if_absent=true"] {
+        ada.send(misplaced, writes.clone()).is_problem(400, "bad_request");
+    }
     ada.send("POST /v1/transactions", writes.replace("if_absent", "if_absnet")).is_problem(400, "bad_request");
     ada.with("PUT /v1/objects/guarded/lock", &[("if-match", "\"other\"")], "").is_problem(412, "conflict");
     assert_eq!(ada.with("DELETE /v1/objects/guarded/lock", &[("if-match", lock.header("etag"))], "").status, 204);

@@ -71,7 +71,7 @@ impl Ours {
         let node = Node::builder(world.directory.invite()).join().await?;
         let peers = (0..3).map(|_| world.peer(&[])).collect::<Result<_>>()?;
         let whole = async || {
-            (node.status().population == 4 && node.map().await.groups[0].copies == 3)
+            (node.status().population == 4 && node.map().await.is_ok_and(|map| map.groups[0].copies == 3))
                 .then_some(())
                 .ok_or("the world did not form".into())
         };

@@ -12,8 +12,8 @@ use amphora_proto::{Error, Filter, Name, Record, Result, Shard, Space, Version, 
 use futures::{StreamExt, stream};
 use tokio::time::Instant;
 
+use crate::Peer;
 use crate::canvass::Canvass;
-use crate::{Peer, ReadMode};
 
 /// Names that are confirmed at once.
 const CONFIRMING: usize = 128;
@@ -89,11 +89,6 @@ impl Peer {
         Ok(nominees)
     }
 
-    /// The newest record of a name in the overlay, live or not.
-    pub async fn confirm(self: &Arc<Self>, name: Name, header_only: bool, deadline: Instant) -> Result<Option<Record>> {
-        self.read_overlay(name, ReadMode::Safe, header_only, deadline).await
-    }
-
     /// The headers of up to `limit` matching objects after `after`, in order of name, and where to go on.
     pub async fn list(
         self: &Arc<Self>,
@@ -106,7 +101,7 @@ impl Peer {
         loop {
             let nominees = self.nominate(filter, &after, limit + 1, usize::MAX, deadline).await?;
             let mut confirmed = stream::iter(nominees.names.into_keys())
-                .map(|name| self.confirm(name, true, deadline))
+                .map(|name| self.newest_in_overlay(name, true, deadline))
                 .buffered(CONFIRMING.min(limit + 1));
             while let Some(record) = confirmed.next().await.transpose()? {
                 let Some(record) = record.filter(|record| {

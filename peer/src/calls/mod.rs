@@ -15,9 +15,9 @@ use amphora_proto::{Keypair, RateLimiter, wire};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, mpsc};
 
-pub use read::{Found, Query, ReadMode, Source};
-pub use values::{Attributes, Prepared};
-pub use write::{WriteMode, Written};
+pub use read::{Found, Source};
+pub use values::Attributes;
+pub use write::Written;
 
 use crate::Peer;
 

@@ -11,26 +11,16 @@ use futures::FutureExt;
 use tokio::time::Instant;
 
 use super::floors::Floor;
-use crate::Peer;
 use crate::canvass::{Answer, Canvass};
+use crate::repair::Chore;
+use crate::{Peer, Query, ReadMode};
 
+/// How long peers are asked for a guarded object before the directory is.
+const PEERS_FIRST: Duration = Duration::from_millis(1500);
 /// Before "not found", the holders outside the majority get this long, or a few round trips, to object.
 const LAST_WORD: Duration = Duration::from_millis(250);
 /// A holder that lacks a version this old is not just about to get it from its writer.
 const IN_FLIGHT: Duration = Duration::from_secs(1);
-
-/// Whom a read asks, and when it returns.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum ReadMode {
-    /// This node's own copy, else one holder in each tier. The first valid record.
-    #[default]
-    Fast,
-    /// All holders at once. The first valid record.
-    Parallel,
-    /// All holders. The newest record of a majority, so it sees every finished safe write.
-    Safe,
-}
 
 /// Who served a read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,21 +36,6 @@ pub enum Source {
     Watch,
 }
 
-/// A read.
-#[derive(Clone, Debug)]
-pub struct Query {
-    /// What to read.
-    pub name: Name,
-    /// How.
-    pub mode: ReadMode,
-    /// Which tiers to ask.
-    pub tiers: Tiers,
-    /// Whether to leave the content where it is.
-    pub header_only: bool,
-    /// When to give up.
-    pub deadline: Instant,
-}
-
 /// The newest record that a read met. It may be a deletion, or have expired.
 #[derive(Clone, Debug)]
 pub struct Found {
@@ -70,17 +45,6 @@ pub struct Found {
     pub source: Source,
     /// The holders that were asked one after another to reach it; 0 if no holder was.
     pub hops: u8,
-}
-
-impl ReadMode {
-    /// The word for it in the HTTP API.
-    pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Fast => "fast",
-            Self::Parallel => "parallel",
-            Self::Safe => "safe",
-        }
-    }
 }
 
 impl Source {
@@ -95,6 +59,7 @@ impl Source {
     }
 }
 
+#[doc(hidden)]
 impl From<Space> for Source {
     fn from(space: Space) -> Self {
         if space.group().is_some() { Self::Group } else { Self::Overlay }
@@ -230,6 +195,33 @@ impl Reading<'_> {
 }
 
 impl Peer {
+    /// Reads an object's record, if it is live.
+    pub async fn fetch(self: &Arc<Self>, query: Query) -> Result<Option<Found>> {
+        let guarded = query.tiers == Tiers::Both && self.session.world().rules().policy(&query.name).guarded;
+        let live = |found: &Found| found.record.is_live(self.session.now());
+        if query.mode == ReadMode::Fast
+            && query.tiers == Tiers::Both
+            && let Some(record) = self.watched(&query.name).filter(|record| self.calls.floors.lock().admits(record))
+        {
+            return Ok(Some(Found { record, source: Source::Watch, hops: 0 }));
+        }
+        if !guarded {
+            return Ok(self.read(&query).await?.filter(live));
+        }
+        // Peers may have lost a guarded object, so only its signed end or the directory says that there is none.
+        let hurried = Query { deadline: query.deadline.min(Instant::now() + PEERS_FIRST), ..query.clone() };
+        if query.mode != ReadMode::Safe
+            && let Ok(Some(found)) = self.read(if self.session.directory_is_up() { &hurried } else { &query }).await
+        {
+            return Ok(Some(found).filter(live));
+        }
+        let record = Box::pin(self.read_guarded(&query.name, query.deadline)).await?;
+        if let Some(record) = record.clone().filter(|_| query.mode != ReadMode::Safe) {
+            self.repairs.queue(Chore::spread(record, false));
+        }
+        Ok(record.map(|record| Found { record, source: Source::Directory, hops: 0 }))
+    }
+
     /// Reads a name from its holders, never going back on what this node has written or read.
     pub async fn read(self: &Arc<Self>, query: &Query) -> Result<Option<Found>> {
         let floor = self.calls.floors.lock().get(&query.name).filter(|_| query.tiers != Tiers::Group);
@@ -238,6 +230,16 @@ impl Peer {
             self.calls.floors.lock().note(&found.record);
         }
         Ok(found)
+    }
+
+    /// The newest record of a name in the overlay, live or not.
+    pub async fn newest_in_overlay(
+        self: &Arc<Self>,
+        name: Name,
+        header_only: bool,
+        deadline: Instant,
+    ) -> Result<Option<Record>> {
+        self.read_overlay(name, ReadMode::Safe, header_only, deadline).await
     }
 
     /// What the overlay alone has under a name, live or not.

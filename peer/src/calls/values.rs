@@ -1,20 +1,16 @@
 //! From the values that a game gives to the content of records, and back: the rules, encryption
-//! and segments, and which way a name is written and read.
+//! and segments.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use amphora_proto::wire::Tiers;
-use amphora_proto::{Draft, Error, Name, Position, ReadKey, Record, Result, limits, wire};
+use amphora_proto::{Error, Name, Position, ReadKey, Record, Result, limits, wire};
 use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncReadExt};
-use tokio::time::Instant;
 
 use crate::large::Lease;
-use crate::{Found, Peer, Query, ReadMode, Source, WriteMode, Written};
-
-/// How long peers are asked for a guarded object before the directory is.
-const PEERS_FIRST: Duration = Duration::from_millis(1500);
+use crate::{Peer, Prepared};
 
 /// What a write says of an object, other than its value.
 #[derive(Clone, Debug, Default)]
@@ -29,15 +25,6 @@ pub struct Attributes {
     pub owner: Option<String>,
     /// The tiers that it is for.
     pub tiers: Tiers,
-}
-
-/// A value that is ready to be published: encrypted if need be, and its segments stored.
-pub struct Prepared {
-    pub(crate) content: Bytes,
-    pub(crate) size: u64,
-    pub(crate) key_id: u64,
-    /// Keeps the segments from being collected.
-    pub(crate) lease: Option<Lease>,
 }
 
 impl Prepared {
@@ -165,62 +152,6 @@ impl Peer {
         });
         let pieces = futures::StreamExt::chain(futures::stream::iter([Ok(first)]), rest);
         self.upload(name, self.key_for(name)?, size, pieces, patience).await
-    }
-
-    /// Writes a plain object, or deletes it.
-    pub async fn publish(
-        self: &Arc<Self>,
-        name: Name,
-        value: Option<Prepared>,
-        attributes: Attributes,
-        mode: WriteMode,
-        deadline: Instant,
-    ) -> Result<Written> {
-        self.pace(1)?;
-        let mut header = wire::Header {
-            position: attributes.position.map(Into::into),
-            metadata: attributes.metadata,
-            tiers: attributes.tiers.into(),
-            ..Default::default()
-        };
-        if let Some(value) = &value {
-            value.lease.as_ref().map(Lease::check).transpose()?;
-            (header.size, header.key_id, header.segmented) = (value.size, value.key_id, value.lease.is_some());
-        }
-        self.write(
-            Draft::new(name, header, value.as_ref().map(|value| value.content.clone())),
-            attributes.ttl,
-            mode,
-            deadline,
-        )
-        .await
-    }
-
-    /// Reads an object's record, if it is live.
-    pub async fn fetch(self: &Arc<Self>, query: Query) -> Result<Option<Found>> {
-        let guarded = query.tiers == Tiers::Both && self.session.world().rules().policy(&query.name).guarded;
-        let live = |found: &Found| found.record.is_live(self.session.now());
-        if query.mode == ReadMode::Fast
-            && query.tiers == Tiers::Both
-            && let Some(record) = self.watched(&query.name).filter(|record| self.calls.floors.lock().admits(record))
-        {
-            return Ok(Some(Found { record, source: Source::Watch, hops: 0 }));
-        }
-        if !guarded {
-            return Ok(self.read(&query).await?.filter(live));
-        }
-        // Peers may have lost a guarded object, so only its signed end or the directory says that there is none.
-        let hurried = Query { deadline: query.deadline.min(Instant::now() + PEERS_FIRST), ..query.clone() };
-        if query.mode != ReadMode::Safe
-            && let Ok(Some(found)) = self.read(if self.session.directory_is_up() { &hurried } else { &query }).await
-        {
-            return Ok(Some(found).filter(live));
-        }
-        let record = Box::pin(self.read_guarded(&query.name, query.deadline)).await?;
-        if let Some(record) = record.clone().filter(|_| query.mode != ReadMode::Safe) {
-            self.repairs.queue(crate::repair::Chore::spread(record, false));
-        }
-        Ok(record.map(|record| Found { record, source: Source::Directory, hops: 0 }))
     }
 
     /// Refuses a name whose value this player may not read, whether or not it exists.

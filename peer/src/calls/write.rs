@@ -6,13 +6,14 @@ use std::time::Duration;
 use amphora_net::Lane;
 use amphora_proto::wire::Tiers;
 use amphora_proto::wire::request::Op;
-use amphora_proto::{Draft, Error, Record, Result, Space, Verifier, Version, wire};
+use amphora_proto::{Draft, Error, Name, Record, Result, Space, Verifier, Version, wire};
 use tokio::time::{Instant, timeout_at};
 
-use crate::Peer;
 use crate::canvass::Canvass;
+use crate::large::Lease;
 use crate::quorum::Poll;
 use crate::repair::Chore;
+use crate::{Attributes, Peer, Prepared, WriteMode};
 
 /// How long a write waits for lost contact to return, or for the time after a suspend.
 const RECOVERY: Duration = Duration::from_millis(1500);
@@ -21,17 +22,6 @@ const FOLLOW_THROUGH: Duration = Duration::from_secs(6);
 /// While the directory is down, a group that gives no majority for this long has no super-peer to
 /// mend it, and the overlay alone carries the write.
 const LEADERLESS: Duration = Duration::from_secs(1);
-
-/// When a write returns.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum WriteMode {
-    /// Once one other node has it. The rest follow.
-    #[default]
-    Fast,
-    /// Once a majority in each tier has it, synced if on disk, and a keeper if one is in reach.
-    Safe,
-}
 
 /// What had become of a write when it returned.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -168,6 +158,35 @@ impl Drop for Delivery {
 }
 
 impl Peer {
+    /// Writes a plain object, or deletes it.
+    pub async fn publish(
+        self: &Arc<Self>,
+        name: Name,
+        value: Option<Prepared>,
+        attributes: Attributes,
+        mode: WriteMode,
+        deadline: Instant,
+    ) -> Result<Written> {
+        self.pace(1)?;
+        let mut header = wire::Header {
+            position: attributes.position.map(Into::into),
+            metadata: attributes.metadata,
+            tiers: attributes.tiers.into(),
+            ..Default::default()
+        };
+        if let Some(value) = &value {
+            value.lease.as_ref().map(Lease::check).transpose()?;
+            (header.size, header.key_id, header.segmented) = (value.size, value.key_id, value.lease.is_some());
+        }
+        self.write(
+            Draft::new(name, header, value.as_ref().map(|value| value.content.clone())),
+            attributes.ttl,
+            mode,
+            deadline,
+        )
+        .await
+    }
+
     /// Waits a moment for a node that is cut off, or that does not know the time, to recover.
     /// Calls come out in the order that they went in, and so take their versions in it.
     pub(super) async fn be_in_touch(&self, deadline: Instant) -> Result<()> {

@@ -16,8 +16,7 @@ use prost::Message;
 
 pub(crate) use feed::Feed;
 pub use lies::Lie;
-pub(crate) use reading::combined_digest;
-pub(crate) use service::{FOLLOW_HEARTBEAT, Service};
+pub(crate) use service::Service;
 pub(crate) use writing::Evictions;
 
 use crate::limits::{BATCH_BYTES, SHARDS};

@@ -6,14 +6,9 @@ use amphora_proto::wire::request::Op;
 use amphora_proto::{Certificate, Error, Filter, Name, Result, Shard, Space, limits, wire};
 
 use crate::Peer;
-use crate::limits::PAGE;
+use crate::limits::STUBS;
 use crate::repair::Chore;
-use crate::shelf::{Entry, Summary};
-
-/// One number for the summaries of several shards, in their order.
-pub(crate) fn combined_digest(summaries: impl Iterator<Item = Summary>) -> u64 {
-    summaries.fold(0, |digest, summary| digest.wrapping_mul(31).wrapping_add(summary.digest))
-}
+use crate::shelf::{Entry, combined_digest};
 
 impl Peer {
     pub(super) fn read_one(self: &Arc<Self>, caller: &Certificate, request: wire::Request) -> Result<wire::Reply> {
@@ -35,9 +30,9 @@ impl Peer {
                 reply.stubs = self.shelf.stubs(
                     *shards.first().ok_or_else(|| Error::malformed("a list of no shard"))?,
                     &list.after,
-                    PAGE,
+                    STUBS,
                 )?;
-                reply.more = reply.stubs.len() >= PAGE;
+                reply.more = reply.stubs.len() >= STUBS;
             }
             Some(Op::Scan(scan)) => {
                 let (filter, limit) = (

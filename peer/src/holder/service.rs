@@ -2,7 +2,6 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::Duration;
 
 use amphora_net::Caller;
 use amphora_proto::wire::holder_server::Holder;
@@ -16,10 +15,7 @@ use super::orphans::Orphans;
 use super::{Lie, lies};
 use crate::Peer;
 use crate::abbreviation::{Abbreviations, record_in};
-use crate::limits::{BATCH, SHARDS};
-
-/// A watcher hears this often that its holder is still there.
-pub(crate) const FOLLOW_HEARTBEAT: Duration = Duration::from_secs(2);
+use crate::limits::{BATCH, FOLLOW_HEARTBEAT, SHARDS};
 
 pub(crate) struct Service(pub(crate) Arc<Peer>);
 

@@ -11,6 +11,7 @@ use amphora_proto::{Error, Name, Record, Result, limits};
 
 pub(crate) use download::Segments;
 pub(crate) use upload::Lease;
+pub use upload::Prepared;
 
 const FAN_OUT: u64 = 128;
 const HASH: usize = 32;

@@ -10,7 +10,16 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 
 use super::{FAN_OUT, HASH, WINDOW, check_length, check_size};
-use crate::{Peer, Prepared, WriteMode};
+use crate::{Peer, WriteMode};
+
+/// A value that is ready to be published: encrypted if need be, and its segments stored.
+pub struct Prepared {
+    pub(crate) content: Bytes,
+    pub(crate) size: u64,
+    pub(crate) key_id: u64,
+    /// Keeps the segments from being collected.
+    pub(crate) lease: Option<Lease>,
+}
 
 /// Tells the holders, for as long as it exists, that an upload is still running.
 ///

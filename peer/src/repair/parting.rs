@@ -8,7 +8,7 @@ use futures::future::join_all;
 use super::rounds::{Plan, add};
 use super::sync::Aim;
 use crate::Peer;
-use crate::limits::PAGE;
+use crate::limits::STUBS;
 use crate::shelf::{Shelf, Summary};
 
 impl Peer {
@@ -23,7 +23,7 @@ impl Peer {
             let drop_page = move |shelf: &Shelf| {
                 shelf.change(false, |batch| {
                     let stubs = if shelf.summary(shard) == held {
-                        shelf.stubs(shard, &[], if shard.space == Space::Segments { 16 } else { PAGE })?
+                        shelf.stubs(shard, &[], if shard.space == Space::Segments { 16 } else { STUBS })?
                     } else {
                         Vec::new()
                     };

@@ -9,7 +9,7 @@ use amphora_proto::{Map, Name, Result, Shard, Space, World, Zone};
 use bytes::Bytes;
 
 use crate::Peer;
-use crate::limits::PAGE;
+use crate::limits::STUBS;
 use crate::shelf::{Shelf, cursor};
 
 const CHECK: Duration = Duration::from_secs(1);
@@ -20,7 +20,7 @@ fn sites(map: &Map) -> Vec<(u64, amphora_proto::Position)> {
 
 /// Refiles one page of a group's entries. Returns the cursor of the next.
 fn refile_page(shelf: &Shelf, world: &World, space: Space, after: &[u8]) -> Result<Option<Bytes>> {
-    let stubs = shelf.stubs(Shard { space, zone: Zone::ALL }, after, PAGE)?;
+    let stubs = shelf.stubs(Shard { space, zone: Zone::ALL }, after, STUBS)?;
     let elsewhere = |position: Option<amphora_proto::wire::Point>, home| {
         world.map.home_of(position.map(Into::into), home).map(Space::Group).filter(|home| *home != space)
     };
@@ -33,7 +33,7 @@ fn refile_page(shelf: &Shelf, world: &World, space: Space, after: &[u8]) -> Resu
             batch.set(space, &name, None)?;
             batch.set(home, &name, Some(merged))?;
         }
-        Ok(stubs.last().filter(|_| stubs.len() >= PAGE).map(cursor))
+        Ok(stubs.last().filter(|_| stubs.len() >= STUBS).map(cursor))
     })?
 }
 

@@ -13,7 +13,7 @@ use lru::LruCache;
 use tokio::time::{Instant, sleep};
 
 use super::Repairs;
-use crate::limits::PAGE;
+use crate::limits::STUBS;
 use crate::shelf::cursor;
 use crate::{Peer, Query, ReadMode};
 
@@ -74,9 +74,9 @@ impl Peer {
         let (mut uploads, mut after) = (HashMap::<_, (WorldTime, Vec<_>)>::new(), Some(Bytes::new()));
         while let Some(from) = after {
             let stubs = self
-                .on_shelf(move |shelf| shelf.stubs(Shard { space: Space::Segments, zone: Zone::ALL }, &from, PAGE))
+                .on_shelf(move |shelf| shelf.stubs(Shard { space: Space::Segments, zone: Zone::ALL }, &from, STUBS))
                 .await?;
-            after = stubs.last().filter(|_| stubs.len() >= PAGE).map(cursor);
+            after = stubs.last().filter(|_| stubs.len() >= STUBS).map(cursor);
             for stub in stubs {
                 let name = Name::from_key(stub.name)?;
                 let Some((object, id, _)) = name.upload_parts() else { continue };
@@ -132,7 +132,7 @@ impl Peer {
             return Ok(true);
         }
         Ok(self
-            .confirm(object.upload(*id), true, Instant::now() + PATIENCE)
+            .newest_in_overlay(object.upload(*id), true, Instant::now() + PATIENCE)
             .await?
             .is_some_and(|lease| lease.is_live(self.session.now())))
     }

@@ -12,9 +12,8 @@ use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
-use crate::holder::combined_digest;
-use crate::limits::{PAGE, SHARDS};
-use crate::shelf::{Entry, Summary, cursor};
+use crate::limits::{SHARDS, STUBS};
+use crate::shelf::{Entry, Summary, combined_digest, cursor};
 use crate::{Peer, quorum};
 
 /// A shard with more entries than this is split before it is listed.
@@ -193,7 +192,7 @@ impl Syncing<'_> {
         let _fetching = if job.fetch { Some(locks[stripe].lock().await) } else { None };
         let mut after = worthwhile(self.peer.shelf.summary(job.shard)).then(Bytes::new);
         // The other's list is no longer than it said, give or take what was written meanwhile.
-        let mut pages = (own.count + job.theirs.count.min(1 << 24)) / PAGE as u64 * 2 + 8;
+        let mut pages = (own.count + job.theirs.count.min(1 << 24)) / STUBS as u64 * 2 + 8;
         while let Some(cursor) = after.filter(|_| pages > 0) {
             (after, pages) = (self.compare_page(job, cursor).await?, pages - 1);
         }
@@ -206,9 +205,9 @@ impl Syncing<'_> {
             .peer
             .ask(self.node, Lane::Bulk, self.request(job.shard, Op::List(wire::List { after: after.clone() })))
             .await?;
-        let own = self.peer.on_shelf(move |shelf| shelf.stubs(job.shard, &after, PAGE)).await?;
+        let own = self.peer.on_shelf(move |shelf| shelf.stubs(job.shard, &after, STUBS)).await?;
         self.peer.repairs.compared.fetch_add(own.len() as u32, Ordering::Relaxed);
-        let end = [(theirs.more, &theirs.stubs), (own.len() >= PAGE, &own)]
+        let end = [(theirs.more, &theirs.stubs), (own.len() >= STUBS, &own)]
             .into_iter()
             .filter(|(more, _)| *more)
             .filter_map(|(_, stubs)| stubs.last().map(cursor))
@@ -216,7 +215,7 @@ impl Syncing<'_> {
         let page = |stubs: Vec<wire::Stub>| -> BTreeMap<_, _> {
             let stubs = stubs
                 .into_iter()
-                .take(PAGE)
+                .take(STUBS)
                 .filter(|stub| job.shard.zone.contains(stub.slot as u16))
                 .map(|stub| (cursor(&stub), stub));
             stubs.filter(|(at, _)| end.as_ref().is_none_or(|end| at <= end)).collect()

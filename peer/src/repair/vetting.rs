@@ -27,7 +27,7 @@ impl Peer {
     /// Drops a tile's header whose write got no further, as it would hide the version before from area queries.
     /// If the value turns up after all, the overlay's holders bring the header back.
     pub(super) async fn retract(self: &Arc<Self>, header: &Record) -> Result<()> {
-        let newest = self.confirm(header.name().clone(), false, Instant::now() + PATIENCE).await?;
+        let newest = self.newest_in_overlay(header.name().clone(), false, Instant::now() + PATIENCE).await?;
         if !self.is_overdue(header) || newest.as_ref().is_some_and(|newest| newest.rank() >= header.rank()) {
             return Ok(());
         }

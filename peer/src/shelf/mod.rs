@@ -21,7 +21,7 @@ pub(crate) use batch::Batch;
 pub use entry::Entry;
 pub(crate) use listing::cursor;
 use summaries::Summaries;
-pub(crate) use summaries::Summary;
+pub(crate) use summaries::{Summary, combined_digest};
 
 const CHECKSUM: usize = 8;
 /// Entries that one round of the collector handles.

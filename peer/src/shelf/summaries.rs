@@ -25,6 +25,11 @@ impl Summary {
     }
 }
 
+/// One number for the summaries of several shards, in their order.
+pub(crate) fn combined_digest(summaries: impl Iterator<Item = Summary>) -> u64 {
+    summaries.fold(0, |digest, summary| digest.wrapping_mul(31).wrapping_add(summary.digest))
+}
+
 /// Only slots and blocks that have entries.
 #[derive(Default)]
 pub(super) struct Summaries {

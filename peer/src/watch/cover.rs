@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, timeout};
 
 use super::{Heard, Shared};
-use crate::holder::FOLLOW_HEARTBEAT;
+use crate::limits::FOLLOW_HEARTBEAT;
 use crate::overlay::Overlay;
 use crate::{Peer, quorum};
 

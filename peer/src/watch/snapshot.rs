@@ -17,7 +17,7 @@ const IN_FLIGHT: Duration = Duration::from_secs(2);
 
 /// The record of a name that a feed gave only the header of.
 pub(super) async fn fetch(peer: Arc<Peer>, name: Name) -> Option<Record> {
-    peer.confirm(name, false, Instant::now() + PATIENCE).await.ok().flatten()
+    peer.newest_in_overlay(name, false, Instant::now() + PATIENCE).await.ok().flatten()
 }
 
 /// A `thorough` comparison asks a majority of each index, as a list does. Others ask one holder, another each time.
@@ -30,7 +30,7 @@ pub(super) async fn compare(peer: Arc<Peer>, shared: Arc<Shared>, thorough: bool
     };
     let (peer, shared) = (&peer, &shared);
     let confirm = |(name, known): (Name, Option<Version>)| async move {
-        let heard = match peer.confirm(name.clone(), false, Instant::now() + PATIENCE).await? {
+        let heard = match peer.newest_in_overlay(name.clone(), false, Instant::now() + PATIENCE).await? {
             Some(record) => Some(Heard::Record(record)),
             None => known
                 .filter(|known| peer.session.now().since(known.time()) > IN_FLIGHT)

@@ -161,7 +161,7 @@ pub unsafe extern "C" fn amphora_commit(
     })
 }
 
-/// Reads one object with its whole value, in any of the three modes.
+/// Reads one object with its whole value, in any of the three modes. Past 256 MiB it is `AMPHORA_TOO_LARGE`.
 ///
 /// # Safety
 /// The name's bytes are readable.

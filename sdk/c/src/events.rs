@@ -1,4 +1,4 @@
-//! Polling, and the memory that an event points to.
+//! Events, and the memory that they point to.
 
 use std::collections::HashMap;
 use std::time::SystemTime;
@@ -6,8 +6,7 @@ use std::time::SystemTime;
 use amphora::polled::{Id, Polled, Reply};
 use amphora::{Bytes, Change, Error, Event, Info, Name, Version};
 
-use crate::boundary::{Failure, given};
-use crate::nodes::with_node;
+use crate::boundary::Failure;
 use crate::types::*;
 
 /// What the last event points to.
@@ -25,6 +24,11 @@ unsafe impl Send for Lent {}
 impl Lent {
     pub(crate) fn expect(&mut self, write: Id, name: Name) {
         self.writing.insert(write, name);
+    }
+
+    /// Frees what the last event pointed to.
+    pub(crate) fn recall(&mut self) {
+        self.bytes.clear();
     }
 
     fn lend(&mut self, bytes: impl Into<Bytes>) -> AmphoraBytes {
@@ -93,15 +97,15 @@ impl Lent {
     }
 
     /// None for what this version of the ABI has no kind for.
-    fn event(&mut self, polled: Polled) -> Option<AmphoraEvent> {
+    pub(crate) fn event(&mut self, polled: Polled) -> Option<AmphoraEvent> {
         let mut event = AmphoraEvent::default();
         (event.kind, event.id) = match &polled {
             Polled::Joined(_) => (AMPHORA_EVENT_JOINED, 0),
             Polled::Done { id, .. } => (AMPHORA_EVENT_DONE, id.0),
-            Polled::Change { watch, change: Change::Put { .. } } => (AMPHORA_EVENT_PUT, watch.0),
-            Polled::Change { watch, change: Change::Remove { .. } } => (AMPHORA_EVENT_REMOVE, watch.0),
-            Polled::Change { watch, change: Change::Synced } => (AMPHORA_EVENT_SYNCED, watch.0),
-            Polled::Change { watch, change: Change::Reset } => (AMPHORA_EVENT_RESET, watch.0),
+            Polled::Change { watch, change: Change::Put { .. }, .. } => (AMPHORA_EVENT_PUT, watch.0),
+            Polled::Change { watch, change: Change::Remove { .. }, .. } => (AMPHORA_EVENT_REMOVE, watch.0),
+            Polled::Change { watch, change: Change::Synced, .. } => (AMPHORA_EVENT_SYNCED, watch.0),
+            Polled::Change { watch, change: Change::Reset, .. } => (AMPHORA_EVENT_RESET, watch.0),
             Polled::Event(Event::GroupChanged(group)) => (AMPHORA_EVENT_GROUP_CHANGED, *group),
             Polled::Event(Event::Promoted) => (AMPHORA_EVENT_PROMOTED, 0),
             Polled::Event(Event::Demoted) => (AMPHORA_EVENT_DEMOTED, 0),
@@ -121,17 +125,4 @@ impl Lent {
         };
         Some(AmphoraEvent { objects: self.objects.as_ptr(), object_count: self.objects.len(), ..event })
     }
-}
-
-/// Gives the next event, or one of kind `AMPHORA_EVENT_NONE`. Call it each frame until that comes.
-#[unsafe(no_mangle)]
-pub extern "C" fn amphora_poll(node: u64, event: Option<&mut AmphoraEvent>) -> u32 {
-    with_node(node, |slot| {
-        let event = given(event)?;
-        slot.lent.bytes.clear();
-        *event = std::iter::from_fn(|| slot.client.poll_one())
-            .find_map(|polled| slot.lent.event(polled))
-            .unwrap_or_default();
-        Ok(())
-    })
 }

@@ -9,6 +9,5 @@ mod types;
 
 pub use boundary::amphora_last_error;
 pub use calls::*;
-pub use events::amphora_poll;
 pub use nodes::*;
 pub use types::*;

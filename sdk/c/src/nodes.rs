@@ -128,3 +128,16 @@ pub extern "C" fn amphora_status(node: u64, status: Option<&mut AmphoraStatus>) 
         Ok(())
     })
 }
+
+/// Gives the next event, or one of kind `AMPHORA_EVENT_NONE`. Call it each frame until that comes.
+#[unsafe(no_mangle)]
+pub extern "C" fn amphora_poll(node: u64, event: Option<&mut AmphoraEvent>) -> u32 {
+    with_node(node, |slot| {
+        let event = given(event)?;
+        slot.lent.recall();
+        *event = std::iter::from_fn(|| slot.client.poll_one())
+            .find_map(|polled| slot.lent.event(polled))
+            .unwrap_or_default();
+        Ok(())
+    })
+}

@@ -61,7 +61,7 @@ impl Operator {
             while let Some(cursor) = after {
                 let (names, next) = peer.names_in(shard, cursor).await?;
                 let fetch = |(name, kept): (Name, WorldTime)| async move {
-                    peer.confirm(name, false, Instant::now() + patience)
+                    peer.newest_in_overlay(name, false, Instant::now() + patience)
                         .await
                         .map(|record| record.map(|record| (record, kept)))
                 };
@@ -84,7 +84,7 @@ async fn write_object(writer: &mut Writer<'_>, node: &Node, record: &Record, kee
             let gone = || {
                 Error::Unavailable(format!("segment {name} is missing; if its object was just replaced, export again"))
             };
-            node.peer().confirm(name.clone(), false, Instant::now() + node.timeout()).await?.ok_or_else(gone)
+            node.peer().newest_in_overlay(name.clone(), false, Instant::now() + node.timeout()).await?.ok_or_else(gone)
         };
         let mut segments = stream::iter(amphora_peer::segment_names(record)?).map(fetch).buffered(4);
         while let Some(segment) = segments.try_next().await? {

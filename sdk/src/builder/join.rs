@@ -1,6 +1,5 @@
 //! Joining a world: the folder, the port, enrolment, the store, and then the group.
 
-use std::fs::File;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
@@ -14,15 +13,8 @@ use tokio::time::Instant;
 use tonic::service::Routes;
 
 use super::{NodeBuilder, StoreKind};
-use crate::folder::{Folder, Kind, ROCKSDB, SQLITE};
+use crate::folder::{Claims, Folder, Kind, ROCKSDB, SQLITE};
 use crate::{Node, keys};
-
-/// What a node must keep locked while it runs.
-#[derive(Default)]
-pub(crate) struct Claims {
-    folder: Option<Folder>,
-    _key_lock: Option<File>,
-}
 
 impl NodeBuilder {
     /// Enrols with the directory, enters a group and the overlay, and returns once the node can serve.

@@ -10,7 +10,9 @@ use std::time::Duration;
 use amphora_net::{Conditioner, Credentials, WallClock};
 use amphora_peer::store::Store;
 use amphora_proto::{Error, Invite, OperatorToken, Position, Result, Role};
-pub(crate) use join::{Claims, check_advertised, socket};
+pub(crate) use join::{check_advertised, socket};
+
+use crate::Node;
 
 /// Where a node keeps the copies that it holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,6 +59,13 @@ pub struct NodeBuilder {
     /// Where keys go instead of the user's data folder.
     pub(crate) home: Option<PathBuf>,
     pub(crate) own_store: Option<Arc<dyn Store>>,
+}
+
+impl Node {
+    /// Starts to join the world that `invite` is for.
+    pub fn builder(invite: impl AsRef<str>) -> NodeBuilder {
+        NodeBuilder::new(invite.as_ref().parse())
+    }
 }
 
 impl NodeBuilder {

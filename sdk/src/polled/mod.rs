@@ -15,11 +15,11 @@
 //! loop {
 //!     for polled in client.poll() {
 //!         match polled {
-//!             Polled::Done { id, result } if id == saving => {
+//!             Polled::Done { id, result, .. } if id == saving => {
 //!                 result?;
 //!                 loading = Some(client.call(|node| node.get("/players/ada/hat"))?);
 //!             }
-//!             Polled::Done { id, result: Ok(Reply::Object(Some(hat))) } if Some(id) == loading => {
+//!             Polled::Done { id, result: Ok(Reply::Object(Some(hat))), .. } if Some(id) == loading => {
 //!                 assert_eq!(hat.value(), "red");
 //!                 return Ok(());
 //!             }
@@ -140,7 +140,8 @@ impl Client {
         self.watches.remove(&watch);
     }
 
-    /// Moves the player. Before the join has finished, the latest position waits for it.
+    /// Moves the player. Before the join has finished, the latest position waits for it,
+    /// and is dropped with a warning if it turns out to be outside the world.
     pub fn move_to(&self, x: f64, y: f64) -> Result<()> {
         self.shared.move_to(Position::new(x, y))
     }

@@ -13,6 +13,7 @@ pub enum Polled {
     /// The join has ended. It comes first.
     Joined(Result<()>),
     /// A call has ended.
+    #[non_exhaustive]
     Done {
         /// What [`Client::call`](super::Client::call) returned.
         id: Id,
@@ -20,6 +21,7 @@ pub enum Polled {
         result: Result<Reply>,
     },
     /// A watch has news.
+    #[non_exhaustive]
     Change {
         /// What [`Client::watch`](super::Client::watch) returned.
         watch: Id,

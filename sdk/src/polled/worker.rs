@@ -51,6 +51,9 @@ impl Shared {
 
     pub(super) fn move_to(&self, position: Position) -> Result<()> {
         match &mut *self.state.lock() {
+            State::Joining(_) if !(position.x.is_finite() && position.y.is_finite()) => {
+                return Err(Error::BadRequest("a position must be finite".into()));
+            }
             State::Joining(waiting) => *waiting = Some(position),
             State::Joined(node) => node.move_to(position.x, position.y)?,
         }

@@ -183,7 +183,9 @@ async fn a_bad_join_names_its_cause() {
     fails(Node::builder(astray.to_string()), "belongs to another world").await;
     ada.leave().await;
     fails(other.node().data(&data), "belongs to another world").await;
-    assert!(matches!(ada.get("/a").await, Err(Error::Unavailable(_))));
+    for failure in [ada.get("/a").await.err(), ada.map().await.err(), ada.move_to(1.0, 1.0).err()] {
+        assert!(matches!(failure, Some(Error::Unavailable(_))));
+    }
 }
 
 #[tokio::test]

@@ -58,7 +58,7 @@ async fn play_goes_on_while_the_directory_is_down_and_resumes_in_full_when_it_re
     let (ada, brief) = (node(&cluster, 1), Duration::from_secs(1));
     cluster.kill_member(0).await;
     cluster.kill(0).await;
-    until("it is missed", async || !ada.status().directory).await;
+    until("it is missed", async || !ada.status().directory_up).await;
     ada.put("/a", "no leader at all").at(1.0, 1.0).safe().await.unwrap();
     assert!(ada.status().connected && read(&node(&cluster, 2), "/a", ReadMode::Safe).await.is_some());
     for refused in

@@ -63,12 +63,14 @@ async fn area_queries_agree_with_brute_force_while_groups_split_and_merge() {
     let arrivals: Vec<_> = (0..9).map(|_| anywhere(&mut random)).collect();
     let reshape = async {
         cluster.join_all(arrivals).await.unwrap();
-        let most = ada.map().await.groups.len();
+        let most = ada.map().await.unwrap().groups.len();
         for player in 2..12 {
             cluster.leave(player).await;
         }
-        until("the last two are in one group", async || ada.status().members == 2 && ada.map().await.groups.len() == 1)
-            .await;
+        until("the last two are in one group", async || {
+            ada.status().members == 2 && ada.map().await.unwrap().groups.len() == 1
+        })
+        .await;
         assert!(most >= 3);
     };
     let query = async {

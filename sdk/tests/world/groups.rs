@@ -82,7 +82,7 @@ async fn sequential_groups_fill_in_order_wherever_their_players_are() {
         cluster.live().iter().map(|(_, node)| node.status().group.unwrap()).collect::<Vec<_>>(),
         [1, 1, 1, 2, 2, 2, 3]
     );
-    assert!(node(&cluster, 0).map().await.groups.iter().all(|group| group.cell.is_empty()));
+    assert!(node(&cluster, 0).map().await.unwrap().groups.iter().all(|group| group.cell.is_empty()));
 }
 
 #[tokio::test]
@@ -112,7 +112,7 @@ async fn the_longest_standing_member_succeeds_and_the_deposed_one_returns_as_a_p
     until("the heir leads", async || node(&cluster, 1).status().role == Role::SuperPeer).await;
     cluster.net.heal();
     settle(&cluster).await;
-    let map = node(&cluster, 0).map().await;
+    let map = node(&cluster, 0).map().await.unwrap();
     assert_eq!((map.groups.len(), map.groups[0].epoch, &map.groups[0].super_peer), (1, 2, &cluster.id(1)));
 }
 

@@ -5,7 +5,7 @@ use tokio::io::AsyncWriteExt;
 
 use crate::*;
 
-const SEGMENT: usize = limits::SEGMENT_BYTES;
+const SEGMENT: usize = amphora::testing::proto::limits::SEGMENT_BYTES;
 
 fn noise(size: usize) -> Bytes {
     let mut bytes = vec![0; size];

@@ -19,7 +19,7 @@ fn wait_for<T>(client: &mut Client, mut wanted: impl FnMut(Polled) -> Option<T>)
 fn done(client: &mut Client, call: Id) -> amphora::Result<Reply> {
     wait_for(
         client,
-        |polled| if let Polled::Done { id, result } = polled { (id == call).then_some(result) } else { None },
+        |polled| if let Polled::Done { id, result, .. } = polled { (id == call).then_some(result) } else { None },
     )
 }
 
@@ -70,6 +70,7 @@ fn calls_keep_their_order_are_bounded_and_are_finished_by_a_drop() {
 #[test]
 fn when_the_join_fails_so_does_every_call() {
     let mut client = Client::start(Node::builder("nonsense")).unwrap();
+    assert!(matches!(client.move_to(f64::NAN, 0.0), Err(Error::BadRequest(_))));
     let read = client.call(|node| node.get("/a")).unwrap();
     assert_eq!(joined(&mut client).unwrap_err(), done(&mut client, read).unwrap_err());
     assert_eq!(client.status(), None);

@@ -166,7 +166,8 @@ async fn a_banned_player_is_dropped_and_kept_out_and_a_released_name_goes_to_a_n
     let smuggled =
         craft(&cheat, "/after", "x", wire::Header { version: Some(version.into()), ..Default::default() }).await;
     let banned = |error: Option<Error>| matches!(error, Some(Error::Forbidden(why)) if why.contains("banned"));
-    until("it is told why", async || banned(cheat.put("/after", "x").timeout(Duration::from_millis(500)).await.err())).await;
+    until("it is told why", async || banned(cheat.put("/after", "x").timeout(Duration::from_millis(500)).await.err()))
+        .await;
     assert!(banned(cheat.get("/before").safe().await.err()));
     cluster.kill(2).await;
     refused_by_all(&cluster, &node(&cluster, 0), &smuggled).await;
@@ -258,7 +259,7 @@ async fn forgeries_are_passed_over_counted_and_never_spread_by_repair() {
     let forged = newcomer.stats().forged;
     assert!(forged.keys().eq(["p1", "p2"]), "{forged:?}");
     until("the operator can see whom to ban", async || {
-        newcomer.map().await.groups[0].players.iter().any(|player| player.accuses.contains(&"p1".into()))
+        newcomer.map().await.unwrap().groups[0].players.iter().any(|player| player.accuses.contains(&"p1".into()))
     })
     .await;
 

@@ -34,9 +34,9 @@ namespace Amphora
         public readonly ulong Size;
         public readonly Position? At;
         /// <summary>Unix milliseconds of world time.</summary>
-        public readonly ulong Written;
+        public readonly ulong WrittenMs;
         /// <summary>The same; null for never.</summary>
-        public readonly ulong? Expires;
+        public readonly ulong? ExpiresMs;
 
         internal WorldObject(Native.Object native)
         {
@@ -48,8 +48,8 @@ namespace Amphora
             Metadata = native.Metadata.ToArray();
             Size = native.Size;
             if (native.HasPosition != 0) At = new Position(native.X, native.Y);
-            Written = native.WrittenMs;
-            if (native.ExpiresMs != 0) Expires = native.ExpiresMs;
+            WrittenMs = native.WrittenMs;
+            if (native.ExpiresMs != 0) ExpiresMs = native.ExpiresMs;
         }
     }
 
@@ -85,8 +85,10 @@ namespace Amphora
     }
 
     /// <summary>A node at one moment. All zero until it has joined.</summary>
-    public struct NodeStatus
+    public sealed class NodeStatus
     {
+        internal NodeStatus() { }
+
         public string Player;
         public ulong Group;
         public uint Members, Population;

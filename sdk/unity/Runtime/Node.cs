@@ -58,9 +58,9 @@ namespace Amphora
             return Native.amphora_write(handle, ref native, (uint)mode, out id);
         });
 
-        /// <summary>Commits writes to guarded names, together or not at all. A repeat under the same key gets the first result.</summary>
-        public ulong Commit(Write[] writes, string key = null) => Start((Native.Pins pins, out ulong id) =>
-            Native.amphora_commit(handle, Array.ConvertAll(writes, write => write.ToNative(pins)), (UIntPtr)writes.Length, pins.Pin(key), out id));
+        /// <summary>Commits writes to guarded names, together or not at all. A repeat under the same id gets the first result.</summary>
+        public ulong Commit(Write[] writes, string transactionId = null) => Start((Native.Pins pins, out ulong id) =>
+            Native.amphora_commit(handle, Array.ConvertAll(writes, write => write.ToNative(pins)), (UIntPtr)writes.Length, pins.Pin(transactionId), out id));
 
         public ulong Get(string name, Mode mode = Mode.Fast) => Start((Native.Pins pins, out ulong id) =>
             Native.amphora_get(handle, pins.Pin(name), (uint)mode, out id));

@@ -23,7 +23,7 @@ namespace Amphora
     /// <summary>How to join. Only the invite is needed.</summary>
     public sealed class NodeOptions
     {
-        public string Invite, Player, Ticket, DataFolder, Listen;
+        public string Invite, Player, Ticket, Data, Listen;
         /// <summary>32 secret bytes, for a game that keeps the node's key itself.</summary>
         public byte[] Key;
         public Position? At;
@@ -34,7 +34,7 @@ namespace Amphora
         internal Native.Options ToNative(Native.Pins pins) => new Native.Options
         {
             Invite = pins.Pin(Invite), Player = pins.Pin(Player), Ticket = pins.Pin(Ticket),
-            Data = pins.Pin(DataFolder), Listen = pins.Pin(Listen), Key = pins.Pin(Key),
+            Data = pins.Pin(Data), Listen = pins.Pin(Listen), Key = pins.Pin(Key),
             X = At?.X ?? 0, Y = At?.Y ?? 0, HasPosition = At.HasValue ? 1u : 0u,
             Space = Space ?? 0, TimeoutMs = (uint)Math.Min(Write.Milliseconds(Timeout), uint.MaxValue),
         };
