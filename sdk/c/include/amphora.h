@@ -3,7 +3,7 @@
  * - Text is UTF-8 with a length, and is not NUL-terminated. A length of 0 means none.
  * - Zero a struct, then set what you need. What is passed in is copied before the call returns.
  * - Nothing calls back, and only amphora_destroy waits. Any thread may make any call.
- * - Every function returns AMPHORA_OK or a code; amphora_last_error then gives the cause.
+ * - A function that can fail returns AMPHORA_OK or a code; amphora_last_error then gives the cause.
  */
 
 #ifndef AMPHORA_H
@@ -180,6 +180,52 @@ typedef struct AmphoraQuery {
   uint32_t reserved[7];
 } AmphoraQuery;
 
+// How to join.
+typedef struct AmphoraOptions {
+  // The world's invite.
+  struct AmphoraBytes invite;
+  // None for a guest, or with a ticket.
+  struct AmphoraBytes player;
+  // From the studio's login service.
+  struct AmphoraBytes ticket;
+  // A folder for the node's key and copies.
+  struct AmphoraBytes data;
+  // `host:port`; none for a free port.
+  struct AmphoraBytes listen;
+  // 32 secret bytes, for a game that keeps the node's key itself.
+  struct AmphoraBytes key;
+  // Where the player starts, if `has_position`.
+  double x;
+  // See `x`.
+  double y;
+  // The bytes to offer for other players' objects; 0 for the default.
+  uint64_t space;
+  // The deadline of the join and of each call; 0 for 10 s.
+  uint32_t timeout_ms;
+  // Whether `x` and `y` count.
+  uint32_t has_position;
+  // Zero.
+  uint64_t reserved[8];
+} AmphoraOptions;
+
+// A node at one moment. All zero until it has joined.
+typedef struct AmphoraStatus {
+  // The player that it acts as. It lasts until the node's destruction.
+  struct AmphoraBytes player;
+  // Its group; 0 for none.
+  uint64_t group;
+  // The members of that group.
+  uint32_t members;
+  // The nodes in the world.
+  uint32_t population;
+  // Whether it has joined, and is not cut off.
+  uint32_t connected;
+  // Whether it leads its group.
+  uint32_t super_peer;
+  // Zero.
+  uint64_t reserved[4];
+} AmphoraStatus;
+
 // One version of an object. After a write or a removal, only `name` and `version` are set.
 typedef struct AmphoraObject {
   // In URI form.
@@ -236,52 +282,6 @@ typedef struct AmphoraEvent {
   uint64_t reserved[4];
 } AmphoraEvent;
 
-// How to join.
-typedef struct AmphoraOptions {
-  // The world's invite.
-  struct AmphoraBytes invite;
-  // None for a guest, or with a ticket.
-  struct AmphoraBytes player;
-  // From the studio's login service.
-  struct AmphoraBytes ticket;
-  // A folder for the node's key and copies.
-  struct AmphoraBytes data;
-  // `host:port`; none for a free port.
-  struct AmphoraBytes listen;
-  // 32 secret bytes, for a game that keeps the node's key itself.
-  struct AmphoraBytes key;
-  // Where the player starts, if `has_position`.
-  double x;
-  // See `x`.
-  double y;
-  // The bytes to offer for other players' objects; 0 for the default.
-  uint64_t space;
-  // The deadline of the join and of each call; 0 for 10 s.
-  uint32_t timeout_ms;
-  // Whether `x` and `y` count.
-  uint32_t has_position;
-  // Zero.
-  uint64_t reserved[8];
-} AmphoraOptions;
-
-// A node at one moment. All zero until it has joined.
-typedef struct AmphoraStatus {
-  // The player that it acts as. It lasts until the node's destruction.
-  struct AmphoraBytes player;
-  // Its group; 0 for none.
-  uint64_t group;
-  // The members of that group.
-  uint32_t members;
-  // The nodes in the world.
-  uint32_t population;
-  // Whether it has joined, and is not cut off.
-  uint32_t connected;
-  // Whether it leads its group.
-  uint32_t super_peer;
-  // Zero.
-  uint64_t reserved[4];
-} AmphoraStatus;
-
 #ifdef __cplusplus
 extern "C" {
 #endif // __cplusplus
@@ -312,11 +312,14 @@ uint32_t amphora_commit(uint64_t node,
                         struct AmphoraBytes transaction_id,
                         uint64_t *id);
 
-// Reads one object with its whole value, in any of the three modes.
+// Reads one object with its whole value, in any of the three modes. Past 256 MiB it is `AMPHORA_TOO_LARGE`.
 //
 // # Safety
 // The name's bytes are readable.
-uint32_t amphora_get(uint64_t node, struct AmphoraBytes name, uint32_t mode, uint64_t *id);
+uint32_t amphora_get(uint64_t node,
+                     struct AmphoraBytes name,
+                     uint32_t mode,
+                     uint64_t *id);
 
 // Lists one page of objects, without their values.
 //
@@ -334,9 +337,6 @@ uint32_t amphora_watch(uint64_t node,
 
 // Ends a watch. No later poll gives a change of it.
 uint32_t amphora_unwatch(uint64_t node, uint64_t watch);
-
-// Gives the next event, or one of kind `AMPHORA_EVENT_NONE`. Call it each frame until that comes.
-uint32_t amphora_poll(uint64_t node, struct AmphoraEvent *event);
 
 // The library's release, such as `0.1.0`, as text that ends in a zero byte and lasts for ever.
 const char *amphora_version(void);
@@ -359,6 +359,9 @@ uint32_t amphora_move_to(uint64_t node, double x, double y);
 
 // The node as it is now.
 uint32_t amphora_status(uint64_t node, struct AmphoraStatus *status);
+
+// Gives the next event, or one of kind `AMPHORA_EVENT_NONE`. Call it each frame until that comes.
+uint32_t amphora_poll(uint64_t node, struct AmphoraEvent *event);
 
 #ifdef __cplusplus
 }  // extern "C"
