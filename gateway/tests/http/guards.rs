@@ -29,3 +29,20 @@ fn with_a_token_every_route_needs_it() {
     }
     assert_eq!(ada.with("GET /v1/status", &[("authorization", "bearer sesame")], "").status, 200);
 }
+
+#[test]
+fn a_gateway_whose_node_is_yet_to_come_says_so_and_then_serves() {
+    let site = Site::new();
+    let gateway = site.runtime.block_on(Gateway::bind("127.0.0.1:0", None)).unwrap();
+    let (client, (arrive, arrival)) = (Client(gateway.url()), tokio::sync::oneshot::channel());
+    let (serve, serving) = tokio::sync::oneshot::channel();
+    site.runtime.spawn(async move {
+        let node = gateway.unavailable_until("no leader yet", arrival).await.unwrap();
+        serve.send(()).unwrap();
+        gateway.serve(node, std::future::pending()).await;
+    });
+    client.get("/healthz").is_problem(503, "unavailable");
+    arrive.send(site.runtime.block_on(site.world.node().join()).unwrap()).unwrap();
+    serving.blocking_recv().unwrap();
+    assert_eq!(client.get("/healthz").status, 200);
+}

@@ -124,3 +124,33 @@ async fn a_member_gets_its_port_back_after_a_dial_that_was_given_up_as_it_starte
     cluster.kill_member(0).await;
     cluster.restart_member(0).await.unwrap();
 }
+
+#[tokio::test]
+async fn every_commit_counts_once_when_distant_leaders_are_cut_off_with_entries_in_flight() {
+    let cluster = start(Layout { members: 3, ..layout("") }, 1).await;
+    let (ada, (writers, turns), commits) = (node(&cluster, 0), (12, 15), std::cell::Cell::new(0));
+    cluster.net.set_delay(Duration::from_millis(15), Duration::from_millis(20));
+    let write = async |writer: usize| {
+        let uri = format!("/guarded/{writer}");
+        let mut version = ada.put(&uri, "0").if_absent().timeout(PATIENCE).await.unwrap().version;
+        // Each condition fails if the commit before it was lost or applied twice.
+        for turn in 1..=turns {
+            version = ada.put(&uri, turn.to_string()).if_version(version).timeout(PATIENCE).await.unwrap().version;
+            commits.set(commits.get() + 1);
+        }
+        assert_eq!(ada.get(&uri).safe().timeout(PATIENCE).await.unwrap().unwrap().version(), version);
+    };
+    let depose = async {
+        for share in [1, 2] {
+            until("the writers are under way", async || commits.get() >= share * writers * turns / 4).await;
+            let Some(leader) = cluster.leader() else { continue };
+            // Players still reach it, so it goes on appending entries that no follower gets.
+            let others: Vec<_> =
+                (0..3).filter(|other| *other != leader).flat_map(|other| cluster.member_ids(other)).collect();
+            cluster.net.partition(&cluster.member_ids(leader), &others);
+            until("another leads", async || cluster.leader().is_some_and(|now| now != leader)).await;
+            cluster.net.heal_cuts();
+        }
+    };
+    tokio::join!(futures::future::join_all((0..writers).map(write)), depose);
+}
