@@ -21,9 +21,11 @@ use crate::hello::Remote;
 
 /// Past this, the farthest node is dropped; holders point to it again when it is needed.
 const TABLE: usize = 4096;
-/// The nodes that a reply names, and that a join meets at each distance. Each costs a handshake, and Kademlia's
+/// The nodes that a reply names, and that a lookup meets. Each costs a handshake, and Kademlia's
 /// usual 20 would gain nothing: holders point the rest of the way.
 const BREADTH: NonZeroUsize = NonZeroUsize::new(8).unwrap();
+/// The nodes that a bootstrap meets at each distance.
+const SAMPLE: NonZeroUsize = NonZeroUsize::new(2).unwrap();
 const ADDRESS_BOOK: NonZeroUsize = NonZeroUsize::new(2 * TABLE).unwrap();
 
 /// A node of the overlay.
@@ -74,6 +76,24 @@ pub(crate) fn kademlia(own: PeerId) -> kad::Behaviour<store::MemoryStore> {
     let mut kademlia = kad::Behaviour::with_config(own, store::MemoryStore::new(own), config);
     kademlia.set_mode(Some(kad::Mode::Server));
     kademlia
+}
+
+/// Follows a step of a bootstrap, which looked for `target`, by skipping the next and sampling in its place.
+///
+/// libp2p bootstraps by itself, and meets 20 nodes at every distance whatever the breadth: hundreds of handshakes
+/// for a join. So only its first step runs, which finds this node's neighbours.
+pub(crate) fn thin_bootstrap(
+    kademlia: &mut kad::Behaviour<store::MemoryStore>,
+    bootstrap: kad::QueryId,
+    step: &kad::ProgressStep,
+    target: PeerId,
+) {
+    if let Some(mut next) = kademlia.query_mut(&bootstrap) {
+        next.finish();
+    }
+    if step.count.get() > 1 {
+        kademlia.get_n_closest_peers(target, SAMPLE);
+    }
 }
 
 #[derive(Default)]

@@ -179,13 +179,15 @@ impl Driver {
         if let Some(dial) = self.dials.values_mut().find(|dial| dial.node == Some(node)) {
             return dial.waiting.push(reply);
         }
-        let addresses = addresses.into_iter().flat_map(address::multiaddrs).collect();
+        // In Kademlia's form, or the swarm would take its copy of an address for another, and dial both.
+        let of =
+            |peer| addresses.into_iter().flat_map(address::multiaddrs).flat_map(move |address| address.with_p2p(peer));
         match address::peer_id(node) {
             Ok(peer) => self.dial(
                 Some(node),
                 DialOpts::peer_id(peer)
                     .condition(PeerCondition::Always)
-                    .addresses(addresses)
+                    .addresses(of(peer).collect())
                     .extend_addresses_through_behaviour()
                     .build(),
                 reply,
@@ -266,10 +268,17 @@ impl Driver {
                 }
             }
             SwarmEvent::Behaviour(BehaviourEvent::Kademlia(kad::Event::OutboundQueryProgressed {
-                id, step, ..
-            })) if step.last => {
-                self.lookups.remove(&id).map(|reply| reply.send(()));
-            }
+                id,
+                step,
+                result,
+                ..
+            })) => match result {
+                kad::QueryResult::Bootstrap(
+                    Ok(kad::BootstrapOk { peer, .. }) | Err(kad::BootstrapError::Timeout { peer, .. }),
+                ) => routing::thin_bootstrap(&mut self.swarm.behaviour_mut().kademlia, id, &step, peer),
+                _ if step.last => _ = self.lookups.remove(&id).map(|reply| reply.send(())),
+                _ => {}
+            },
             _ => {}
         }
     }

@@ -17,6 +17,8 @@ use crate::scenarios::{median, verdict};
 use crate::{Options, Run, oracle};
 
 const FIRST: usize = 50;
+/// The world is measured at each multiple of this.
+const STEP: usize = 500;
 const CALLS: usize = 300;
 const ROUND_TRIP: Duration = Duration::from_millis(50);
 const IDLE: Duration = Duration::from_secs(10);
@@ -61,8 +63,11 @@ async fn hops(nodes: &[(usize, Node)], random: &mut SmallRng) -> Result<Vec<f64>
 }
 
 pub(super) async fn run(options: &Options) -> Result<Run> {
-    let (most, mut random, base) =
-        (options.nodes_or(500).max(FIRST), SmallRng::seed_from_u64(options.seed), memory(std::process::id(), "VmRSS")?);
+    let (most, mut random, base) = (
+        options.nodes_or(STEP).max(FIRST),
+        SmallRng::seed_from_u64(options.seed),
+        memory(std::process::id(), "VmRSS")?,
+    );
     let cluster = Cluster::start(Layout { in_memory: true, seed: options.seed, ..Layout::default() }).await?;
     let columns = [
         "nodes",
@@ -76,7 +81,7 @@ pub(super) async fn run(options: &Options) -> Result<Run> {
         "MiB for each node",
     ];
     let (mut table, mut measured) = (Table::new("calls have a round trip of 50 ms", &columns), Vec::new());
-    let mut sizes = vec![FIRST, most.min(500), most];
+    let mut sizes: Vec<_> = [FIRST].into_iter().chain((STEP..most).step_by(STEP)).chain([most]).collect();
     sizes.dedup();
     for size in sizes {
         while cluster.live().len() < size {
@@ -113,7 +118,7 @@ pub(super) async fn run(options: &Options) -> Result<Run> {
         );
         let (groups, mean_hops) =
             (peer(&nodes[0].1).session.world().map.groups.len(), now.hops.iter().sum::<f64>() / CALLS as f64);
-        table.row(json!([
+        let row = json!([
             size,
             groups,
             latency,
@@ -123,7 +128,10 @@ pub(super) async fn run(options: &Options) -> Result<Run> {
             median(connections.clone()) as u64,
             highest(&connections),
             resident
-        ]));
+        ]);
+        // The next size may be more than the machine holds.
+        eprintln!("measured {row}");
+        table.row(row);
         measured.push(now);
     }
     let mut growth = Table::new("from the first size to the second", &["what", "ratio", "at most", ""]);
