@@ -168,3 +168,37 @@ impl Routing {
 pub(crate) fn literal_addresses(contact: &Contact) -> impl Iterator<Item = SocketAddr> {
     contact.addresses.iter().filter_map(|address| address.parse().ok())
 }
+
+#[cfg(test)]
+mod tests {
+    use std::task::{Context, Poll, Waker};
+
+    use libp2p::swarm::{NetworkBehaviour, ToSwarm};
+
+    use super::*;
+
+    #[test]
+    fn past_its_first_step_a_bootstrap_asks_nobody_and_leaves_a_sample_for_each_distance() {
+        let (mut kademlia, mut cx) = (kademlia(PeerId::random()), Context::from_waker(Waker::noop()));
+        for _ in 0..64 {
+            kademlia.add_address(&PeerId::random(), "/memory/1".parse().unwrap());
+        }
+        let bootstrap = kademlia.bootstrap().unwrap();
+        kademlia.query_mut(&bootstrap).unwrap().finish();
+        let mut steps = 0;
+        while let Poll::Ready(event) = kademlia.poll(&mut cx) {
+            if let ToSwarm::GenerateEvent(kad::Event::OutboundQueryProgressed { id, step, result, stats }) = event
+                && let kad::QueryResult::Bootstrap(Ok(kad::BootstrapOk { peer, .. })) = result
+            {
+                assert_eq!(stats.num_requests(), 0);
+                thin_bootstrap(&mut kademlia, id, &step, peer);
+                steps += 1;
+            }
+        }
+        assert!(kademlia.query(&bootstrap).is_none());
+        let samples = kademlia.iter_queries().filter(
+            |query| matches!(query.info(), kad::QueryInfo::GetClosestPeers { num_results, .. } if *num_results == SAMPLE),
+        );
+        assert!(steps > 1 && samples.count() == steps - 1);
+    }
+}
