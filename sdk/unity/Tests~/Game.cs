@@ -42,7 +42,7 @@ public sealed class Game : MarshalByRefObject
         Await(node, EventKind.Synced, watch);
         node.Write(new Write { Name = "/cs/coffre-é", Value = new byte[] { 1, 0, 2 }, At = new Position(11, 20), Ttl = TimeSpan.FromHours(1) }, Mode.Safe);
         var chest = Await(node, EventKind.Put, watch).Objects[0];
-        Check(chest.Name == "/cs/coffre-%C3%A9" && chest.Writer == "Åsa 🐉" && chest.Value.Length == 3 && chest.At?.X == 11 && chest.ExpiresMs > chest.WrittenMs && chest.Written > 0 && node.Status.Player == chest.Writer, "the chest");
+        Check(chest.Name == "/cs/coffre-%C3%A9" && chest.Writer == "Åsa 🐉" && chest.Value.Length == 3 && chest.At?.X == 11 && chest.ExpiresMs > chest.WrittenMs && chest.WrittenMs > 0 && node.Status.Player == chest.Writer, "the chest");
         Check(Await(node, EventKind.Done, node.Put("/cs/large", new byte[300000], Mode.Safe)).Durable, "a large value");
         var page = Await(node, EventKind.Done, node.List(new Query { Prefix = "/cs" })).Objects;
         Check(page.Length == 2 && page[0].Size == 300000 && page[1].Name == chest.Name && page[1].Value == null, "the list");
