@@ -63,7 +63,7 @@ async fn area_queries_agree_with_brute_force_while_groups_split_and_merge() {
     let arrivals: Vec<_> = (0..9).map(|_| anywhere(&mut random)).collect();
     let reshape = async {
         cluster.join_all(arrivals).await.unwrap();
-        let most = ada.map().await.unwrap().groups.len();
+        until("news of the splits reaches ada", async || ada.map().await.unwrap().groups.len() >= 3).await;
         for player in 2..12 {
             cluster.leave(player).await;
         }
@@ -71,7 +71,6 @@ async fn area_queries_agree_with_brute_force_while_groups_split_and_merge() {
             ada.status().members == 2 && ada.map().await.unwrap().groups.len() == 1
         })
         .await;
-        assert!(most >= 3);
     };
     let query = async {
         loop {
