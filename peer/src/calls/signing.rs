@@ -30,8 +30,8 @@ impl Signing {
 }
 
 impl Peer {
-    /// A version above every one that this node has made, and above `above`.
-    pub(super) fn stamp(&self, above: Option<Version>) -> Version {
+    /// A version above every one that this node has made, and above `above`, though its clock may step back when it is set.
+    pub fn stamp(&self, above: Option<Version>) -> Version {
         let now = self.session.now();
         // Stamps that are far ahead were made by a clock that has since been put right.
         let next = |last: u64| if WorldTime(last) > now + Verifier::FUTURE { now.0 } else { now.0.max(last + 1) };

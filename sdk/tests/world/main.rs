@@ -108,7 +108,7 @@ fn holders(cluster: &Cluster, uri: &str) -> Vec<usize> {
 /// A record as a client that skips the SDK's checks would sign it.
 async fn craft(node: &Node, uri: &str, value: &str, header: wire::Header) -> Record {
     let peer = peer(node);
-    let version = header.version.or(Some(Version::new(peer.session.now(), peer.id().short()).into()));
+    let version = header.version.or_else(|| Some(peer.stamp(None).into()));
     let header =
         wire::Header { version, size: value.len() as u64, home: peer.group().map(|group| group.home()), ..header };
     peer.sign(Draft::new(name(uri), header, Some(Bytes::copy_from_slice(value.as_bytes())))).await.unwrap()
