@@ -75,6 +75,8 @@ pub(crate) async fn run(member: Arc<Member>, mut waiting: mpsc::Receiver<Waiting
         let permit =
             tokio::select! { biased; permit = usual.clone().acquire_owned() => permit, permit = paced => permit };
         let Some(first) = waiting.recv().await else { return };
+        // The rest of the call that brought the first get to join it.
+        tokio::task::yield_now().await;
         let mut bytes = first.0.encoded_len();
         let mut batch = vec![first];
         while bytes < ENTRY_BYTES

@@ -15,6 +15,8 @@ use crate::tables::{Fault, Row, Tables};
 const SCHEMA: &str = "
     PRAGMA journal_mode = WAL;
     PRAGMA fullfsync = ON;
+    PRAGMA wal_autocheckpoint = 4000;
+    PRAGMA cache_size = -16384;
     CREATE TABLE IF NOT EXISTS notes (key TEXT PRIMARY KEY, json TEXT NOT NULL);
     CREATE TABLE IF NOT EXISTS log (position INTEGER PRIMARY KEY, json TEXT NOT NULL, command BLOB);
     CREATE TABLE IF NOT EXISTS state (key BLOB NOT NULL UNIQUE, value BLOB NOT NULL);";

@@ -21,6 +21,7 @@ mod service;
 mod spreading;
 mod state;
 mod tables;
+mod tail;
 mod ticket;
 mod transactions;
 mod upkeep;

@@ -23,12 +23,21 @@ pub(crate) struct Liveness {
     groups: BTreeMap<GroupId, (Instant, u32)>,
     /// The first claim since that report.
     claimed: BTreeMap<GroupId, Instant>,
-    keepers: BTreeMap<NodeId, (Instant, Contact)>,
+    /// The last report, or none after a farewell.
+    keepers: BTreeMap<NodeId, (Option<Instant>, Contact)>,
+    /// How much of any silence may be the leader's own lateness.
+    pub(crate) forbearance: Duration,
 }
 
 impl Liveness {
     pub(crate) fn new(now: Instant) -> Self {
-        Self { since: now, groups: BTreeMap::new(), claimed: BTreeMap::new(), keepers: BTreeMap::new() }
+        Self {
+            since: now,
+            groups: BTreeMap::new(),
+            claimed: BTreeMap::new(),
+            keepers: BTreeMap::new(),
+            forbearance: Duration::ZERO,
+        }
     }
 
     pub(crate) fn hear_group(&mut self, group: GroupId, members: u32, now: Instant) {
@@ -43,13 +52,12 @@ impl Liveness {
     }
 
     pub(crate) fn hear_keeper(&mut self, keeper: Contact, now: Instant) {
-        self.keepers.insert(keeper.id, (now, keeper));
+        self.keepers.insert(keeper.id, (Some(now), keeper));
     }
 
     /// Notes that a keeper has left.
-    pub(crate) fn dismiss(&mut self, keeper: NodeId, now: Instant) {
-        let long_ago = now.checked_sub(2 * ABANDONED).unwrap_or(self.since);
-        self.keepers.entry(keeper).and_modify(|(heard, _)| *heard = long_ago);
+    pub(crate) fn dismiss(&mut self, keeper: NodeId) {
+        self.keepers.entry(keeper).and_modify(|(heard, _)| *heard = None);
     }
 
     fn silence(&self, group: GroupId, now: Instant) -> Duration {
@@ -58,7 +66,7 @@ impl Liveness {
 
     pub(crate) fn may_claim(&mut self, group: GroupId, rank: u32, now: Instant) -> bool {
         let first = *self.claimed.entry(group).or_insert(now);
-        (rank == 0 || now >= first + HEAD_START)
+        (rank == 0 || now >= first + HEAD_START + self.forbearance / 2)
             && self.silence(group, now) >= SUCCESSION + PER_RANK * rank.min(LAST_RANK)
     }
 
@@ -71,7 +79,7 @@ impl Liveness {
             .map
             .groups
             .iter()
-            .filter(|group| self.silence(group.id, now) >= ABANDONED)
+            .filter(|group| self.silence(group.id, now) >= ABANDONED + 2 * self.forbearance)
             .map(|group| (group.id, group.epoch))
             .collect()
     }
@@ -79,9 +87,10 @@ impl Liveness {
     /// The keepers that the world should list, in order of id.
     pub(crate) fn keepers(&mut self, world: &World, now: Instant) -> Vec<Contact> {
         for keeper in &world.keepers {
-            self.keepers.entry(keeper.id).or_insert_with(|| (self.since, keeper.clone()));
+            self.keepers.entry(keeper.id).or_insert_with(|| (Some(self.since), keeper.clone()));
         }
-        let recent = |heard: &Instant| now.saturating_duration_since(*heard) < ABANDONED;
+        let limit = ABANDONED + self.forbearance;
+        let recent = |heard: &Option<Instant>| heard.is_some_and(|heard| now.saturating_duration_since(heard) < limit);
         self.keepers.retain(|id, (heard, _)| recent(heard) || world.keepers.iter().any(|keeper| keeper.id == *id));
         self.keepers.values().filter(|(heard, _)| recent(heard)).map(|(_, keeper)| keeper.clone()).collect()
     }
@@ -120,6 +129,20 @@ mod tests {
             liveness.may_claim(1, u32::MAX, start + 2 * ABANDONED - PER_RANK),
             "anyone may claim before the group is given up"
         );
+    }
+
+    #[test]
+    fn a_late_leader_keeps_a_group_until_members_as_late_have_had_time_to_claim_it() {
+        let (key, mut world) = (amphora_proto::Keypair::generate(), amphora_proto::WorldFile::default().genesis());
+        let super_peer = Some((&Contact { id: key.id(), addresses: Vec::new() }).into());
+        world.groups.push(amphora_proto::wire::Group { id: 1, site: None, epoch: 1, super_peer });
+        let world = World::sign(&key, &world).unwrap();
+        let mut liveness = Liveness { forbearance: Duration::from_secs(10), ..Liveness::new(Instant::now()) };
+        let noticed = liveness.since + SUCCESSION + liveness.forbearance;
+        let claimed = noticed + HEAD_START + liveness.forbearance / 2;
+        assert!(!liveness.may_claim(1, 1, noticed) && !liveness.may_claim(1, 1, noticed + HEAD_START));
+        assert!(liveness.may_claim(1, 1, claimed) && liveness.abandoned(&world, claimed).is_empty());
+        assert_eq!(liveness.abandoned(&world, claimed + 2 * ABANDONED), [(1, 1)]);
     }
 
     #[test]

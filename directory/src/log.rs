@@ -7,12 +7,14 @@ use std::time::Duration;
 
 use openraft::storage::{LogFlushed, RaftLogStorage};
 use openraft::{EntryPayload, LogState, RaftLogReader, Vote};
+use parking_lot::Mutex;
 use rusqlite::Connection;
 use tokio::sync::broadcast;
 
 use crate::database::{Database, note, raft_error, set_note};
 use crate::raft::{Entry, LogId, Stored, Types};
 use crate::tables::Fault;
+use crate::tail::Tail;
 
 /// Entries sent to a follower at once stay well inside a gRPC message and a heartbeat.
 const BATCH_BYTES: usize = 256 << 10;
@@ -27,6 +29,16 @@ pub(crate) struct Log {
     pub(crate) awaits_state: bool,
     /// Entries, once they are synced. Not before: a leader that restarts goes on in its term, and would reuse their ids.
     pub(crate) appended: broadcast::Sender<Arc<[Entry]>>,
+    pub(crate) tail: Arc<Mutex<Tail>>,
+}
+
+impl Log {
+    async fn read(&self, start: u64, end: u64, most_bytes: usize) -> Stored<Vec<Entry>> {
+        if let Some(entries) = self.tail.lock().between(start, end, most_bytes) {
+            return Ok(entries);
+        }
+        self.database.read(move |connection| entries(connection, start, end, most_bytes)).await.map_err(raft_error)
+    }
 }
 
 fn position(index: u64) -> i64 {
@@ -64,11 +76,11 @@ impl RaftLogReader<Types> for Log {
             Bound::Excluded(index) => *index,
             Bound::Unbounded => u64::MAX,
         };
-        self.database.read(move |connection| entries(connection, start, end, usize::MAX)).await.map_err(raft_error)
+        self.read(start, end, usize::MAX).await
     }
 
     async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> Stored<Vec<Entry>> {
-        self.database.read(move |connection| entries(connection, start, end, BATCH_BYTES)).await.map_err(raft_error)
+        self.read(start, end, BATCH_BYTES).await
     }
 }
 
@@ -118,12 +130,14 @@ impl RaftLogStorage<Types> for Log {
             Ok(())
         };
         self.database.write(true, write).await.map_err(raft_error)?;
+        self.tail.lock().extend(&entries);
         flushed.log_io_completed(Ok(()));
         let _ = self.appended.send(entries);
         Ok(())
     }
 
     async fn truncate(&mut self, from: LogId) -> Stored<()> {
+        *self.tail.lock() = Tail::default();
         let write = move |connection: &Connection| {
             Ok(connection.execute("DELETE FROM log WHERE position >= ?", [position(from.index)])?)
         };
@@ -140,6 +154,7 @@ impl RaftLogStorage<Types> for Log {
         };
         let late = |_| Err("a snapshot was not installed in time".into());
         tokio::time::timeout(INSTALL, covered).await.unwrap_or_else(late).map_err(raft_error)?;
+        self.tail.lock().forget(through.index.saturating_add(1));
         let write = move |connection: &Connection| {
             connection.execute("DELETE FROM log WHERE position <= ?", [position(through.index)])?;
             set_note(connection, "purged", &through)

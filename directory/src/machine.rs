@@ -160,6 +160,7 @@ mod tests {
                     database: database.clone(),
                     awaits_state: false,
                     appended: tokio::sync::broadcast::Sender::new(1),
+                    tail: Arc::default(),
                 },
                 Machine::open(database, Keypair::generate()).await.unwrap(),
             ))

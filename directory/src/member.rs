@@ -96,7 +96,7 @@ impl Member {
             endpoint.id().short(),
             Arc::new(settings),
             Network { endpoint: endpoint.clone(), appended: appended.clone() },
-            Log { database, awaits_state: true, appended },
+            Log { database, awaits_state: true, appended, tail: Arc::default() },
             machine.clone(),
         );
         let raft = raft.await.map_err(|error| disk(error.into()))?;
@@ -120,6 +120,7 @@ impl Member {
             Routes::new(DirectoryServer::new(Service(member.clone()))).add_service(RaftServer::new(raft_service)),
         );
         tasks.spawn(upkeep::run(member.clone()));
+        tasks.spawn(upkeep::note_lag(member.clone()));
         tasks.spawn(commits::run(member.clone(), waiting));
         let late = || Error::Unavailable(format!("the directory did not come up within {STARTING:?}"));
         match tokio::time::timeout(STARTING, member.come_up(config.start)).await.unwrap_or_else(|_| Err(late())) {

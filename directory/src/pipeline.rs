@@ -5,21 +5,20 @@
 
 use std::collections::VecDeque;
 
+use openraft::Vote;
 use openraft::raft::AppendEntriesResponse;
-use openraft::{EntryPayload, Vote};
 
 use crate::raft::{Entry, LogId};
+use crate::tail::{Tail, size};
 
 /// Calls that are ahead at once, and the bytes of their entries. The rest wait for openraft.
 pub(crate) const FLIGHTS: usize = 32;
 const FLIGHT_BYTES: usize = 256 << 10;
-/// The newest entries that are kept to be sent, and their bytes. A follower that is further behind gets none ahead.
-const RECENT: usize = 256;
-const RECENT_BYTES: usize = 4 * FLIGHT_BYTES;
 
 /// An unbroken run of entries on their way to one follower. `R` is the wait for a reply.
 pub(crate) struct Pipeline<R> {
-    recent: VecDeque<Entry>,
+    /// A follower that is further behind than these gets none ahead.
+    recent: Tail,
     /// The end of the run, and how much of it the follower is known to have.
     sent: Option<LogId>,
     held: Option<LogId>,
@@ -32,13 +31,9 @@ struct Flight<R> {
     reply: R,
 }
 
-fn size(entry: &Entry) -> usize {
-    if let EntryPayload::Normal(command) = &entry.payload { command.len() } else { 0 }
-}
-
 impl<R> Pipeline<R> {
     pub(crate) fn new() -> Self {
-        Self { recent: VecDeque::new(), sent: None, held: None, flights: VecDeque::new() }
+        Self { recent: Tail::default(), sent: None, held: None, flights: VecDeque::new() }
     }
 
     /// Starts a new run after `last`, which is in the leader's log.
@@ -49,28 +44,19 @@ impl<R> Pipeline<R> {
 
     /// Notes entries that have been appended to this member's log.
     pub(crate) fn note(&mut self, entries: &[Entry]) {
-        for entry in entries {
-            if self.recent.back().is_some_and(|last| last.log_id.index + 1 != entry.log_id.index) {
-                self.recent.clear();
-            }
-            self.recent.push_back(entry.clone());
-        }
-        while self.recent.len() > RECENT || self.recent.iter().map(size).sum::<usize>() > RECENT_BYTES {
-            self.recent.pop_front();
-        }
+        self.recent.extend(entries);
     }
 
     /// Drops the entries that openraft knows the follower to have.
     pub(crate) fn forget(&mut self, through: Option<LogId>) {
-        self.recent.retain(|entry| Some(entry.log_id.index) > through.map(|id| id.index));
+        self.recent.forget(through.map_or(0, |id| id.index + 1));
     }
 
     /// Sends the entries that continue the run and fit, if any do. `send` is also given the entry before them.
     pub(crate) fn launch(&mut self, vote: &Vote<u64>, send: impl FnOnce(LogId, Vec<Entry>) -> R) {
         let Some(previous) = self.sent.filter(|_| self.flights.len() < FLIGHTS) else { return };
         let mut ahead: usize = self.flights.iter().map(|flight| flight.bytes).sum();
-        let entries: Vec<_> = (self.recent.iter())
-            .skip_while(|entry| entry.log_id.index != previous.index + 1)
+        let entries: Vec<_> = (self.recent.starting_at(previous.index + 1))
             // A leader that has been deposed appends its successor's entries, which must not go out under its own vote.
             .take_while(|entry| entry.log_id.leader_id == vote.leader_id)
             .take_while(|entry| {
@@ -113,6 +99,7 @@ impl<R> Pipeline<R> {
 #[cfg(test)]
 mod tests {
     use AppendEntriesResponse::{PartialSuccess, Success};
+    use openraft::EntryPayload;
     use openraft::testing::log_id;
 
     use super::*;
@@ -177,7 +164,6 @@ mod tests {
         for (bytes, fit) in [(1, FLIGHTS), (FLIGHT_BYTES / 3, 3)] {
             let mut pipeline = after(at(0));
             assert_eq!((1..999).filter_map(|index| offer(&mut pipeline, at(index), bytes)).count(), fit);
-            assert_eq!(pipeline.recent.len(), RECENT.min(RECENT_BYTES / bytes));
         }
     }
 }

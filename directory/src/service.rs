@@ -83,7 +83,7 @@ impl Member {
         if let Some(keeping) = report.keeping.filter(|_| certificate.role == Role::Keeper) {
             match keeping {
                 true => self.liveness.lock().hear_keeper(caller.contact().clone(), now),
-                false => self.liveness.lock().dismiss(certificate.key, now),
+                false => self.liveness.lock().dismiss(certificate.key),
             }
             upkeep::publish_keepers(self).await?;
         }

@@ -61,6 +61,17 @@ pub(crate) async fn run(member: Arc<Member>) {
     }
 }
 
+/// Notes how short of CPU this member is. A pause is not that.
+pub(crate) async fn note_lag(member: Arc<Member>) {
+    loop {
+        let due = Instant::now() + ROUND;
+        tokio::time::sleep_until(due.into()).await;
+        if due.elapsed() < PAUSE {
+            member.endpoint.lag().note(due.elapsed());
+        }
+    }
+}
+
 async fn take_office(member: &Member, term: u64) -> Result<()> {
     let caught_up = tokio::time::timeout(PAUSE, member.raft.ensure_linearizable()).await;
     caught_up.ok().and_then(Result::ok).ok_or_else(|| Error::Unavailable("a majority does not answer".into()))?;
@@ -77,6 +88,7 @@ async fn take_office(member: &Member, term: u64) -> Result<()> {
 
 async fn round(member: &Member, ticked: &mut Instant) -> Result<()> {
     let world = member.world()?;
+    member.liveness.lock().forbearance = member.endpoint.lag().forbearance();
     let abandoned = member.liveness.lock().abandoned(&world, Instant::now());
     for (group, epoch) in abandoned {
         tracing::info!("group {group} has gone");

@@ -32,7 +32,7 @@ pub enum Scenario {
     Latency,
     /// Separate processes: what an idle node costs its player, and the bytes of a write
     Footprint,
-    /// From 50 nodes to 500, from 100,000 objects to a million, and ten times too much load
+    /// From 50 nodes to 500, from 100,000 objects to a million, ten times too much load, and a minute without CPU
     Scale,
 }
 
@@ -75,8 +75,8 @@ pub struct Options {
     /// In chaos and trade, plant a fault, to see that the checks catch it
     #[arg(long)]
     pub plant: bool,
-    /// In speed, only these of read, write, guarded, bulk and gateway; in scale, of nodes, objects and overload
-    #[arg(long, value_name = "PART", value_delimiter = ',', value_parser = ["read", "write", "guarded", "bulk", "gateway", "nodes", "objects", "overload"], hide_possible_values = true)]
+    /// In speed, only these of read, write, guarded, bulk and gateway; in scale, of nodes, objects, overload and starvation
+    #[arg(long, value_name = "PART", value_delimiter = ',', value_parser = ["read", "write", "guarded", "bulk", "gateway", "nodes", "objects", "overload", "starvation"], hide_possible_values = true)]
     pub only: Vec<String>,
 }
 

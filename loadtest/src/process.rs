@@ -132,14 +132,14 @@ pub fn memory(process: u32, field: &str) -> Result<f64> {
     Ok(kibibytes.with_context(|| format!("/proc gives no {field}"))? / 1024.0)
 }
 
-/// The processor time that a process's living threads have used. Linux only.
+/// The processor time that a process has used, in threads that have ended too, to the nearest 10 ms. Linux only.
 pub fn processor_time(process: u32) -> Result<Duration> {
-    let threads =
-        std::fs::read_dir(format!("/proc/{process}/task")).context("measuring processor time needs Linux's /proc")?;
-    let nanos = |thread: std::fs::DirEntry| {
-        std::fs::read_to_string(thread.path().join("schedstat")).ok()?.split_whitespace().next()?.parse::<u64>().ok()
-    };
-    Ok(Duration::from_nanos(threads.flatten().filter_map(nanos).sum()))
+    let stat = std::fs::read_to_string(format!("/proc/{process}/stat"))
+        .context("measuring processor time needs Linux's /proc")?;
+    // The command's name, which ends at the last bracket, may have spaces. Then come `utime` and `stime`, after eleven others.
+    let fields = stat.rsplit(')').next().unwrap_or_default().split_whitespace();
+    let ticks: u64 = fields.skip(11).take(2).map(str::parse::<u64>).sum::<Result<_, _>>()?;
+    Ok(Duration::from_millis(10 * ticks))
 }
 
 impl Drop for Process {

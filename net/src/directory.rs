@@ -28,21 +28,27 @@ pub struct DirectoryClient {
     known: Mutex<Known>,
 }
 
+#[derive(Default)]
 struct Known {
     addresses: Vec<String>,
     members: HashMap<String, NodeId>,
+    /// How many members the world lists. One may have several addresses.
+    listed: usize,
     leader: Option<String>,
+    /// Since when members have left every call unanswered.
+    silent: HashMap<NodeId, Instant>,
 }
 
 impl DirectoryClient {
     /// A client that starts from these addresses.
     pub fn new(endpoint: Endpoint, addresses: Vec<String>) -> Self {
-        Self { endpoint, known: Mutex::new(Known { addresses, members: HashMap::new(), leader: None }) }
+        Self { endpoint, known: Mutex::new(Known { addresses, ..Known::default() }) }
     }
 
     /// Learns the current members. Other addresses stay, as the way in may differ from where this node is.
     pub(crate) fn remember(&self, members: &[Contact]) {
         let mut known = self.known.lock();
+        known.listed = members.len();
         for address in members.iter().flat_map(|member| &member.addresses) {
             if !known.addresses.contains(address) {
                 known.addresses.insert(0, address.clone());
@@ -95,8 +101,14 @@ impl DirectoryClient {
                 }
             };
             let mut hint = None;
-            let attempt = Instant::now() + self.endpoint.patience(ATTEMPT);
-            match timeout_at(deadline.min(attempt), call(Client::new(channel))).await {
+            // However late this node is, a dead member leaves time for another.
+            let most = if self.known.lock().listed == 1 { patience } else { ATTEMPT.max(patience / 3) };
+            let (asked, attempt) = (Instant::now(), self.endpoint.lag().stretch(ATTEMPT).min(most));
+            let answer = timeout_at(deadline.min(asked + attempt), call(Client::new(channel))).await;
+            if answer.is_ok() {
+                self.known.lock().silent.remove(&member);
+            }
+            match answer {
                 Ok(Ok(reply)) => {
                     self.known.lock().leader = Some(address);
                     return Ok(reply.into_inner());
@@ -114,10 +126,10 @@ impl DirectoryClient {
                     Error::OutcomeUnknown(reason) => (unanswered, why) = (true, reason),
                     refusal => return Err(refusal),
                 },
-                Err(_) if deadline < attempt && patience < ATTEMPT / 2 => unanswered = true,
+                Err(_) if patience < ATTEMPT / 2 => unanswered = true,
                 Err(_) => {
                     (unanswered, why) = (true, format!("the member at {address} does not answer"));
-                    self.endpoint.disconnect(member).await;
+                    self.pass_over(&address, member, asked).await;
                 }
             }
             tried.push(address);
@@ -128,6 +140,19 @@ impl DirectoryClient {
         }
         let message = format!("the directory is down or out of reach: {why}");
         Err(if unanswered { Error::OutcomeUnknown(message) } else { Error::Unavailable(message) })
+    }
+
+    /// Puts a silent member last. Its connection goes once this node's lateness cannot be the cause, as a new one costs far more.
+    async fn pass_over(&self, address: &str, member: NodeId, asked: Instant) {
+        let since = {
+            let known = &mut *self.known.lock();
+            known.addresses.sort_by_key(|other| other == address);
+            *known.silent.entry(member).or_insert(asked)
+        };
+        if since.elapsed() >= self.endpoint.lag().forbearance() {
+            self.known.lock().silent.remove(&member);
+            self.endpoint.disconnect(member).await;
+        }
     }
 
     /// The leader if it is known and answers, else whichever other member connects first.

@@ -1,6 +1,6 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use amphora_proto::{Certificate, Contact, Error, Keypair, NodeId, Result, World};
@@ -17,16 +17,12 @@ use crate::driver::{Command, Driver};
 use crate::hello::{Gate, Remote};
 use crate::routing::{self, Routing};
 use crate::server::{self, Inbound};
-use crate::{Channel, Clock, Conditioner, Lane, Neighbour, Tasks, Traffic, WallClock, address, port, transport};
+use crate::{Channel, Clock, Conditioner, Lag, Lane, Neighbour, Tasks, Traffic, WallClock, address, port, transport};
 
 const COMMANDS: usize = 1024;
 const INBOUND: usize = 1024;
 /// The longest wait for a channel: a connection, and a stream on it.
 const OPENING: Duration = Duration::from_secs(4);
-
-/// Timers are this late on an idle machine.
-const TIMER_GRAIN: Duration = Duration::from_millis(5);
-const MOST_FORBEARANCE: Duration = Duration::from_secs(10);
 
 /// What an endpoint needs to start.
 pub struct EndpointConfig {
@@ -62,8 +58,6 @@ struct Shared {
     in_memory: bool,
     tasks: Tasks,
     pool: Pool,
-    /// How late this node's timers have lately been, in microseconds.
-    lag: AtomicU64,
     commands: mpsc::Sender<Command>,
     inbound: mpsc::Sender<Inbound>,
     unserved: Mutex<Option<mpsc::Receiver<Inbound>>>,
@@ -85,6 +79,7 @@ impl Endpoint {
             incarnation: rand::random(),
             admits_strangers: config.directory,
             clock: Clock::new(config.wall_clock),
+            lag: Lag::default(),
             holder: AtomicBool::new(false),
             uses_relay: !config.directory && !config.listen.ip().is_loopback(),
             sheltered: AtomicBool::new(false),
@@ -143,7 +138,6 @@ impl Endpoint {
             in_memory,
             tasks,
             pool: Pool::default(),
-            lag: AtomicU64::new(0),
             commands,
             inbound,
             unserved,
@@ -208,16 +202,9 @@ impl Endpoint {
         self.0.routing.connected.lock().values().filter(|route| route.relayed).count()
     }
 
-    /// Notes how late a timer was.
-    pub fn note_lag(&self, lag: Duration) {
-        let fading = self.0.lag.load(Ordering::Relaxed) / 16 * 15;
-        self.0.lag.store(fading.max(lag.saturating_sub(TIMER_GRAIN).as_micros() as u64), Ordering::Relaxed);
-    }
-
-    /// How long to wait before taking silence for death. A node that is short of CPU hears
-    /// everything late, and giving up on the others would only add to its work (as in Lifeguard).
-    pub fn patience(&self, usual: Duration) -> Duration {
-        usual + (32 * Duration::from_micros(self.0.lag.load(Ordering::Relaxed))).min(MOST_FORBEARANCE)
+    /// How short of CPU this node is.
+    pub fn lag(&self) -> &Lag {
+        &self.0.gate.lag
     }
 
     /// Bytes so far.
@@ -320,7 +307,7 @@ impl Endpoint {
     /// A gRPC channel to a node, this one included.
     pub async fn channel(&self, node: NodeId, lane: Lane) -> Result<Channel> {
         let channel = self.0.pool.get(node, lane, || self.route(node), self.open(node));
-        tokio::time::timeout(OPENING, channel)
+        tokio::time::timeout(self.lag().stretch(OPENING), channel)
             .await
             .map_err(|_| Error::Unavailable("cannot connect: no answer".into()))?
     }

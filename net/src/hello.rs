@@ -47,6 +47,7 @@ pub(crate) struct Gate {
     /// Directories do, so that nodes can enrol.
     pub(crate) admits_strangers: bool,
     pub(crate) clock: Clock,
+    pub(crate) lag: crate::Lag,
     pub(crate) holder: AtomicBool,
     /// Whether it may be behind NAT, and whether the directory has seen it at an address that is not its own.
     pub(crate) uses_relay: bool,

@@ -160,9 +160,10 @@ impl Session {
     /// Takes in what a super-peer passed on. Its time is not trusted while the directory can be asked.
     pub fn hear_super_peer(&self, news: &wire::News, directory_is_up: bool) {
         let (clock, time) = (self.endpoint.clock(), WorldTime(news.time));
+        let drifted = self.now().since(time) > self.endpoint.lag().stretch(DRIFT) || time.since(self.now()) > DRIFT;
         if !directory_is_up && clock.may_have_slept() {
             clock.advance(time);
-        } else if self.now().since(time).max(time.since(self.now())) > DRIFT || clock.may_have_slept() {
+        } else if drifted || clock.may_have_slept() {
             self.doubt.notify_one();
         }
         self.hear(news, directory_is_up);
@@ -208,7 +209,7 @@ impl Session {
             let request = request.clone();
             async move { timed(client.report(request)).await }
         };
-        let reply = self.directory.ask(PATIENCE, call).await;
+        let reply = self.directory.ask(self.endpoint.lag().stretch(PATIENCE), call).await;
         if matches!(reply, Ok(_) | Err(Error::Forbidden(_))) {
             *self.dismissal.lock() = reply.as_ref().err().cloned();
         }
@@ -228,7 +229,7 @@ impl Session {
             let request = request.clone();
             async move { timed(client.reshape(request)).await }
         };
-        let (news, asked) = self.directory.ask(PATIENCE, call).await?;
+        let (news, asked) = self.directory.ask(self.endpoint.lag().stretch(PATIENCE), call).await?;
         self.hear_directory(&news, asked);
         Ok(())
     }

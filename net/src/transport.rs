@@ -27,7 +27,7 @@ use crate::relay::{CIRCUITS_PER_NODE, is_relayed};
 use crate::{Conditioner, address};
 
 /// The longest that a connection may take, greeting included.
-const HANDSHAKE: Duration = Duration::from_secs(3);
+pub(crate) const HANDSHAKE: Duration = Duration::from_secs(3);
 /// Direct QUIC's. Where that works, neither TCP nor the relay is tried.
 const HEAD_START: Duration = Duration::from_millis(400);
 /// Often enough to keep a NAT's mapping. Failures are detected above the transport.

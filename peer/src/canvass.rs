@@ -19,7 +19,7 @@ use crate::quorum::{self, Mark, Poll};
 
 /// How often the holders are looked up again while a canvass is open.
 const TICK: Duration = Duration::from_millis(50);
-/// The same, while a ledger is being fetched.
+/// The same, at first, while a ledger is being fetched.
 const EAGER_TICK: Duration = Duration::from_millis(5);
 /// The least pause before a holder is asked again. It grows with the canvass's age, so that a slow world is not made slower.
 const RETRY: Duration = Duration::from_millis(120);
@@ -200,7 +200,7 @@ impl Canvass {
             ));
         }
         if self.width == usize::MAX && self.polls.iter().any(|poll| poll.seats.is_none()) {
-            self.tick.as_mut().reset(now + EAGER_TICK);
+            self.tick.as_mut().reset(now + ((now - self.started) / 16).clamp(EAGER_TICK, TICK) + self.peer.lag().get());
         }
     }
 
@@ -260,8 +260,11 @@ impl Canvass {
 
     fn on_tick(&mut self) {
         (self.width, self.due) = (usize::MAX, true);
-        self.tick.as_mut().reset(Instant::now() + TICK);
-        if self.lane == Lane::Bulk && self.started.elapsed() > LOOKUP {
+        self.tick.as_mut().reset(Instant::now() + TICK + self.peer.lag().get());
+        if self.started.elapsed() <= self.peer.lag().stretch(LOOKUP) {
+            return;
+        }
+        if self.lane == Lane::Bulk {
             // Silence in this lane may be only a slow link; a probe tells.
             for poll in &self.polls {
                 self.peer.suspect(
@@ -274,12 +277,7 @@ impl Canvass {
                 );
             }
         }
-        if let Some(poll) = self
-            .polls
-            .iter()
-            .find(|poll| poll.shard.space.group().is_none() && !poll.is_heard())
-            .filter(|_| self.started.elapsed() > LOOKUP)
-        {
+        if let Some(poll) = self.polls.iter().find(|poll| poll.shard.space.group().is_none() && !poll.is_heard()) {
             self.peer.look_up(Some(poll.shard.zone.value));
         }
     }

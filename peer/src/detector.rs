@@ -29,8 +29,8 @@ pub(crate) struct Detector {
 
 struct State {
     heard: HashMap<NodeId, Instant>,
-    /// Since when streams to a connected node have ended without a reply.
-    failing: HashMap<NodeId, Instant>,
+    /// Since when a node's streams have ended without a reply, and apart from that, since when dials to it have failed.
+    failing: HashMap<(NodeId, bool), Instant>,
     last_contact: Instant,
     /// The nodes whose death would give this one more to hold.
     watched: Vec<NodeId>,
@@ -53,7 +53,7 @@ impl Detector {
     /// Notes a holder's reply, and how long it took if that says anything of the network.
     pub(crate) fn hear_reply(&self, node: NodeId, round_trip: Option<Duration>) {
         self.hear(node);
-        self.state.lock().failing.remove(&node);
+        self.state.lock().failing.retain(|(other, _), _| *other != node);
         if let Some(sample) = round_trip {
             self.round_trip.store(
                 (self.round_trip.load(Ordering::Relaxed) * 7 + sample.as_micros() as u64) / 8,
@@ -77,7 +77,7 @@ impl Peer {
     pub fn is_cut_off(&self) -> bool {
         let alone = self.population() <= 1 && self.overlay().len() <= 1;
         // A shortage of CPU puts the verdict off. Only contact takes it back.
-        let limit = if *self.cut_off.borrow() { CUT_OFF } else { self.session.endpoint.patience(CUT_OFF) };
+        let limit = if *self.cut_off.borrow() { CUT_OFF } else { self.lag().stretch(CUT_OFF) };
         !self.session.directory_is_up() && !alone && self.detector.state.lock().last_contact.elapsed() > limit
     }
 
@@ -91,10 +91,11 @@ impl Peer {
         }
     }
 
-    /// Notes a stream that ended without a reply. Returns whether that has gone on for too long.
-    pub(crate) fn keeps_failing(&self, node: NodeId) -> bool {
-        let since = *self.detector.state.lock().failing.entry(node).or_insert_with(Instant::now);
-        since.elapsed() > self.session.endpoint.patience(SILENCE)
+    /// Notes a link that failed with no reply, or a dial that began at `dialled` and failed. Returns whether that has gone on for too long.
+    pub(crate) fn keeps_failing(&self, node: NodeId, dialled: Option<Instant>) -> bool {
+        let failing = &mut self.detector.state.lock().failing;
+        let since = failing.entry((node, dialled.is_some())).or_insert(dialled.unwrap_or_else(Instant::now));
+        since.elapsed() >= self.lag().stretch(if dialled.is_some() { Duration::ZERO } else { SILENCE })
     }
 
     /// Probes those of these nodes that have not just been heard.
@@ -125,7 +126,7 @@ impl Peer {
             if paused {
                 self.links.forgive();
             } else {
-                self.session.endpoint.note_lag(slept.elapsed().saturating_sub(ROUND));
+                self.lag().note(slept.elapsed().saturating_sub(ROUND));
             }
             let cut_off = self.is_cut_off();
             if self.cut_off.send_if_modified(|was| std::mem::replace(was, cut_off) != cut_off) || paused {
@@ -134,10 +135,7 @@ impl Peer {
                 self.repairs.stir();
                 self.look_up(None);
             }
-            for node in self
-                .links
-                .sweep(|node| self.session.endpoint.route(node), self.session.endpoint.patience(Duration::ZERO))
-            {
+            for node in self.links.sweep(|node| self.session.endpoint.route(node), self.lag().forbearance()) {
                 self.give_up_on(node, "it does not answer").await;
             }
             let watched = self.detector.state.lock().watched.clone();
@@ -146,7 +144,7 @@ impl Peer {
 
             let state = &mut *self.detector.state.lock();
             state.heard.retain(|_, heard| heard.elapsed() < 2 * SILENCE);
-            state.failing.retain(|_, since| since.elapsed() < 4 * SILENCE);
+            state.failing.retain(|_, since| since.elapsed() < self.lag().stretch(4 * SILENCE));
         }
     }
 }

@@ -107,7 +107,7 @@ impl Peer {
                 return false;
             }
             let absent = absent.entry(node).or_insert(Absent { tried: None, lost: None });
-            if absent.tried.is_some_and(|tried| tried.elapsed() < pace) {
+            if absent.tried.is_some_and(|tried| tried.elapsed() < self.lag().stretch(pace)) {
                 return false;
             }
             absent.tried = Some(Instant::now());
@@ -119,7 +119,7 @@ impl Peer {
     /// Starts a Kademlia lookup of a slot, or of this node, unless one has just run.
     pub(crate) fn look_up(self: &Arc<Self>, slot: Option<u16>) {
         let last = &mut self.discovery.lock().last_lookup;
-        if last.is_none_or(|last| last.elapsed() > LOOKUP_PACE) {
+        if last.is_none_or(|last| last.elapsed() > self.lag().stretch(LOOKUP_PACE)) {
             *last = Some(Instant::now());
             self.spawn(|peer| async move { _ = peer.session.endpoint.lookup(slot).await });
         }
@@ -145,7 +145,9 @@ impl Peer {
             }
         }
         let recent = |time: Option<Instant>, limit| time.is_some_and(|time| time.elapsed() < limit);
-        state.absent.retain(|_, absent| recent(absent.lost, GIVE_UP) || recent(absent.tried, RUMOUR));
+        state
+            .absent
+            .retain(|_, absent| recent(absent.lost, GIVE_UP) || recent(absent.tried, self.lag().stretch(RUMOUR)));
     }
 
     /// Notes that a node has said farewell, so that it is not dialled again.

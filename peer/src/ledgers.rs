@@ -19,9 +19,12 @@ const PACE: Duration = Duration::from_millis(150);
 #[derive(Default)]
 pub(crate) struct Ledgers(HashMap<GroupId, Known>);
 
+#[derive(Default)]
 struct Known {
     ledger: Option<Arc<Ledger>>,
-    next_fetch: Instant,
+    /// The epoch whose super-peer was last asked. Its successor is asked at once.
+    asked: u64,
+    next_fetch: Option<Instant>,
 }
 
 impl Peer {
@@ -53,11 +56,11 @@ impl Peer {
             if known.len() > world.map.groups.len() {
                 known.retain(|id, _| world.map.group(*id).is_some());
             }
-            let known = known.entry(id).or_insert(Known { ledger: None, next_fetch: now });
-            if now < known.next_fetch {
+            let known = known.entry(id).or_default();
+            if Some(now) < known.next_fetch && group.epoch <= known.asked {
                 return;
             }
-            known.next_fetch = now + PATIENCE;
+            (known.asked, known.next_fetch) = (group.epoch, Some(now + self.lag().stretch(PATIENCE)));
         }
         self.spawn(|peer| async move {
             let fetched = peer
@@ -75,19 +78,21 @@ impl Peer {
     pub(crate) fn note_ledger(&self, group: GroupId, ledger: Option<Arc<Ledger>>) {
         ledger.iter().flat_map(|ledger| &ledger.members).for_each(|member| self.session.endpoint.learn(member));
         let mut ledgers = self.ledgers.lock();
-        let old = ledgers.0.remove(&group).and_then(|known| known.ledger);
-        let ledger = ledger.filter(|new| old.as_ref().is_none_or(|old| new.supersedes(old))).or(old);
-        ledgers.0.insert(group, Known { ledger, next_fetch: Instant::now() + PACE });
+        let known = ledgers.0.entry(group).or_default();
+        let old = known.ledger.take();
+        known.ledger = ledger.filter(|new| old.as_ref().is_none_or(|old| new.supersedes(old))).or(old);
+        known.next_fetch = Some(Instant::now() + PACE + self.lag().forbearance() / 4);
     }
 
     /// Asks a group's super-peer for its ledger and, if wanted, its players.
     pub async fn describe(&self, group: &Group, players: bool) -> Result<wire::Description> {
+        let patience = self.lag().stretch(PATIENCE);
         let ask = async {
             let channel = self.session.endpoint.channel(group.super_peer.id, Lane::Play).await?;
-            within(PATIENCE, SuperPeerClient::new(channel).describe(wire::GroupRequest { group: group.id, players }))
+            within(patience, SuperPeerClient::new(channel).describe(wire::GroupRequest { group: group.id, players }))
                 .await
         };
-        tokio::time::timeout(PATIENCE, ask).await.unwrap_or_else(|_| {
+        tokio::time::timeout(patience, ask).await.unwrap_or_else(|_| {
             Err(Error::Unavailable(format!("the super-peer of group {} does not answer", group.id)))
         })
     }

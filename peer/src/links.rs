@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use amphora_net::Lane;
 use amphora_proto::wire::holder_client::HolderClient;
+use amphora_proto::wire::request::Op;
 use amphora_proto::{Error, NodeId, Result, status, wire};
 use futures::future::poll_fn;
 use parking_lot::Mutex;
@@ -28,6 +29,10 @@ const IDLE: Duration = Duration::from_secs(45);
 /// A holder that owes a reply for this long is given up for dead.
 fn patience(lane: Lane) -> Duration {
     Duration::from_millis(if lane == Lane::Play { 2500 } else { 20_000 })
+}
+
+fn only_reads(request: &wire::Request) -> bool {
+    matches!(request.op, Some(Op::Get(_) | Op::List(_) | Op::Scan(_) | Op::Summarize(_)))
 }
 
 /// `Unavailable` if the request was never sent, and `OutcomeUnknown` if it may have arrived.
@@ -57,6 +62,7 @@ struct State {
     /// The route that the stream took, once it is open.
     route: Option<u64>,
     sender: Option<Waker>,
+    gathered: bool,
     closed: bool,
 }
 
@@ -64,24 +70,56 @@ impl State {
     fn calls(&self) -> usize {
         self.waiting.len() + self.unanswered.len()
     }
+
+    fn push(&mut self, request: wire::Request, answer: Answer) {
+        if self.calls() == 0 {
+            self.progress = Instant::now();
+        }
+        let size = request.encoded_len();
+        self.waiting_bytes += size;
+        self.waiting.push_back((request, size, answer));
+        self.sender.take().into_iter().for_each(Waker::wake);
+    }
 }
 
 impl Link {
+    fn new() -> Self {
+        let state = State {
+            waiting: VecDeque::new(),
+            waiting_bytes: 0,
+            unanswered: VecDeque::new(),
+            progress: Instant::now(),
+            route: None,
+            sender: None,
+            gathered: false,
+            closed: false,
+        };
+        Self { state: Mutex::new(state), closed: Notify::new() }
+    }
+
     fn poll_batch(&self, cx: &mut Context<'_>) -> Poll<Option<Vec<wire::Request>>> {
         let state = &mut *self.state.lock();
         if state.closed {
             return Poll::Ready(None);
         }
+        // The runtime runs a woken task next. Going to the back of its queue lets the callers that are ready add theirs.
+        if !state.waiting.is_empty() && !std::mem::replace(&mut state.gathered, true) {
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
+        }
+        state.gathered = false;
         let (mut batch, mut bytes, now) = (Vec::with_capacity(state.waiting.len().min(BATCH)), 0, Instant::now());
         while batch.len() < BATCH
             && bytes < BATCH_BYTES
             && let Some((request, size, answer)) = state.waiting.pop_front()
         {
-            bytes += size;
-            batch.push(request);
-            state.unanswered.push_back((now, answer));
+            state.waiting_bytes -= size;
+            if !(answer.is_closed() && only_reads(&request)) {
+                bytes += size;
+                batch.push(request);
+                state.unanswered.push_back((now, answer));
+            }
         }
-        state.waiting_bytes -= bytes;
         if batch.is_empty() {
             state.sender = Some(cx.waker().clone());
             return Poll::Pending;
@@ -167,21 +205,12 @@ impl Links {
 }
 
 impl Peer {
-    /// Queues a request to a holder, this node included. It goes even if the answer is not awaited.
+    /// Queues a request to a holder, this node included. Unless it only reads, it goes even if the answer is not awaited.
     pub(crate) fn send(self: &Arc<Self>, node: NodeId, lane: Lane, request: wire::Request) -> Pending {
-        let ((answer, pending), size) = (oneshot::channel(), request.encoded_len());
+        let (answer, pending) = oneshot::channel();
         let mut links = self.links.0.lock();
         let link = links.entry((node, lane)).or_insert_with(|| {
-            let state = State {
-                waiting: VecDeque::new(),
-                waiting_bytes: 0,
-                unanswered: VecDeque::new(),
-                progress: Instant::now(),
-                route: None,
-                sender: None,
-                closed: false,
-            };
-            let link = Arc::new(Link { state: Mutex::new(state), closed: Notify::new() });
+            let link = Arc::new(Link::new());
             self.spawn(|peer| peer.run_link(node, lane, link.clone()));
             link
         });
@@ -192,12 +221,7 @@ impl Peer {
             let _ = answer.send(Err(Error::Unavailable(why.into())));
             return pending;
         }
-        if state.calls() == 0 {
-            state.progress = Instant::now();
-        }
-        state.waiting_bytes += size;
-        state.waiting.push_back((request, size, answer));
-        state.sender.take().into_iter().for_each(Waker::wake);
+        state.push(request, answer);
         pending
     }
 
@@ -210,7 +234,7 @@ impl Peer {
     }
 
     async fn run_link(self: Arc<Self>, node: NodeId, lane: Lane, link: Arc<Link>) {
-        let mut stage = Stage::Dialling;
+        let (mut stage, began) = (Stage::Dialling, Instant::now());
         let carry = async {
             if node == self.id() {
                 self.carry_locally(&link).await
@@ -224,7 +248,7 @@ impl Peer {
         link.close(&why);
         // A stream may end for harmless reasons, as when it took the loser of two racing connections. Giving up
         // for that would close the other node's next stream too, and the two would never stop giving up on each other.
-        if stage == Stage::Dialling || (stage == Stage::Connected && self.keeps_failing(node)) {
+        if stage != Stage::Answered && self.keeps_failing(node, (stage == Stage::Dialling).then_some(began)) {
             self.give_up_on(node, &why).await;
         }
     }
@@ -261,5 +285,26 @@ impl Peer {
             }
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_read_that_nobody_waits_for_is_not_sent_and_a_write_or_a_probe_is() {
+        let (link, mut cx) = (Link::new(), Context::from_waker(Waker::noop()));
+        let (get, put) = (Some(Op::Get(wire::Get::default())), Some(Op::Put(wire::Put::default())));
+        let mut calls = [get.clone(), put.clone(), None, get.clone()].map(|op| {
+            let (answer, pending) = oneshot::channel();
+            link.state.lock().push(wire::Request { shards: Vec::new(), op }, answer);
+            pending
+        });
+        calls[..3].iter_mut().for_each(Pending::close);
+        assert!(link.poll_batch(&mut cx).is_pending(), "other callers get their turn first");
+        let Poll::Ready(Some(batch)) = link.poll_batch(&mut cx) else { panic!("no batch") };
+        assert_eq!(batch.into_iter().map(|request| request.op).collect::<Vec<_>>(), [put, None, get]);
+        assert_eq!(link.state.lock().waiting_bytes, 0);
     }
 }

@@ -74,7 +74,7 @@ impl Peer {
                 Err(error) => {
                     tracing::debug!("no beat from the super-peer of group {}: {error}", group.id);
                     orphaned = Some((group.clone(), since.unwrap_or_else(Instant::now)));
-                    if since.is_some_and(|since| since.elapsed() > ORPHANED) {
+                    if since.is_some_and(|since| since.elapsed() > self.lag().stretch(ORPHANED)) {
                         orphaned = (!self.seek(Some(group.id)).await).then(|| (group.clone(), Instant::now()));
                     } else {
                         // Also paces a loop of beats that fail at once.
@@ -82,7 +82,7 @@ impl Peer {
                     }
                 }
             }
-            if !self.session.directory_is_up() && asked_directory.elapsed() > SECOND_OPINION {
+            if !self.session.directory_is_up() && asked_directory.elapsed() > self.lag().stretch(SECOND_OPINION) {
                 asked_directory = Instant::now();
                 self.spawn(|peer| async move { _ = peer.session.refresh().await });
             }
@@ -149,7 +149,7 @@ impl Peer {
     }
 
     async fn beat(self: &Arc<Self>, group: &Group) -> Result<Beat> {
-        let patience = self.session.endpoint.patience(BEAT);
+        let patience = self.lag().stretch(BEAT);
         let (super_peer, own) = (group.super_peer.id, self.ledger().filter(|ledger| ledger.group == group.id));
         let ready = |bucket: &usize| self.readiness.lock().covers(Shard::slot(Space::Group(group.id), *bucket as u16));
         let (rate, latency) = self.meter.lock().recent();

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Duration;
 
-use amphora_net::{Lane, Session, Tasks};
+use amphora_net::{Lag, Lane, Session, Tasks};
 use amphora_proto::wire::holder_server::HolderServer;
 use amphora_proto::wire::request::Op;
 use amphora_proto::{Error, Keypair, Ledger, NodeId, Position, RateLimiter, Result, Verifier, wire};
@@ -135,7 +135,7 @@ impl Peer {
             shelf,
         });
         peer.spawn(Self::detect);
-        peer.spawn(Self::do_chores);
+        peer.start_chores();
         peer.start_calls(overdue);
         Ok(peer)
     }
@@ -239,6 +239,10 @@ impl Peer {
     pub fn set_migration(&self, enabled: bool) {
         let pinned = &mut *self.pinned.lock();
         *pinned = pinned.or(self.position()).filter(|_| !enabled);
+    }
+
+    pub(crate) fn lag(&self) -> &Lag {
+        self.session.endpoint.lag()
     }
 
     pub(crate) fn tasks(&self) -> &Tasks {

@@ -5,6 +5,7 @@ use std::time::Duration;
 use amphora_proto::wire::admin_request::Action;
 use amphora_proto::{BUCKETS, Contact, Group, Ledger, NodeId, Position, Result, wire};
 use futures::{StreamExt, stream};
+use tokio::time::{Instant, timeout_at};
 
 use crate::Node;
 
@@ -128,9 +129,10 @@ impl Node {
     /// and leaves out the details of any that does not answer.
     pub async fn map(&self) -> Result<WorldMap> {
         self.check_present()?;
-        let world = self.peer().session.world();
+        let (world, deadline) = (self.peer().session.world(), Instant::now() + self.timeout());
         let ask = async |(group, cell): (Group, _)| {
-            describe(&group, cell, self.peer().describe(&group, true).await.unwrap_or_default())
+            let told = timeout_at(deadline, self.peer().describe(&group, true)).await;
+            describe(&group, cell, told.ok().and_then(Result::ok).unwrap_or_default())
         };
         let groups = stream::iter(world.map.groups.clone().into_iter().zip(world.map.cells()))
             .map(ask)

@@ -17,8 +17,10 @@ use crate::{IntoName, Node, Object, Written};
 /// The first and the longest pause between the attempts of an update.
 const BACKOFF: (Duration, Duration) = (Duration::from_millis(2), Duration::from_millis(200));
 
+/// Random, after the second in which it is made. So the directory files a player's receipts side by side.
 pub(crate) fn fresh_id() -> Bytes {
-    Bytes::copy_from_slice(&rand::random::<[u8; 16]>())
+    let second = std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() as u32;
+    [&second.to_be_bytes()[..], &rand::random::<[u8; 12]>()].concat().into()
 }
 
 enum Step {

@@ -103,17 +103,18 @@ impl Office {
             {
                 continue;
             }
+            let forbearance = self.session.endpoint.lag().forbearance();
             self.roster(|roster| {
                 suspects
                     .into_iter()
                     .zip(answers)
-                    .for_each(|(node, answered)| roster.probed(node, answered, Instant::now()))
+                    .for_each(|(node, answered)| roster.probed(node, answered, Instant::now(), forbearance))
             });
         }
     }
 
     async fn probe(&self, node: NodeId) -> bool {
-        let patience = self.session.endpoint.patience(PROBE);
+        let patience = self.session.endpoint.lag().stretch(PROBE);
         let probe = async {
             within(
                 patience,

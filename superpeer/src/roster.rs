@@ -160,8 +160,8 @@ impl Roster {
     }
 
     /// Removes a suspect, unless it has beaten since, or answered the probe and may yet.
-    pub(crate) fn probed(&mut self, node: NodeId, answered: bool, now: Instant) {
-        let limit = if answered { ABSENT } else { SUSPECT };
+    pub(crate) fn probed(&mut self, node: NodeId, answered: bool, now: Instant, forbearance: Duration) {
+        let limit = if answered { ABSENT + 2 * forbearance } else { SUSPECT };
         if self.members.iter().any(|member| member.contact.id == node && self.silence(member, now) > limit) {
             self.remove(node);
         }

@@ -28,6 +28,7 @@ use crate::relay::{self, Reservations};
 use crate::routing::{self, Route, Routing};
 use crate::server::Inbound;
 use crate::streams::Streams;
+use crate::transport::HANDSHAKE;
 use crate::{Tasks, address};
 
 /// A connection with no stream closes after this.
@@ -248,8 +249,9 @@ impl Driver {
             }
             SwarmEvent::OutgoingConnectionError { connection_id, peer_id, error } => {
                 // Kademlia would keep a dead node, and every lookup would wait for it.
-                if let Some(node) =
-                    peer_id.as_ref().and_then(address::node_id).filter(|node| !self.connected.contains_key(node))
+                if let Some(node) = peer_id.as_ref().and_then(address::node_id)
+                    && !self.connected.contains_key(&node)
+                    && self.gate.lag.forbearance() < HANDSHAKE
                 {
                     self.remove(node);
                 }

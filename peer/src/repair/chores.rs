@@ -7,20 +7,27 @@ use amphora_net::Lane;
 use amphora_proto::wire::request::Op;
 use amphora_proto::{Record, Shard, World, wire};
 use futures::StreamExt;
-use tokio_stream::wrappers::ReceiverStream;
+use futures::stream::FuturesUnordered;
+use parking_lot::Mutex;
+use tokio::sync::mpsc;
+use tokio::time::Instant;
 
 use crate::Peer;
 use crate::canvass::Canvass;
 use crate::quorum::Poll;
 
+const WAITING: usize = 4096;
 const AT_ONCE: usize = 256;
 /// One attempt's patience, and how many are made. Together they outlast a short partition.
 const ATTEMPT: Duration = Duration::from_secs(5);
 const ATTEMPTS: u8 = 24;
+/// A record that has waited this long may have been replaced.
+const LATE: Duration = Duration::from_secs(1);
 
 pub(crate) struct Chore {
     record: Record,
     task: Task,
+    made: Instant,
     attempts: u8,
 }
 
@@ -31,6 +38,23 @@ enum Task {
     Spread { derived_only: bool },
     /// Drop this node's header in a tile if the overlay lacks its version.
     Doubt,
+}
+
+pub(super) struct Queue {
+    sender: mpsc::Sender<Chore>,
+    waiting: Mutex<Option<mpsc::Receiver<Chore>>>,
+}
+
+impl Queue {
+    pub(super) fn new() -> Self {
+        let (sender, waiting) = mpsc::channel(WAITING);
+        Self { sender, waiting: Mutex::new(Some(waiting)) }
+    }
+
+    /// A chore that finds no room is left to the slower nets.
+    pub(super) fn push(&self, chore: Chore) {
+        let _ = self.sender.try_send(chore);
+    }
 }
 
 /// The group and tile that `old` is in and `new` is not.
@@ -44,21 +68,21 @@ fn vacated(world: &World, old: &Record, new: &Record) -> Vec<Shard> {
 }
 
 impl Chore {
+    fn new(record: Record, task: Task) -> Self {
+        Self { record, task, made: Instant::now(), attempts: 0 }
+    }
+
     /// What is owed when `new` replaces `old`, if anything.
     pub(crate) fn evict(world: &World, old: &Record, new: &Record) -> Option<Self> {
-        (!vacated(world, old, new).is_empty()).then(|| Self {
-            record: new.header_only(),
-            task: Task::Evict(old.header_only()),
-            attempts: 0,
-        })
+        (!vacated(world, old, new).is_empty()).then(|| Self::new(new.header_only(), Task::Evict(old.header_only())))
     }
 
     pub(crate) fn spread(record: Record, derived_only: bool) -> Self {
-        Self { record, task: Task::Spread { derived_only }, attempts: 0 }
+        Self::new(record, Task::Spread { derived_only })
     }
 
     pub(crate) fn doubt(record: Record) -> Self {
-        Self { record, task: Task::Doubt, attempts: 0 }
+        Self::new(record, Task::Doubt)
     }
 
     pub(super) fn is_eviction(&self) -> bool {
@@ -79,9 +103,20 @@ impl Chore {
 }
 
 impl Peer {
-    pub(crate) async fn do_chores(self: Arc<Self>) {
-        let Some(waiting) = self.repairs.waiting_chores.lock().take() else { return };
-        ReceiverStream::new(waiting).for_each_concurrent(AT_ONCE, |chore| self.do_chore(chore)).await;
+    pub(crate) fn start_chores(self: &Arc<Self>) {
+        let queues = [&self.repairs.evictions, &self.repairs.chores].map(|queue| queue.waiting.lock().take());
+        queues.into_iter().flatten().for_each(|waiting| self.spawn(|peer| peer.do_chores(waiting)));
+    }
+
+    async fn do_chores(self: Arc<Self>, mut waiting: mpsc::Receiver<Chore>) {
+        let mut running = FuturesUnordered::new();
+        loop {
+            tokio::select! {
+                Some(()) = running.next() => {}
+                Some(chore) = waiting.recv(), if running.len() < self.lag().share(AT_ONCE) => running.push(self.do_chore(chore)),
+                else => return,
+            }
+        }
     }
 
     /// Makes one attempt, and queues the next if it fails.
@@ -102,7 +137,7 @@ impl Peer {
             Task::Evict(_) => Op::Evict(chore.record.to_wire()),
             Task::Spread { derived_only } => {
                 // A late copy must not bring back what a newer version has evicted meanwhile.
-                if chore.attempts > 0
+                if (chore.attempts > 0 || chore.made.elapsed() > LATE)
                     && self
                         .in_overlay(&chore.record)
                         .await
@@ -121,7 +156,7 @@ impl Peer {
         let lane = if chore.is_eviction() { Lane::Play } else { Lane::Bulk };
         let mut canvass = Canvass::new(self, lane, chore.shards(&self.session.world()), op);
         while !canvass.polls.iter().all(|poll| poll.is_heard() && poll.is_settled())
-            && canvass.started.elapsed() < ATTEMPT
+            && canvass.started.elapsed() < self.lag().stretch(ATTEMPT)
         {
             match canvass.next().await {
                 Some(answer) => canvass.count(&answer, false),

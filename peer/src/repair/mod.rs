@@ -20,14 +20,13 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::sync::{Notify, mpsc, watch};
+use tokio::sync::{Notify, watch};
 
 pub(crate) use chores::Chore;
 pub(crate) use readiness::Readiness;
 
 use crate::Peer;
 
-const CHORES: usize = 8192;
 const COLLECTION: Duration = Duration::from_secs(1);
 
 /// What the parts of repair share.
@@ -37,8 +36,9 @@ pub(crate) struct Repairs {
     stirred: Notify,
     /// Some record is filed under a group that is not its own by this node's map.
     misfiled: AtomicBool,
-    chores: mpsc::Sender<Chore>,
-    waiting_chores: Mutex<Option<mpsc::Receiver<Chore>>>,
+    /// Evictions, on which fresh reads depend, do not wait behind the other chores.
+    evictions: chores::Queue,
+    chores: chores::Queue,
     /// Held while a shard is fetched, so that two holders do not both send what it lacks. Derived shards have their own.
     fetching: [[tokio::sync::Mutex<()>; 16]; 2],
     /// Stubs that syncs have compared since the last turn.
@@ -48,16 +48,15 @@ pub(crate) struct Repairs {
 
 impl Repairs {
     pub(crate) fn new() -> Self {
-        let (chores, waiting) = mpsc::channel(CHORES);
         Self {
             caught_up: watch::Sender::default(),
             stirred: Notify::new(),
             misfiled: AtomicBool::new(false),
-            waiting_chores: Mutex::new(Some(waiting)),
             fetching: Default::default(),
             condemned: Mutex::default(),
             compared: AtomicU32::new(0),
-            chores,
+            evictions: chores::Queue::new(),
+            chores: chores::Queue::new(),
         }
     }
 
@@ -70,11 +69,8 @@ impl Repairs {
         self.misfiled.store(true, Ordering::Relaxed);
     }
 
-    /// Half the queue is kept for evictions. A chore that finds no room is left to the slower nets.
     pub(crate) fn queue(&self, chore: Chore) {
-        if chore.is_eviction() || self.chores.capacity() > CHORES / 2 {
-            let _ = self.chores.try_send(chore);
-        }
+        if chore.is_eviction() { &self.evictions } else { &self.chores }.push(chore);
     }
 }
 

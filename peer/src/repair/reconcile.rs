@@ -64,7 +64,7 @@ impl Peer {
     pub(super) async fn reconcile(self: Arc<Self>) {
         let (mut ledgers, mut worlds) = (self.ledger.subscribe(), self.session.watch_world());
         loop {
-            sleep(HAND_OVER).await;
+            sleep(self.lag().stretch(HAND_OVER)).await;
             ledgers.mark_unchanged();
             let world = worlds.borrow_and_update().clone();
             let Some(group) = self.group().filter(|group| group.super_peer.id == self.id()) else {
@@ -166,7 +166,7 @@ impl Peer {
     async fn list_page(self: &Arc<Self>, shard: Shard, after: Bytes) -> Result<Answer> {
         let mut canvass =
             Canvass::new(self, Lane::Bulk, [shard], Op::List(wire::List { after })).at_first(1, PATIENCE / 4);
-        while canvass.started.elapsed() < PATIENCE {
+        while canvass.started.elapsed() < self.lag().stretch(PATIENCE) {
             let Some(answer) = canvass.next().await else { continue };
             canvass.count(&answer, true);
             if answer.standings.iter().all(|(_, standing)| standing.ready) {

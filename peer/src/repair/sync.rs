@@ -231,7 +231,7 @@ impl Syncing<'_> {
                 })
                 .collect()
         };
-        let window = if job.shard.space == Space::Segments { 2 } else { 128 };
+        let window = if job.shard.space == Space::Segments { 2 } else { self.peer.lag().share(128) };
         if job.fetch {
             let wanted = gains(&theirs, &own).into_iter().filter(|gain| !self.peer.repairs.is_condemned(&gain.name));
             stream::iter(wanted.map(Ok)).try_for_each_concurrent(window, |gain| self.fetch(job, gain)).await?;

@@ -19,6 +19,10 @@ pub(super) const PATIENCE: Duration = Duration::from_secs(4);
 const OVERDUE: Duration = Duration::from_secs(20);
 
 impl Peer {
+    fn vetting_deadline(&self) -> Instant {
+        Instant::now() + self.lag().stretch(PATIENCE)
+    }
+
     /// On the far side of a partition, an object's absence proves nothing.
     fn is_overdue(&self, record: &Record) -> bool {
         self.session.now().since(record.version().time()) > OVERDUE && self.session.directory_is_up()
@@ -27,7 +31,7 @@ impl Peer {
     /// Drops a tile's header whose write got no further, as it would hide the version before from area queries.
     /// If the value turns up after all, the overlay's holders bring the header back.
     pub(super) async fn retract(self: &Arc<Self>, header: &Record) -> Result<()> {
-        let newest = self.newest_in_overlay(header.name().clone(), false, Instant::now() + PATIENCE).await?;
+        let newest = self.newest_in_overlay(header.name().clone(), false, self.vetting_deadline()).await?;
         if !self.is_overdue(header) || newest.as_ref().is_some_and(|newest| newest.rank() >= header.rank()) {
             return Ok(());
         }
@@ -43,12 +47,12 @@ impl Peer {
 
     /// The record that the overlay has for a record's name.
     pub(super) async fn whole_in_overlay(self: &Arc<Self>, record: &Record) -> Result<Option<Record>> {
-        self.read_overlay(record.name().clone(), ReadMode::Fast, false, Instant::now() + PATIENCE).await
+        self.read_overlay(record.name().clone(), ReadMode::Fast, false, self.vetting_deadline()).await
     }
 
     /// The header that the overlay has for a record's name.
     pub(super) async fn in_overlay(self: &Arc<Self>, record: &Record) -> Result<Option<Record>> {
-        self.read_overlay(record.name().clone(), ReadMode::Fast, true, Instant::now() + PATIENCE).await
+        self.read_overlay(record.name().clone(), ReadMode::Fast, true, self.vetting_deadline()).await
     }
 
     /// Whether a copy that `holder` has in `shard` may be passed on. If it has moved on or been

@@ -34,6 +34,26 @@ async fn a_member_that_missed_the_compacted_log_catches_up_and_carries_the_world
 }
 
 #[tokio::test]
+async fn a_silent_leader_does_not_use_up_the_call_of_a_node_that_is_short_of_cpu() {
+    let cluster = start(Layout { members: 3, ..layout("") }, 2).await;
+    let (bob, silent) = (node(&cluster, 1), cluster.leader().unwrap());
+    bob.put("/guarded/a", "x").await.unwrap();
+    cluster.net.isolate(&cluster.member_ids(silent)[0]);
+    let stay_late = async {
+        loop {
+            peer(&bob).session.endpoint.lag().note(Duration::from_secs(1));
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+    };
+    // The deadline is shorter than such a node's patience with one member.
+    tokio::select! {
+        biased;
+        () = stay_late => {}
+        read = bob.get("/guarded/a").safe().timeout(Duration::from_secs(12)).into_future() => assert_eq!(read.unwrap().unwrap().value(), "x"),
+    }
+}
+
+#[tokio::test]
 async fn five_members_outlast_two_and_a_node_remembers_them_when_its_invite_is_dead() {
     let cluster = Cluster::start(Layout { members: 5, ..layout("") }).await.unwrap();
     let mut invite = cluster.token().parse::<amphora::testing::proto::OperatorToken>().unwrap().invite();

@@ -94,7 +94,7 @@ async fn a_node_that_has_lost_all_contact_says_so_claims_nothing_and_rejoins_by_
     cluster.net.isolate(&cluster.id(0));
     assert!(ada.put("/b", "x").timeout(Duration::from_millis(200)).await.is_err(), "even before it has noticed");
     assert_eq!(events.next().await, Some(Event::ContactLost));
-    peer(&ada).session.endpoint.note_lag(Duration::from_millis(100));
+    peer(&ada).session.endpoint.lag().note(Duration::from_millis(100));
     assert!(!ada.status().connected, "a late timer is no contact");
     let refusals = tokio::join!(
         ada.put("/a", "x").safe(),

@@ -1,8 +1,9 @@
-//! `scale`: more nodes, more objects, and more load than a node can serve.
+//! `scale`: more nodes, more objects, more load than a node can serve, and less CPU than a world needs.
 
 mod nodes;
 mod objects;
 mod overload;
+mod starvation;
 
 use anyhow::Result;
 
@@ -19,6 +20,9 @@ pub(super) async fn run(options: &Options) -> Result<Vec<Run>> {
     }
     if options.includes("objects") {
         runs.push(objects::run(options).await?);
+    }
+    if options.includes("starvation") {
+        runs.push(starvation::run(options).await?);
     }
     Ok(runs)
 }

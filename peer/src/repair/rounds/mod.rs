@@ -87,7 +87,7 @@ pub(super) async fn run(peer: Arc<Peer>) {
         peer.repairs.caught_up.send_if_modified(|caught_up| std::mem::replace(caught_up, !behind) == behind);
         if Instant::now() >= next_turn {
             let earned = (TURN_PER_STUB * peer.repairs.compared.swap(0, Ordering::Relaxed)).min(LONGEST_TURN);
-            next_turn = Instant::now() + earned.max(TURN);
+            next_turn = Instant::now() + earned.max(peer.lag().stretch(TURN));
             if earned < TURN {
                 rounds.plan_turn(&mut plan);
             }
@@ -106,7 +106,7 @@ pub(super) async fn run(peer: Arc<Peer>) {
             });
             syncing.push(async move { (track, aims, before, era, result.await) });
         }
-        let wake = next_turn.min(Instant::now() + if behind || strays { RETRY } else { TURN });
+        let wake = next_turn.min(Instant::now() + if behind || strays { RETRY + peer.lag().get() } else { TURN });
         tokio::select! {
             Some((track, aims, before, era, Ok(result))) = syncing.next() => rounds.record(track, &aims, &before, era, result),
             _ = neighbours.changed() => sleep(SETTLE).await,
@@ -121,7 +121,7 @@ pub(super) async fn run(peer: Arc<Peer>) {
 impl Rounds {
     /// Marks a track as busy, if a sync may start on it now.
     fn take(&mut self, track: Track) -> bool {
-        self.busy.iter().filter(|(_, derived)| *derived == track.1).count() < AT_ONCE
+        self.busy.iter().filter(|(_, derived)| *derived == track.1).count() < self.peer.lag().share(AT_ONCE)
             && self.backoff.get(&track).is_none_or(|(until, _)| *until <= Instant::now())
             && self.busy.insert(track)
     }
