@@ -62,7 +62,6 @@ struct State {
     /// The route that the stream took, once it is open.
     route: Option<u64>,
     sender: Option<Waker>,
-    gathered: bool,
     closed: bool,
 }
 
@@ -91,7 +90,6 @@ impl Link {
             progress: Instant::now(),
             route: None,
             sender: None,
-            gathered: false,
             closed: false,
         };
         Self { state: Mutex::new(state), closed: Notify::new() }
@@ -102,12 +100,6 @@ impl Link {
         if state.closed {
             return Poll::Ready(None);
         }
-        // The runtime runs a woken task next. Going to the back of its queue lets the callers that are ready add theirs.
-        if !state.waiting.is_empty() && !std::mem::replace(&mut state.gathered, true) {
-            cx.waker().wake_by_ref();
-            return Poll::Pending;
-        }
-        state.gathered = false;
         let (mut batch, mut bytes, now) = (Vec::with_capacity(state.waiting.len().min(BATCH)), 0, Instant::now());
         while batch.len() < BATCH
             && bytes < BATCH_BYTES
@@ -302,7 +294,6 @@ mod tests {
             pending
         });
         calls[..3].iter_mut().for_each(Pending::close);
-        assert!(link.poll_batch(&mut cx).is_pending(), "other callers get their turn first");
         let Poll::Ready(Some(batch)) = link.poll_batch(&mut cx) else { panic!("no batch") };
         assert_eq!(batch.into_iter().map(|request| request.op).collect::<Vec<_>>(), [put, None, get]);
         assert_eq!(link.state.lock().waiting_bytes, 0);
