@@ -64,7 +64,8 @@ impl Peer {
             {
                 match shard.space {
                     Space::Names => self.repairs.queue(Chore::spread(entry.record, true)),
-                    _ => _ = self.vet(&entry.record, shard, self.id()).await,
+                    _ if self.vet(&entry.record, shard, self.id()).await.is_ok() => {}
+                    _ => self.pursue(entry.record),
                 }
             }
         }

@@ -103,6 +103,11 @@ impl Chore {
 }
 
 impl Peer {
+    /// Goes on with a write that may lack a tier, and that may have been replaced by now.
+    pub fn pursue(&self, record: Record) {
+        self.repairs.queue(Chore { attempts: 1, ..Chore::spread(record, false) });
+    }
+
     pub(crate) fn start_chores(self: &Arc<Self>) {
         let queues = [&self.repairs.evictions, &self.repairs.chores].map(|queue| queue.waiting.lock().take());
         queues.into_iter().flatten().for_each(|waiting| self.spawn(|peer| peer.do_chores(waiting)));
@@ -138,11 +143,13 @@ impl Peer {
             Task::Spread { derived_only } => {
                 // A late copy must not bring back what a newer version has evicted meanwhile.
                 if (chore.attempts > 0 || chore.made.elapsed() > LATE)
-                    && self
-                        .in_overlay(&chore.record)
-                        .await
-                        .is_ok_and(|newest| newest.is_some_and(|newest| newest.rank() > chore.record.rank()))
+                    && let Ok(Some(newest)) = self.in_overlay(&chore.record).await
+                    && newest.rank() > chore.record.rank()
                 {
+                    // The overlay may never have seen this version, and then nobody else knows where it went.
+                    if let Some(eviction) = Chore::evict(&self.session.world(), &chore.record, &newest) {
+                        self.repairs.queue(eviction);
+                    }
                     return true;
                 }
                 Op::Put(wire::Put {

@@ -76,6 +76,12 @@ fn improves(offered: &wire::Stub, held: Option<&wire::Stub>, now: WorldTime) -> 
     })
 }
 
+/// Whether `held` has replaced `offered`, and may be in another group or tile.
+fn has_moved_on(offered: &wire::Stub, held: Option<&wire::Stub>) -> bool {
+    let placing = |stub: &wire::Stub| (stub.position, stub.home, stub.tiers);
+    held.is_some_and(|held| Rank::from(held) > Rank::from(offered) && placing(held) != placing(offered))
+}
+
 impl Peer {
     /// Syncs shards with a node. Returns for each that was settled whether that node holds it and has caught up.
     pub(super) async fn sync(self: &Arc<Self>, node: NodeId, aims: &[(Shard, Aim)]) -> Result<Vec<Option<bool>>> {
@@ -221,8 +227,13 @@ impl Syncing<'_> {
             stubs.filter(|(at, _)| end.as_ref().is_none_or(|end| at <= end)).collect()
         };
         let (theirs, own, now) = (page(theirs.stubs), page(own), self.peer.session.now());
+        // A holder evicts a replaced version from its group and tile when it sees both. One that only this node
+        // has seen, as a stand-in during a partition, must therefore be shown to the holders before it is dropped.
+        let parting = !job.fetch && job.shard.space == Space::Names;
         let gains = |from: &BTreeMap<Bytes, wire::Stub>, to: &BTreeMap<Bytes, wire::Stub>| -> Vec<_> {
-            let gains = from.iter().filter(|(at, stub)| improves(stub, to.get(*at), now));
+            let gains = from
+                .iter()
+                .filter(|(at, stub)| improves(stub, to.get(*at), now) || (parting && has_moved_on(stub, to.get(*at))));
             gains
                 .filter_map(|(at, stub)| {
                     let (shard, name) =

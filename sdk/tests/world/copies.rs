@@ -62,6 +62,43 @@ async fn a_write_that_timed_out_after_it_reached_the_overlay_goes_on_to_its_grou
     until("the group has it", async || matches!(ada.get(&uri).only(Tier::Group).safe().await, Ok(Some(_)))).await;
 }
 
+/// Gives the group versions that no holder in the overlay has seen, and those holders later ones that belong in no
+/// group. There are so many that the slow audit cannot be what mends them.
+async fn outdated_in_group(writer: &Node) -> Vec<Record> {
+    let (world, mut outdated) = (peer(writer).session.world(), Vec::new());
+    for uri in (0..90).map(|object| format!("/{object}")) {
+        let old = craft(writer, &uri, "old", wire::Header::default()).await;
+        let overlay_only = wire::Header { tiers: wire::Tiers::Overlay.into(), ..Default::default() };
+        let [names, group] = world.places(&old).try_into().unwrap();
+        plant(writer, names, &craft(writer, &uri, "new", overlay_only).await).await;
+        plant(writer, group, &old).await;
+        outdated.push(old);
+    }
+    outdated
+}
+
+#[tokio::test]
+async fn a_write_that_only_stand_ins_took_during_a_partition_leaves_its_group_when_they_hand_over() {
+    let cluster = start(layout("replicas = 2"), 3).await;
+    let ada = node(&cluster, 0);
+    for old in outdated_in_group(&ada).await {
+        let holders = holders(&cluster, &old.name().to_string());
+        let stand_in = (0..3).find(|player| !holders.contains(player)).unwrap();
+        push(&ada, &node(&cluster, stand_in), &old).await.unwrap();
+    }
+    settle(&cluster).await;
+    assert!(ada.get("/0").only(Tier::Group).safe().await.unwrap().is_none());
+}
+
+#[tokio::test]
+async fn a_write_that_is_replaced_while_it_is_pursued_leaves_the_group_that_it_reached() {
+    let cluster = start(layout("replicas = 2"), 3).await;
+    let ada = node(&cluster, 0);
+    outdated_in_group(&ada).await.into_iter().for_each(|old| peer(&ada).pursue(old));
+    settle(&cluster).await;
+    assert!(ada.get("/0").only(Tier::Group).safe().await.unwrap().is_none());
+}
+
 #[tokio::test]
 async fn a_leaving_holder_that_missed_an_eviction_cannot_hand_the_old_copy_back() {
     let cluster = start(layout(""), 2).await;
