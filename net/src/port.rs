@@ -6,6 +6,8 @@
 
 use std::io;
 use std::net::{SocketAddr, TcpListener, UdpSocket};
+use std::ops::Range;
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -18,6 +20,20 @@ const RECHECK: Duration = Duration::from_millis(5);
 
 /// Ports that closed endpoints of this process may still have, and until when.
 static DRAINING: Mutex<Vec<(u16, Instant)>> = Mutex::new(Vec::new());
+
+/// Below the ports that Linux, macOS and Windows give to whoever asks for any.
+const LASTING: Range<u16> = 20_000..25_000;
+/// Shares no factor with the size of that range, and clears a block of 100 that Windows has reserved.
+const STRIDE: u16 = 101;
+
+/// A port to try for a node that must get it back after a stop. The system gives it to nobody
+/// meanwhile, and this process comes to it again only after all the others.
+pub(crate) fn lasting() -> u16 {
+    static LAST: LazyLock<Mutex<u16>> = LazyLock::new(|| Mutex::new(rand::random_range(LASTING)));
+    let mut last = LAST.lock();
+    *last = LASTING.start + (*last - LASTING.start + STRIDE) % (LASTING.end - LASTING.start);
+    *last
+}
 
 /// An address that is free for both UDP and TCP. libp2p lets TCP listeners share a port, so it
 /// would not notice that one is in use.
@@ -54,5 +70,17 @@ pub(crate) async fn reclaim(address: SocketAddr) {
     // An endpoint that runs has the TCP port too.
     if let Some(until) = until.filter(|_| TcpListener::bind(address).is_ok()) {
         wait_until_free(address, until).await;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_lasting_port_is_offered_before_any_is_offered_again() {
+        let mut offered: Vec<_> = LASTING.map(|_| lasting()).collect();
+        offered.sort();
+        assert!(offered.into_iter().eq(LASTING));
     }
 }

@@ -23,9 +23,11 @@ impl Driver {
     pub(crate) async fn listen(&mut self, wanted: SocketAddr) -> Result<(SocketAddr, Vec<SocketAddr>)> {
         // Between picking a free port and listening on it, another program may take it.
         let mut attempts = if wanted.port() == 0 { 16 } else { 1 };
+        // A member's port is in invites, so it cannot move to another.
+        let lasting = wanted.port() == 0 && self.gate.admits_strangers;
         let socket = loop {
             attempts -= 1;
-            match self.listen_once(wanted) {
+            match self.listen_once(if lasting { SocketAddr::new(wanted.ip(), port::lasting()) } else { wanted }) {
                 Ok(socket) => break socket,
                 Err(error) if attempts == 0 => return Err(Error::Local(format!("cannot listen on {wanted}: {error}"))),
                 Err(_) => {}

@@ -59,7 +59,8 @@ impl DirectoryBuilder {
     }
 
     /// The `host:port` to listen on. The default is where it listened last; for a new world, a free
-    /// port on loopback, or with [`advertise`](Self::advertise), that port on every interface.
+    /// port from 20000 to 24999 on loopback, or with [`advertise`](Self::advertise), that port on
+    /// every interface.
     pub fn listen(mut self, address: impl Into<String>) -> Self {
         self.listen = Some(address.into());
         self

@@ -132,6 +132,14 @@ async fn a_join_outside_the_map_claims_no_name() {
 }
 
 #[tokio::test]
+async fn a_member_picks_a_port_that_the_system_gives_to_nobody_while_it_is_down() {
+    let cluster = start(layout(""), 0).await;
+    let invite = cluster.token().parse::<amphora::testing::proto::OperatorToken>().unwrap().invite();
+    let address: std::net::SocketAddr = invite.addresses[0].parse().unwrap();
+    assert!((20_000..25_000).contains(&address.port()), "{address}");
+}
+
+#[tokio::test]
 async fn a_member_gets_its_port_back_after_a_dial_that_was_given_up_as_it_started() {
     let cluster = start(layout(""), 0).await;
     cluster.kill_member(0).await;
