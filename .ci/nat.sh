@@ -4,67 +4,9 @@
 # Two worlds run side by side. In one, both routers keep their players' ports, so a hole can be
 # punched. In the other they pick ports at random, and all play goes through the directory's relay,
 # for longer and with more bytes than libp2p's defaults allow (2 minutes, 128 KiB).
-# shellcheck source=.ci/world.sh
-. .ci/world.sh
-prefix="amphora$$"
-spaces=()
+# shellcheck source=.ci/homes.sh
+. .ci/homes.sh
 PLAY_SECONDS=${PLAY_SECONDS:-135}
-
-clean_up() {
-    local status=$?
-    [ $status -eq 0 ] || tail -n 20 "$SCRATCH"/*.log
-    stop_all
-    for space in "${spaces[@]}"; do
-        ip netns delete "$space"
-        rm -rf "/etc/netns/$space"
-    done
-}
-trap clean_up EXIT
-
-inside() { ip netns exec "$prefix-$1" "${@:2}"; }
-
-host() {
-    ip netns add "$prefix-$1"
-    spaces+=("$prefix-$1")
-    inside "$1" ip link set lo up
-    mkdir -p "/etc/netns/$prefix-$1"
-    printf '127.0.0.1 localhost\n10.77.0.1 world.test\n' >"/etc/netns/$prefix-$1/hosts"
-}
-
-# wire HOST DEVICE ADDRESS OTHER OTHER_DEVICE
-wire() {
-    inside "$1" ip link add "$2" type veth peer name "$5" netns "$prefix-$4"
-    inside "$1" ip address add "$3/24" dev "$2"
-    inside "$1" ip link set "$2" up
-    inside "$4" ip link set "$5" up
-}
-
-# home NAME NUMBER MASQUERADE_FLAGS: a player's machine behind a router on the public bridge.
-home() {
-    host "$1"
-    host "$1-router"
-    wire "$1-router" wan "10.77.0.$2" public "port$2"
-    inside public ip link set "port$2" master internet
-    wire "$1" eth "192.168.$2.2" "$1-router" lan
-    inside "$1-router" ip address add "192.168.$2.1/24" dev lan
-    inside "$1" ip route add default via "192.168.$2.1"
-    inside "$1-router" sh -c 'echo 1 >/proc/sys/net/ipv4/ip_forward'
-    inside "$1-router" nft -f - <<RULES
-table ip home {
-    chain out { type nat hook postrouting priority 100; oifname "wan" masquerade $3; }
-    chain through { type filter hook forward priority 0; iifname "wan" ct state != { established, related } drop; }
-    chain in { type filter hook input priority 0; iifname "wan" drop; }
-}
-RULES
-}
-
-http() { inside "$1" curl -sS --noproxy '*' --fail-with-body "${@:3}" "http://127.0.0.1:7700$2"; }
-shows() { http "$1" /v1/status | tee "$SCRATCH/status.log" | jq -e "$2" >/dev/null; }
-
-host public
-inside public ip link add internet type bridge
-inside public ip address add 10.77.0.1/24 dev internet
-inside public ip link set internet up
 
 # world NAME PORT FIRST_NUMBER MASQUERADE_FLAGS. With no keeper, every safe write needs both players.
 world() {

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Write};
 use std::path::Path;
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
 use amphora::{Name, limits};
@@ -16,6 +17,8 @@ use crate::arguments::{Client, Put, Selection, Target};
 
 /// Longer than the node's own deadline, so that its error is the one shown.
 const PATIENCE: Duration = Duration::from_secs(60);
+/// How often the node is asked how much of a value has arrived.
+const PROGRESS: Duration = Duration::from_millis(250);
 
 type Pairs<'a> = &'a [(&'a str, Option<String>)];
 
@@ -48,12 +51,14 @@ impl Target {
             .chain(&bearer)
             .filter_map(|(name, value)| Some((*name, value.as_ref()?)))
             .fold(request, |request, (name, value)| request.header(name, value));
+        // A large value takes as long as it takes, so `put` asks the node meanwhile whether it is there.
+        let patience = (request.method_ref() != Some(&Method::PUT)).then_some(PATIENCE);
         let request = request.body(body).with_context(|| format!("bad --url {:?}, or a bad header value", self.url))?;
         let agent: Agent = Agent::config_builder()
             .http_status_as_error(false)
             .proxy(None)
             .timeout_connect(Some(PATIENCE / 6))
-            .timeout_recv_response(Some(PATIENCE))
+            .timeout_recv_response(patience)
             .build()
             .into();
         let mut response = agent.run(request).with_context(|| {
@@ -86,7 +91,7 @@ fn progress(size: Option<u64>) -> Result<ProgressBar> {
     let style =
         ProgressStyle::with_template("{wide_bar} {binary_bytes}/{binary_total_bytes} {binary_bytes_per_sec} {eta}")?;
     Ok(match size {
-        Some(size) if size > 1 << 20 => ProgressBar::new(size).with_style(style),
+        Some(size) if size > 1 << 18 => ProgressBar::new(size).with_style(style),
         _ => ProgressBar::hidden(),
     })
 }
@@ -107,17 +112,13 @@ pub(crate) fn run(command: Client) -> Result<()> {
             )
             .map(drop),
         Client::Ls(selection) => list(&selection),
-        Client::Watch(selection) => watch(&selection),
+        Client::Watch { selection, rate } => watch(&selection, rate),
         Client::Status { json: as_json, target } => {
             let (status, mut out) = (json(&mut target.send(Method::GET, "/v1/status", &[], &[], ())?)?, io::stdout());
             if as_json {
                 return Ok(writeln!(out, "{status}")?);
             }
-            Ok(status
-                .as_object()
-                .into_iter()
-                .flatten()
-                .try_for_each(|(key, value)| writeln!(out, "{key:15} {}", plain(value)))?)
+            Ok(status.as_object().into_iter().flatten().try_for_each(|(key, value)| describe(&mut out, key, value))?)
         }
     }
 }
@@ -130,7 +131,7 @@ fn put(options: Put) -> Result<()> {
             ("if-none-match", options.if_absent.then(|| "*".into())),
         ],
     );
-    let (reader, size): (Box<dyn io::Read>, _) = match (options.value, &options.file) {
+    let (mut reader, size): (Box<dyn io::Read + Send>, _) = match (options.value, &options.file) {
         (Some(value), _) => (Box::new(io::Cursor::new(value.clone())), Some(value.len() as u64)),
         (None, Some(path)) => {
             let file = File::open(path).with_context(|| format!("cannot read {}", path.display()))?;
@@ -155,11 +156,32 @@ fn put(options: Put) -> Result<()> {
         ("ttl", options.ttl.map(|ttl| ttl.to_string())),
         ("at", options.at.map(|at| at.to_string())),
     ];
+    let (target, (done, outcome)) = (options.target.clone(), mpsc::channel());
+    std::thread::spawn(move || {
+        done.send(target.send(Method::PUT, &path, &query, &headers, SendBody::from_reader(&mut reader)))
+    });
     let bar = progress(size)?;
-    let sent =
-        options.target.send(Method::PUT, &path, &query, &headers, SendBody::from_reader(&mut bar.wrap_read(reader)));
+    let sent = follow_upload(&options.target, &options.name.parse()?, &bar, &outcome);
     bar.finish_and_clear();
     Ok(writeln!(io::stdout(), "{}", plain(&json(&mut sent?)?["version"]))?)
+}
+
+/// Waits for a write's outcome. The bar shows what holders have, and not what the node has read, which may be minutes ahead.
+fn follow_upload<T>(target: &Target, name: &Name, bar: &ProgressBar, outcome: &mpsc::Receiver<Result<T>>) -> Result<T> {
+    loop {
+        match outcome.recv_timeout(PROGRESS) {
+            Err(RecvTimeoutError::Timeout) => {}
+            ended => return ended?,
+        }
+        let status = match target.send(Method::GET, "/v1/status", &[], &[], ()).and_then(|mut status| json(&mut status))
+        {
+            Ok(status) => status,
+            // A node that is stopping takes no new request, but may yet answer this one.
+            Err(gone) => return outcome.recv_timeout(PATIENCE / 12).unwrap_or(Err(gone)),
+        };
+        let own = status["uploads"].as_array().into_iter().flatten().rfind(|upload| upload["name"] == name.to_string());
+        own.and_then(|upload| upload["arrived"].as_u64()).into_iter().for_each(|arrived| bar.set_position(arrived));
+    }
 }
 
 fn get(response: Response<Body>, output: Option<&Path>) -> Result<()> {
@@ -198,6 +220,16 @@ fn plain(value: &Value) -> String {
     }
 }
 
+/// A field of the status. Rates get a line for each purpose.
+fn describe(out: &mut impl Write, key: &str, value: &Value) -> io::Result<()> {
+    match value.as_object().filter(|_| key == "bytes_per_second") {
+        Some(purposes) => purposes.iter().try_for_each(|(purpose, flow)| {
+            writeln!(out, "{purpose:15} {} B/s sent, {} B/s received", flow["sent"], flow["received"])
+        }),
+        None => writeln!(out, "{key:15} {}", plain(value)),
+    }
+}
+
 fn row(object: &Value) -> String {
     ["name", "size", "at", "writer"].map(|field| plain(&object[field])).join("\t")
 }
@@ -227,9 +259,9 @@ fn list(selection: &Selection) -> Result<()> {
     }
 }
 
-fn watch(selection: &Selection) -> Result<()> {
-    let (response, mut event) =
-        (selection.target.send(Method::GET, "/v1/watch", &selection.query(), &[], ())?, String::new());
+fn watch(selection: &Selection, rate: Option<f64>) -> Result<()> {
+    let query = [selection.query(), vec![("rate", rate.map(|rate| rate.to_string()))]].concat();
+    let (response, mut event) = (selection.target.send(Method::GET, "/v1/watch", &query, &[], ())?, String::new());
     for line in BufReader::new(response.into_body().into_reader()).lines() {
         match line.context("the node broke off the watch")?.split_once(':') {
             Some(("event", name)) => event = name.trim().into(),

@@ -5,6 +5,7 @@ mod client;
 mod dev;
 mod operate;
 mod process;
+mod router;
 mod serve;
 
 use std::io::IsTerminal;

@@ -2,16 +2,29 @@
 
 use amphora::{Directory, Node, Operator};
 use amphora_gateway::Gateway;
-use anyhow::Result;
+use anyhow::{Context, Result};
 use futures::future::OptionFuture;
 
 use crate::arguments::{self, Serving};
 use crate::process::{announce, read_world, stop_signal, unless_stopped};
+use crate::router::{Mapping, Router};
 
 async fn gateway(address: &Option<String>, serving: &Serving) -> Result<Option<Gateway>> {
     Ok(OptionFuture::from(address.as_ref().map(|address| Gateway::bind(address, serving.http_token.clone())))
         .await
         .transpose()?)
+}
+
+/// Has the router forward the directory's port, and says what came of that. A world runs on without it.
+async fn map_port(router: Result<Router>, directory: &Directory) -> Option<Mapping> {
+    let advertised = directory.addresses().first().and_then(|address| address.rsplit_once(':')?.1.parse().ok());
+    let mapped =
+        async { router?.forward(advertised.context("the directory has no address")?, directory.socket()).await };
+    let mapped = mapped.await;
+    let by_hand =
+        |error| format!("The port is not mapped: {error:#}. Forward it on the router yourself, and give --advertise.");
+    eprintln!("{}", mapped.as_ref().map_or_else(by_hand, Mapping::describe));
+    mapped.ok()
 }
 
 pub(crate) async fn directory(options: arguments::Directory) -> Result<()> {
@@ -26,8 +39,15 @@ pub(crate) async fn directory(options: arguments::Directory) -> Result<()> {
     builder = options.listen.iter().fold(builder, |builder, address| builder.listen(address));
     builder = options.advertise.iter().fold(builder, |builder, address| builder.advertise(address));
     builder = options.keeper_listen.iter().fold(builder, |builder, address| builder.keeper_listen(address));
+    builder = options.upload_budget.into_iter().fold(builder, |builder, bytes| builder.upload_budget(bytes));
     let gateway = gateway(&options.http, &options.serving).await?;
+    let router = OptionFuture::from(options.map_port.then(Router::find)).await;
+    if let Some(Ok(router)) = router.as_ref().filter(|_| options.advertise.is_empty()) {
+        // Port 0 is whichever it listens on.
+        builder = builder.advertise(std::net::SocketAddr::new(router.outside, 0).to_string());
+    }
     let Some(directory) = unless_stopped(&stop, builder.start()).await? else { return Ok(()) };
+    let mut mapping = OptionFuture::from(router.map(|router| map_port(router, &directory))).await.flatten();
 
     let (invite, http): (_, Vec<_>) = (directory.invite(), gateway.iter().map(Gateway::url).collect());
     let mut text = format!(
@@ -47,8 +67,13 @@ pub(crate) async fn directory(options: arguments::Directory) -> Result<()> {
             _ => stop.clone().await,
         }
     };
-    let ended = tokio::select! { () = serve => Ok(()), error = directory.failed() => Err(error.into()) };
+    let ended = tokio::select! {
+        () = serve => Ok(()),
+        error = directory.failed() => Err(error.into()),
+        Some(()) = OptionFuture::from(mapping.as_mut().map(Mapping::keep)) => Ok(()),
+    };
     directory.stop().await;
+    OptionFuture::from(mapping.map(Mapping::remove)).await;
     ended
 }
 
@@ -67,6 +92,10 @@ pub(crate) async fn peer(options: arguments::Peer) -> Result<()> {
     builder = options.data.iter().fold(builder, |builder, folder| builder.data(folder));
     builder = options.store.into_iter().fold(builder, |builder, store| builder.store(store));
     builder = options.space.into_iter().fold(builder, |builder, bytes| builder.space(bytes));
+    builder = options
+        .upload_budget
+        .into_iter()
+        .fold(builder.metered(options.metered), |builder, bytes| builder.upload_budget(bytes));
     builder = options.listen.iter().fold(builder, |builder, address| builder.listen(address));
     builder = options.advertise.iter().fold(builder, |builder, address| builder.advertise(address));
     let gateway = gateway(&options.http, &options.serving).await?;

@@ -50,7 +50,7 @@ impl Member {
     }
 
     async fn commit_together(&self, commits: Vec<wire::Commit>) -> Result<Vec<wire::CommitReply>> {
-        let outcomes = self.propose(Action::Commits(wire::Commits { commits })).await?;
+        let outcomes = self.propose_patiently(Action::Commits(wire::Commits { commits })).await?;
         let draft = |header: &bytes::Bytes| {
             transactions::draft(wire::Header::decode(header.clone()).map_err(|_| Error::malformed("a header"))?, None)
         };

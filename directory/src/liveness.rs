@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use amphora_proto::{Contact, GroupId, NodeId, World};
+use amphora_proto::{Contact, Group, GroupId, NodeId, World};
 
 /// A super-peer that has been silent this long may be succeeded by the longest-standing member.
 const SUCCESSION: Duration = Duration::from_millis(2200);
@@ -19,8 +19,8 @@ const ABANDONED: Duration = Duration::from_secs(7);
 pub(crate) struct Liveness {
     /// When this leader began to listen.
     since: Instant,
-    /// The last report, and the members in it.
-    groups: BTreeMap<GroupId, (Instant, u32)>,
+    /// The last report, the members in it, and those of them that are metered.
+    groups: BTreeMap<GroupId, (Instant, u32, u32)>,
     /// The first claim since that report.
     claimed: BTreeMap<GroupId, Instant>,
     /// The last report, or none after a farewell.
@@ -40,14 +40,14 @@ impl Liveness {
         }
     }
 
-    pub(crate) fn hear_group(&mut self, group: GroupId, members: u32, now: Instant) {
-        self.groups.insert(group, (now, members));
+    pub(crate) fn hear_group(&mut self, group: GroupId, members: u32, metered: u32, now: Instant) {
+        self.groups.insert(group, (now, members, metered.min(members)));
         self.claimed.remove(&group);
     }
 
     /// Gives a super-peer that has just been appointed the time to report.
     pub(crate) fn appoint(&mut self, group: GroupId, now: Instant) {
-        self.groups.entry(group).or_insert((now, 1)).0 = now;
+        self.groups.entry(group).or_insert((now, 1, 0)).0 = now;
         self.claimed.remove(&group);
     }
 
@@ -61,7 +61,7 @@ impl Liveness {
     }
 
     fn silence(&self, group: GroupId, now: Instant) -> Duration {
-        now.saturating_duration_since(self.groups.get(&group).map_or(self.since, |(heard, _)| *heard))
+        now.saturating_duration_since(self.groups.get(&group).map_or(self.since, |(heard, ..)| *heard))
     }
 
     pub(crate) fn may_claim(&mut self, group: GroupId, rank: u32, now: Instant) -> bool {
@@ -99,15 +99,12 @@ impl Liveness {
         world.map.groups.iter().filter_map(|group| Some((group.id, self.groups.get(&group.id)?.1))).collect()
     }
 
-    /// The nodes in the overlay, or 0 while some group has yet to be counted.
-    pub(crate) fn population(&self, world: &World) -> u32 {
-        let members = world
-            .map
-            .groups
-            .iter()
-            .map(|group| self.groups.get(&group.id).map(|(_, members)| members))
-            .sum::<Option<u32>>();
-        members.map_or(0, |members| members + world.keepers.len() as u32)
+    /// The players and keepers, and those of them that are metered. Both are 0 while some group has yet to be counted.
+    pub(crate) fn census(&self, world: &World) -> (u32, u32) {
+        let add = |(all, metered): (u32, u32), group: &Group| {
+            self.groups.get(&group.id).map(|counted| (all + counted.1, metered + counted.2))
+        };
+        world.map.groups.iter().try_fold((world.keepers.len() as u32, 0), add).unwrap_or_default()
     }
 }
 
@@ -119,7 +116,7 @@ mod tests {
     fn the_longest_standing_member_may_claim_first_and_nobody_while_the_super_peer_reports() {
         let start = Instant::now();
         let mut liveness = Liveness::new(start);
-        liveness.hear_group(1, 5, start + ABANDONED);
+        liveness.hear_group(1, 5, 0, start + ABANDONED);
         assert!(!liveness.may_claim(1, 0, start + ABANDONED + SUCCESSION / 2));
         assert!(
             liveness.may_claim(1, 0, start + ABANDONED + SUCCESSION)

@@ -16,7 +16,7 @@ use crate::raft::{Entry, LogId, Stored, Types};
 use crate::tables::Fault;
 use crate::tail::Tail;
 
-/// Entries sent to a follower at once stay well inside a gRPC message and a heartbeat.
+/// Entries sent to a follower at once stay well inside a gRPC message.
 const BATCH_BYTES: usize = 256 << 10;
 /// The longest that installing a snapshot may take.
 const INSTALL: Duration = Duration::from_secs(60);

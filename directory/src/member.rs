@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use amphora_net::Endpoint;
+use amphora_net::{Endpoint, Progress};
 use amphora_proto::wire::command::Action;
 use amphora_proto::wire::directory_server::DirectoryServer;
 use amphora_proto::wire::raft_server::RaftServer;
@@ -22,16 +22,17 @@ use crate::database::Database;
 use crate::liveness::Liveness;
 use crate::log::Log;
 use crate::machine::Machine;
-use crate::network::{Network, RaftService};
+use crate::messages::RaftService;
+use crate::network::Network;
 use crate::raft::{self, Raft, Seat};
 use crate::service::Service;
 use crate::spreading::Spreading;
 use crate::tables::{Table, Tables, disk};
 use crate::{commits, pipeline, upkeep};
 
-/// The longest wait for an entry to commit.
+/// The longest wait for one of the directory's own entries to commit. It stays in the log, and may yet.
 const COMMIT: Duration = Duration::from_secs(2);
-/// The longest that a new world, or a new member, takes to come up.
+/// The longest that a new world, or a new member, takes to come up, apart from the time that its state is arriving.
 const STARTING: Duration = Duration::from_secs(60);
 /// A reopened member of several waits this long for a leader, then serves without one.
 const ELECTION: Duration = Duration::from_secs(4);
@@ -115,7 +116,8 @@ impl Member {
             stir: Notify::new(),
         });
 
-        let raft_service = RaftService { raft: member.raft.clone(), endpoint: member.endpoint.clone() };
+        let (fed, mut feeding) = watch::channel(());
+        let raft_service = RaftService { raft: member.raft.clone(), endpoint: member.endpoint.clone(), fed };
         member.endpoint.serve(
             Routes::new(DirectoryServer::new(Service(member.clone()))).add_service(RaftServer::new(raft_service)),
         );
@@ -123,7 +125,9 @@ impl Member {
         tasks.spawn(upkeep::note_lag(member.clone()));
         tasks.spawn(commits::run(member.clone(), waiting));
         let late = || Error::Unavailable(format!("the directory did not come up within {STARTING:?}"));
-        match tokio::time::timeout(STARTING, member.come_up(config.start)).await.unwrap_or_else(|_| Err(late())) {
+        let starved = async { while let Ok(Ok(())) = tokio::time::timeout(STARTING, feeding.changed()).await {} };
+        let came_up = tokio::select! { came_up = member.come_up(config.start) => came_up, () = starved => Err(late()) };
+        match came_up {
             Ok(()) => Ok(member),
             Err(error) => {
                 member.stop().await;
@@ -233,26 +237,44 @@ impl Member {
     /// What to tell a node that has revision `known` of the world.
     pub(crate) fn news(&self, known: u64) -> Result<wire::News> {
         let world = self.world()?;
-        let population = self.liveness.lock().population(&world);
+        let (population, metered) = self.liveness.lock().census(&world);
         Ok(wire::News {
             world: if world.revision > known { world.encoded.clone() } else { Default::default() },
             time: self.now().0,
             population,
+            metered,
         })
     }
 
     /// Commits and applies a command.
     pub(crate) async fn propose(&self, action: Action) -> Result<Vec<wire::Outcome>> {
+        self.propose_until(action, tokio::time::sleep(COMMIT)).await
+    }
+
+    /// The same, for as long as a majority is heard from: a large entry, and those behind it, take their time on a slow link.
+    pub(crate) async fn propose_patiently(&self, action: Action) -> Result<Vec<wire::Outcome>> {
+        let deserted = async {
+            tokio::time::sleep(COMMIT).await;
+            while upkeep::term_led(&self.raft).is_some() {
+                tokio::time::sleep(COMMIT / 8).await;
+            }
+        };
+        self.propose_until(action, tokio::time::timeout(Progress::LONGEST, deserted)).await
+    }
+
+    async fn propose_until(&self, action: Action, give_up: impl Future) -> Result<Vec<wire::Outcome>> {
         let command = wire::Command { time: self.now().0, action: Some(action), format: 0 }.encode_to_vec();
         let unknown = |why: &dyn std::fmt::Display| {
             Error::OutcomeUnknown(format!("the directory could not confirm the change: {why}"))
         };
-        match tokio::time::timeout(COMMIT, self.raft.client_write(command)).await {
+        let written =
+            tokio::select! { biased; written = self.raft.client_write(command) => Ok(written), _ = give_up => Err(()) };
+        match written {
             Ok(Ok(written)) => Ok(wire::Outcomes::decode(&written.data[..]).map_err(|error| unknown(&error))?.outcomes),
             // A deposed leader says this of entries that another may yet commit.
             Ok(Err(RaftError::APIError(ClientWriteError::ForwardToLeader(_)))) => Err(unknown(&"its leader changed")),
             Ok(Err(error)) => Err(unknown(&error)),
-            Err(_) => Err(unknown(&"a majority of its members did not answer")),
+            Err(()) => Err(unknown(&"a majority of its members did not answer")),
         }
     }
 

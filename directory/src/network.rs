@@ -1,63 +1,33 @@
-//! Raft's messages between members. Each carries world time, so every member has the leader's.
+//! The way from a leader or a candidate to each other member, as openraft sees it.
 
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use amphora_net::{Caller, Endpoint, Lane, within};
-use amphora_proto::wire::raft_client::RaftClient;
-use amphora_proto::wire::raft_server;
-use amphora_proto::{Error, NodeId, Role, WorldTime, status, wire};
-use openraft::error::{InstallSnapshotError, PayloadTooLarge, RPCError, RaftError, RemoteError, Unreachable};
+use amphora_net::Endpoint;
+use amphora_proto::{Error, NodeId};
+use openraft::error::{InstallSnapshotError, RPCError, RaftError, RemoteError, Unreachable};
 use openraft::network::{Backoff, RPCOption};
 use openraft::raft::{
     AppendEntriesRequest, AppendEntriesResponse, InstallSnapshotRequest, InstallSnapshotResponse, VoteRequest,
     VoteResponse,
 };
 use openraft::{RaftNetwork, RaftNetworkFactory, Vote};
-use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 use tokio::sync::broadcast::error::RecvError;
 use tokio::sync::{broadcast, oneshot};
-use tonic::{Request, Response, Status};
 
+use crate::freight::{Appended, Freight};
+use crate::messages::{Call, deliver, haul};
 use crate::pipeline::Pipeline;
-use crate::raft::{Entry, LogId, Raft, Seat, Types};
+use crate::raft::{self, Entry, LogId, Seat, Types};
+use crate::tail::size;
 
+/// Entries go at once, ahead of the game's packets, if the link is known to carry them in this time. Others go as freight.
+const AT_ONCE: Duration = Duration::from_millis(80);
 /// A connection that has carried no reply for this long is made afresh.
 const STALLED: Duration = Duration::from_secs(4);
 
-#[derive(Serialize, Deserialize)]
-enum Call {
-    Append(AppendEntriesRequest<Types>),
-    Vote(VoteRequest<u64>),
-    Snapshot(InstallSnapshotRequest<Types>),
-}
-
-fn pack(endpoint: &Endpoint, body: &impl Serialize) -> Result<wire::RaftMessage, Error> {
-    let body = postcard::to_stdvec(body).map_err(|error| Error::Local(error.to_string()))?;
-    let clock = endpoint.clock();
-    Ok(wire::RaftMessage { body: body.into(), time: if clock.is_set() { clock.now().0 } else { 0 } })
-}
-
-fn unpack<T: DeserializeOwned>(endpoint: &Endpoint, message: &wire::RaftMessage) -> Result<T, Error> {
-    if message.time != 0 {
-        endpoint.clock().advance(WorldTime(message.time));
-    }
-    postcard::from_bytes(&message.body).map_err(|_| Error::malformed("a Raft message"))
-}
-
 type Sent<T, E = openraft::error::Infallible> = Result<T, RPCError<u64, Seat, RaftError<u64, E>>>;
-
-async fn deliver<T: DeserializeOwned>(
-    endpoint: &Endpoint,
-    member: NodeId,
-    call: Call,
-    ttl: Duration,
-) -> Result<T, Error> {
-    let mut client = RaftClient::new(endpoint.channel(member, Lane::Play).await?);
-    unpack(endpoint, &within(ttl, client.deliver(pack(endpoint, &call)?)).await?)
-}
 
 pub(crate) struct Network {
     pub(crate) endpoint: Endpoint,
@@ -77,6 +47,7 @@ impl RaftNetworkFactory<Types> for Network {
             appended: self.appended.subscribe(),
             pipeline: Pipeline::new(),
             replicates: false,
+            freight: None,
         }
     }
 }
@@ -92,6 +63,7 @@ pub(crate) struct Link {
     pipeline: Pipeline<oneshot::Receiver<bool>>,
     /// Whether it has carried entries. The links that confirm a leader for a read never do.
     replicates: bool,
+    freight: Option<Freight>,
 }
 
 /// What the entries that go ahead of one of openraft's calls share with it.
@@ -117,16 +89,6 @@ impl Link {
         Ok(reply.map_err(|error| RemoteError::new(self.member.short(), error))?)
     }
 
-    async fn send<T: DeserializeOwned, E: std::error::Error + DeserializeOwned>(
-        &mut self,
-        call: Call,
-        option: RPCOption,
-    ) -> Sent<T, E> {
-        self.replace_if_stalled().await;
-        let reply = deliver(&self.endpoint, self.member, call, option.hard_ttl()).await;
-        self.take(reply)
-    }
-
     fn take_appended(&mut self) {
         while let Ok(entries) = self.appended.try_recv() {
             self.pipeline.note(&entries);
@@ -135,16 +97,29 @@ impl Link {
 
     fn send_ahead(&mut self, Terms { vote, leader_commit, ttl }: Terms) {
         self.take_appended();
-        self.pipeline.launch(&vote, |previous, entries| {
+        self.pipeline.launch(&vote, self.endpoint.carries(self.member, AT_ONCE), |previous, entries| {
             let request = AppendEntriesRequest { vote, prev_log_id: Some(previous), leader_commit, entries };
             let (endpoint, member, (taken, reply)) = (self.endpoint.clone(), self.member, oneshot::channel());
             self.endpoint.tasks().spawn(async move {
-                let reply: Result<Result<AppendEntriesResponse<u64>, RaftError<u64>>, _> =
-                    deliver(&endpoint, member, Call::Append(request), ttl).await;
+                let reply: Appended = deliver(&endpoint, member, Call::Append(request), ttl).await;
                 let _ = taken.send(matches!(reply, Ok(Ok(AppendEntriesResponse::Success))));
             });
             reply
         });
+    }
+
+    async fn await_freight(
+        &mut self,
+        request: AppendEntriesRequest<Types>,
+        ttl: Duration,
+    ) -> Sent<AppendEntriesResponse<u64>> {
+        let Some(freight) = &mut self.freight else {
+            return Ok(AppendEntriesResponse::PartialSuccess(request.prev_log_id));
+        };
+        let (reply, ended) = freight.answer(&self.endpoint, self.member, request, ttl).await;
+        self.freight.take_if(|_| ended);
+        self.take_appended();
+        self.take(reply)
     }
 
     /// Answers from what has gone ahead. If any of that failed, the request itself goes and finds out why.
@@ -153,6 +128,12 @@ impl Link {
         request: AppendEntriesRequest<Types>,
         ttl: Duration,
     ) -> Sent<AppendEntriesResponse<u64>> {
+        // A heartbeat between two calls leaves the freight alone.
+        self.freight.take_if(|freight| !request.entries.is_empty() && !freight.serves(&request));
+        if self.freight.is_some() && !request.entries.is_empty() {
+            self.replace_if_stalled().await;
+            return self.await_freight(request, ttl).await;
+        }
         let terms = Terms { vote: request.vote, leader_commit: request.leader_commit, ttl };
         let (previous, last) = (request.prev_log_id, request.entries.last().map(|entry| entry.log_id));
         self.pipeline.forget(previous);
@@ -169,8 +150,13 @@ impl Link {
                 entries = next(&mut self.appended) => self.pipeline.note(&entries),
             }
         }
-        self.pipeline.restart(last.or(previous));
         self.replace_if_stalled().await;
+        if request.entries.iter().map(size).sum::<usize>() > self.endpoint.carries(self.member, AT_ONCE) {
+            self.pipeline.restart(None);
+            self.freight = Some(Freight::send(&self.endpoint, self.member, request.clone()));
+            return self.await_freight(request, ttl).await;
+        }
+        self.pipeline.restart(last.or(previous));
         let endpoint = self.endpoint.clone();
         let mut reply = pin!(deliver(&endpoint, self.member, Call::Append(request), ttl));
         // Entries sent in the same instant as the request's own could overtake them, so those wait for the next append.
@@ -208,12 +194,12 @@ impl RaftNetwork<Types> for Link {
         request: AppendEntriesRequest<Types>,
         option: RPCOption,
     ) -> Sent<AppendEntriesResponse<u64>> {
-        let (entries, ttl) = (request.entries.len() as u64, option.hard_ttl());
-        self.replicates |= entries > 0;
-        // Left to its own deadline, openraft would offer a slow link the same batch for ever.
-        let sent = match tokio::time::timeout(ttl.mul_f32(0.95), self.replicate(request, ttl)).await {
+        let ttl = option.hard_ttl();
+        self.replicates |= !request.entries.is_empty();
+        // Just inside openraft's own deadline, at which it would drop this call with the pipeline as it stands.
+        let sent = tokio::time::timeout(ttl.mul_f32(0.95), self.replicate(request, ttl)).await;
+        let sent = match sent {
             Ok(sent) => sent,
-            Err(_) if entries > 1 => Err(PayloadTooLarge::new_entries_hint(entries / 2).into()),
             Err(late) => Err(Unreachable::new(&late).into()),
         };
         if !matches!(sent, Ok(AppendEntriesResponse::Success | AppendEntriesResponse::PartialSuccess(_))) {
@@ -227,36 +213,33 @@ impl RaftNetwork<Types> for Link {
         request: InstallSnapshotRequest<Types>,
         option: RPCOption,
     ) -> Sent<InstallSnapshotResponse<u64>, InstallSnapshotError> {
-        self.send(Call::Snapshot(request), option).await
+        self.replace_if_stalled().await;
+        self.freight = None;
+        let (endpoint, member, vote) = (self.endpoint.clone(), self.member, request.vote);
+        let mut chunk = pin!(haul(&endpoint, member, Call::Snapshot(request), option.hard_ttl()));
+        // openraft sends no heartbeat beside a snapshot. The follower would call an election, and the snapshot begin again.
+        loop {
+            let heartbeat = AppendEntriesRequest { vote, prev_log_id: None, leader_commit: None, entries: Vec::new() };
+            let beat = deliver(&endpoint, member, Call::Append(heartbeat), raft::HEARTBEAT);
+            let beaten: Appended = tokio::select! {
+                biased;
+                reply = &mut chunk => return self.take(reply),
+                (beaten, ()) = futures::future::join(beat, tokio::time::sleep(raft::HEARTBEAT)) => beaten,
+            };
+            // If the follower has gone, this ends the connection, and with it the chunk.
+            if self.take(beaten).is_err() {
+                self.replace_if_stalled().await;
+            }
+        }
     }
 
     async fn vote(&mut self, request: VoteRequest<u64>, option: RPCOption) -> Sent<VoteResponse<u64>> {
-        self.send(Call::Vote(request), option).await
+        self.replace_if_stalled().await;
+        let reply = deliver(&self.endpoint, self.member, Call::Vote(request), option.hard_ttl()).await;
+        self.take(reply)
     }
 
     fn backoff(&self) -> Backoff {
         Backoff::new(std::iter::repeat(Duration::from_millis(200)))
-    }
-}
-
-pub(crate) struct RaftService {
-    pub(crate) raft: Raft,
-    pub(crate) endpoint: Endpoint,
-}
-
-#[tonic::async_trait]
-impl raft_server::Raft for RaftService {
-    async fn deliver(&self, request: Request<wire::RaftMessage>) -> Result<Response<wire::RaftMessage>, Status> {
-        let serve = async {
-            if Caller::of(&request)?.certificate()?.role != Role::Directory {
-                return Err(Error::Forbidden("only a member of the directory takes part in Raft".into()));
-            }
-            match unpack(&self.endpoint, request.get_ref())? {
-                Call::Append(request) => pack(&self.endpoint, &self.raft.append_entries(request).await),
-                Call::Vote(request) => pack(&self.endpoint, &self.raft.vote(request).await),
-                Call::Snapshot(request) => pack(&self.endpoint, &self.raft.install_snapshot(request).await),
-            }
-        };
-        serve.await.map(Response::new).map_err(status::to_status)
     }
 }

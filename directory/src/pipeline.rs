@@ -52,8 +52,8 @@ impl<R> Pipeline<R> {
         self.recent.forget(through.map_or(0, |id| id.index + 1));
     }
 
-    /// Sends the entries that continue the run and fit, if any do. `send` is also given the entry before them.
-    pub(crate) fn launch(&mut self, vote: &Vote<u64>, send: impl FnOnce(LogId, Vec<Entry>) -> R) {
+    /// Sends the entries that continue the run and fit in `room`, with those that are ahead already. `send` is also given the entry before them.
+    pub(crate) fn launch(&mut self, vote: &Vote<u64>, room: usize, send: impl FnOnce(LogId, Vec<Entry>) -> R) {
         let Some(previous) = self.sent.filter(|_| self.flights.len() < FLIGHTS) else { return };
         let mut ahead: usize = self.flights.iter().map(|flight| flight.bytes).sum();
         let entries: Vec<_> = (self.recent.starting_at(previous.index + 1))
@@ -61,7 +61,7 @@ impl<R> Pipeline<R> {
             .take_while(|entry| entry.log_id.leader_id == vote.leader_id)
             .take_while(|entry| {
                 ahead += size(entry);
-                ahead <= FLIGHT_BYTES
+                ahead <= room.min(FLIGHT_BYTES)
             })
             .cloned()
             .collect();
@@ -112,7 +112,7 @@ mod tests {
     fn offer(pipeline: &mut Pipeline<()>, log_id: Option<LogId>, bytes: usize) -> Option<u64> {
         let mut after = None;
         pipeline.note(&[Entry { log_id: log_id?, payload: EntryPayload::Normal(vec![0; bytes]) }]);
-        pipeline.launch(&Vote::new_committed(2, 1), |previous, _| after = Some(previous.index));
+        pipeline.launch(&Vote::new_committed(2, 1), usize::MAX, |previous, _| after = Some(previous.index));
         after
     }
 

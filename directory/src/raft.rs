@@ -1,6 +1,7 @@
 //! openraft's types and settings.
 
 use std::io::Cursor;
+use std::time::Duration;
 
 use amphora_proto::{Contact, NodeId};
 use openraft::{Config, SnapshotPolicy};
@@ -36,16 +37,18 @@ impl From<Contact> for Seat {
     }
 }
 
+pub(crate) const HEARTBEAT: Duration = Duration::from_millis(400);
+
 pub(crate) fn config(snapshot_every: u64) -> Config {
     Config {
-        // Also the deadline of replication and of a linearizable read, so it must exceed a round
-        // trip between members plus a sync.
-        heartbeat_interval: 400,
+        // Also the deadline of a linearizable read and of each call to replicate, so it must exceed a round
+        // trip between members plus a sync. Entries that take longer go as freight.
+        heartbeat_interval: HEARTBEAT.as_millis() as u64,
         election_timeout_min: 900,
         election_timeout_max: 1400,
         // Of each chunk; the last one includes installing the whole.
         install_snapshot_timeout: 60_000,
-        snapshot_max_chunk_size: 1 << 20,
+        snapshot_max_chunk_size: 512 << 10,
         snapshot_policy: SnapshotPolicy::LogsSinceLast(snapshot_every),
         max_in_snapshot_log_to_keep: snapshot_every / 5,
         ..Config::default()

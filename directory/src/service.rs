@@ -76,6 +76,7 @@ impl Member {
             self.liveness.lock().hear_group(
                 report.group,
                 report.members.clamp(1, world.settings.group_size as u32),
+                report.metered,
                 now,
             );
         }

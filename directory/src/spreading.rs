@@ -12,8 +12,9 @@ use crate::transactions::{COLLECTED, draft};
 
 /// The time that a writer, or a super-peer after it, has to say that it spread a record.
 const TURN: Duration = Duration::from_millis(1200);
-/// Records that one report takes away.
+/// Records that one report takes away, and the bytes past which it takes no more: its reply does not yield to the game.
 const HANDED: usize = 64;
+const HANDED_BYTES: usize = 12 << 10;
 const REMEMBERED: usize = 1 << 18;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -88,9 +89,10 @@ impl Member {
         let now = self.now();
         let drafts = {
             let Spreading { progress, overdue } = &mut *self.spreading.lock();
-            let mut drafts = Vec::new();
-            for (time, draft) in overdue.drain(..overdue.len().min(HANDED)) {
+            let (mut drafts, mut bytes) = (Vec::new(), 0);
+            while let Some((time, draft)) = overdue.pop_front_if(|_| drafts.len() < HANDED && bytes < HANDED_BYTES) {
                 if progress.get(&time) != Some(&Progress::Spread) {
+                    bytes += draft.content.as_ref().map_or(0, |content| content.len());
                     progress.insert(time, Progress::HandedOut(now));
                     drafts.push(draft);
                 }

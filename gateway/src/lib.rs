@@ -22,5 +22,6 @@ mod problem;
 mod range;
 mod server;
 mod transactions;
+mod uplink;
 
 pub use server::Gateway;

@@ -55,10 +55,13 @@ pub(crate) struct Paging {
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-pub(crate) struct One {
+pub(crate) struct Watching {
     /// Only this one object, rather than a prefix.
     #[param(nullable = false)]
     name: Option<String>,
+    /// Only the newest version of each name, at most so many times a second. The rest are not even sent to the node.
+    #[param(minimum = 0.001, example = 2, nullable = false)]
+    rate: Option<f64>,
 }
 
 /// An object, without its value.
@@ -137,17 +140,18 @@ fn event(change: Change) -> Result<Event, axum::Error> {
 ///
 /// The events are `put` (the data is as in a list), `remove` (`name` and `version`), `synced` (the
 /// snapshot is complete) and `reset` (forget everything; a new snapshot follows).
-#[utoipa::path(get, path = "/v1/watch", tag = "objects", params(Selection, One),
+#[utoipa::path(get, path = "/v1/watch", tag = "objects", params(Selection, Watching),
     responses((status = 200, description = "Server-sent events, without end.", content_type = "text/event-stream")))]
 pub(crate) async fn watch(context: State, uri: Uri) -> Reply {
-    let selection = params::query::<Selection>(&uri)?;
-    let request = match params::query::<One>(&uri)?.name {
+    let (selection, Watching { name, rate }) = (params::query::<Selection>(&uri)?, params::query(&uri)?);
+    let request = match name {
         Some(_) if selection.prefix.is_some() => {
             return Err(Problem::bad_request("a watch takes a name or a prefix, not both"));
         }
         Some(name) => context.node.watch(name),
         None => context.node.watch_prefix(selection.prefix()),
     };
+    let request = rate.into_iter().fold(request, amphora::WatchRequest::rate);
     let changes = selection.area()?.into_iter().fold(request, amphora::WatchRequest::within).await?;
     Ok(Sse::new(changes.map(event).take_until(context.stopping.clone().cancelled_owned()))
         .keep_alive(KeepAlive::default())

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use amphora::Node;
+use amphora::{Flow, Node};
 use axum::http::header;
 use axum::response::IntoResponse;
 use prometheus_client::collector::Collector;
@@ -79,6 +79,22 @@ impl Collector for Counts {
             ("network_bytes", "Bytes in streams to and from other nodes.", Counter),
             bytes.map(|(way, bytes)| (label("direction", way), bytes)),
         )?;
+        let by_purpose = |figures: fn(&Flow) -> [u64; 2]| {
+            stats.traffic.iter().flat_map(move |(purpose, flow)| {
+                let labels = |way| [label("purpose", purpose.as_str()), label("direction", way)].concat();
+                [labels("sent"), labels("received")].into_iter().zip(figures(flow))
+            })
+        };
+        family(
+            encoder,
+            ("traffic_bytes", "Bytes that have crossed the connection, with an estimate of their headers.", Counter),
+            by_purpose(|flow| [flow.sent, flow.received]),
+        )?;
+        family(
+            encoder,
+            ("traffic_bytes_per_second", "The same in a second, over the last three.", Gauge),
+            by_purpose(|flow| [flow.sent_per_second, flow.received_per_second]),
+        )?;
         family(
             encoder,
             ("forged_records", "Forged records passed over.", Counter),
@@ -92,6 +108,11 @@ impl Collector for Counts {
             (("connections", "Nodes that this one is connected to.", Gauge), stats.connections as u64),
             (("group_members", "Members of this node's group.", Gauge), status.members as u64),
             (("population", "Nodes in the world.", Gauge), status.population as u64),
+            (
+                ("upload_budget_bytes", "The most that it sends in a second; 0 for no limit.", Gauge),
+                status.upload_budget.unwrap_or(0).min(i64::MAX as u64),
+            ),
+            (("metered", "1 if this node holds nothing for others.", Gauge), status.metered.into()),
             (("connected", "1 unless this node is cut off.", Gauge), status.connected.into()),
             (("directory_up", "1 if the directory has lately been heard from.", Gauge), status.directory_up.into()),
         ];

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use utoipa::OpenApi;
 
 use crate::nomad::{config, storage};
-use crate::{listing, metrics, objects, overview, transactions};
+use crate::{listing, metrics, objects, overview, transactions, uplink};
 
 #[derive(OpenApi)]
 #[openapi(
@@ -20,6 +20,7 @@ use crate::{listing, metrics, objects, overview, transactions};
         listing::list,
         listing::watch,
         overview::position,
+        uplink::uplink,
         overview::status,
         overview::map,
         overview::health,

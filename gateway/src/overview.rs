@@ -12,6 +12,7 @@ use utoipa::ToSchema;
 use crate::context::State;
 use crate::params;
 use crate::problem::Reply;
+use crate::uplink::{self, Flow, Upload};
 
 /// A position.
 #[derive(Deserialize, ToSchema)]
@@ -68,6 +69,13 @@ pub(crate) struct Status {
     migrations: u64,
     /// Forged records passed over, by the player who sent them.
     forged: BTreeMap<String, u64>,
+    /// The most bytes that it sends in a second; null for no limit.
+    upload_budget: Option<u64>,
+    /// Whether it holds nothing for others.
+    metered: bool,
+    /// By purpose: `play`, `large`, `snapshot`, `repair`, `relay` and `discovery`.
+    bytes_per_second: BTreeMap<&'static str, Flow>,
+    uploads: Vec<Upload>,
 }
 
 /// The node's status.
@@ -75,6 +83,10 @@ pub(crate) struct Status {
 pub(crate) async fn status(context: State) -> Json<Status> {
     let (status, stats) = (context.node.status(), context.node.stats());
     Json(Status {
+        bytes_per_second: uplink::flows(&stats),
+        uploads: uplink::uploads(&context.node),
+        upload_budget: status.upload_budget,
+        metered: status.metered,
         node: status.node,
         player: status.player,
         world: context.node.settings().name,
@@ -150,6 +162,8 @@ pub(crate) struct Player {
     /// The players from whom it says that it has had forged records.
     accuses: Vec<String>,
     behind_nat: bool,
+    /// Whether it holds nothing for others.
+    metered: bool,
     /// Its game's calls a second, and their mean time in milliseconds.
     rate: f32,
     latency_ms: f32,
@@ -173,6 +187,7 @@ impl From<GroupInfo> for Group {
             at: pair(player.position),
             accuses: player.accuses,
             behind_nat: player.behind_nat,
+            metered: player.metered,
             rate: player.rate,
             latency_ms: player.latency.as_secs_f32() * 1000.0,
         };

@@ -7,7 +7,7 @@ use std::time::Duration;
 use amphora::{Error, Node, Result};
 use axum::Router;
 use axum::http::StatusCode;
-use axum::routing::{any, get, post, put};
+use axum::routing::{any, get, patch, post, put};
 use axum::serve::ListenerExt;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 use crate::context::Context;
 use crate::guard::Guard;
 use crate::problem::Problem;
-use crate::{dashboard, listing, metrics, nomad, objects, openapi, overview, transactions};
+use crate::{dashboard, listing, metrics, nomad, objects, openapi, overview, transactions, uplink};
 
 /// How long requests under way may take once the gateway has been told to stop.
 const DRAIN: Duration = Duration::from_secs(2);
@@ -137,6 +137,7 @@ impl Gateway {
                 .route("/v1/transactions", post(transactions::commit))
                 .route("/v1/watch", get(listing::watch))
                 .route("/v1/position", put(overview::position))
+                .route("/v1/uplink", patch(uplink::uplink))
                 .nest("/nomad", nomad::routes());
         }
         router

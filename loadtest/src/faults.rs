@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use amphora::Role;
 use amphora::testing::{Cluster, until};
+use amphora::{Bandwidth, Role};
 use anyhow::Result;
 use futures::StreamExt;
 use futures::future::{join_all, try_join_all};
@@ -65,7 +65,7 @@ pub(crate) async fn chaos(
         let (few, rest, down_for) =
             (few.concat(), rest.concat(), Duration::from_millis(random.random_range(500..9000)));
         let error = [-600, -30, 30, 600][random.random_range(0..4)];
-        let victim = match random.random_range(0..12) {
+        let victim = match random.random_range(0..13) {
             0..=2 => Some(Victim::Player(player)).filter(|_| out.len() < players / 3),
             3 => Some(Victim::Member(member)),
             4 => Some(Victim::Member(cluster.leader().unwrap_or(member))),
@@ -88,6 +88,7 @@ pub(crate) async fn chaos(
     recorder.fault("everything heals");
     cluster.net.heal();
     cluster.net.set_delay(Duration::ZERO, Duration::ZERO);
+    cluster.net.set_bandwidth(None);
     outages.count().await;
     try_join_all((0..members).map(|member| cluster.restart_member(member))).await?;
     let restart = |player| {
@@ -128,6 +129,12 @@ fn disturb(
             cluster.clock(player).set_error(error);
             cluster.member_clock(member).set_error(-error);
             format!("the clocks of p{player} and member {member} are off by {error} s, each the other way")
+        }
+        9 => {
+            let up = [250_000, 1_000_000, 5_000_000][random.random_range(0..3)];
+            cluster.net.set_bandwidth(None);
+            few.iter().for_each(|node| cluster.net.set_bandwidth_of(node, Some(Bandwidth::new(up, 6 * up))));
+            format!("{} nodes have {} kbit/s of uplink", few.len(), up / 1000)
         }
         _ => {
             cluster.net.heal_cuts();

@@ -1,7 +1,11 @@
 use std::path::PathBuf;
+use std::time::Duration;
 
+use amphora::{Bandwidth, Conditioner};
 use clap::{Args, ValueEnum, value_parser};
 use serde::Serialize;
+
+const HOME_ROUND_TRIP_MS: u16 = 40;
 
 /// What to run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize)]
@@ -12,7 +16,7 @@ pub enum Scenario {
     Play,
     /// The same load, while a player leaves, crashes or joins every 5 s
     Churn,
-    /// Crashes, partitions, delay and wrong clocks; then every copy is checked
+    /// Crashes, partitions, delay, slow links and wrong clocks; then every copy is checked
     Chaos,
     /// Separate processes: how soon a group and its copies recover from SIGKILL
     Failover,
@@ -34,6 +38,8 @@ pub enum Scenario {
     Footprint,
     /// From 50 nodes to 500, from 100,000 objects to a million, ten times too much load, and a minute without CPU
     Scale,
+    /// Eight friends on home connections: the bytes of a write, and the game's ping beside an upload and a join
+    Home,
 }
 
 /// The flags of `amphora loadtest`.
@@ -69,14 +75,17 @@ pub struct Options {
     /// The round trip between any two nodes, in milliseconds
     #[arg(long, value_name = "MS", value_parser = value_parser!(u16).range(0..=300))]
     pub rtt: Option<u16>,
+    /// In play, churn and home, every machine's uplink in Mbit/s, with six times that down and a round trip of 40 ms [default: 5 in home]
+    #[arg(long, value_name = "MBIT", value_parser = value_parser!(u16).range(1..=1000))]
+    pub uplink: Option<u16>,
     /// In play, have a player leave, crash or join every 5 s
     #[arg(long)]
     pub churn: bool,
     /// In chaos and trade, plant a fault, to see that the checks catch it
     #[arg(long)]
     pub plant: bool,
-    /// In speed, only these of read, write, guarded, bulk and gateway; in scale, of nodes, objects, overload and starvation
-    #[arg(long, value_name = "PART", value_delimiter = ',', value_parser = ["read", "write", "guarded", "bulk", "gateway", "nodes", "objects", "overload", "starvation"], hide_possible_values = true)]
+    /// In speed, only these of read, write, guarded, bulk and gateway; in scale, of nodes, objects, overload and starvation; in home, of markers, upload, join and members
+    #[arg(long, value_name = "PART", value_delimiter = ',', value_parser = ["read", "write", "guarded", "bulk", "gateway", "nodes", "objects", "overload", "starvation", "markers", "upload", "join", "members"], hide_possible_values = true)]
     pub only: Vec<String>,
 }
 
@@ -94,6 +103,7 @@ impl Options {
             rate: 100,
             group_size: Vec::new(),
             rtt: None,
+            uplink: None,
             churn: false,
             plant: false,
             only: Vec::new(),
@@ -104,12 +114,21 @@ impl Options {
         self.only.is_empty() || self.only.iter().any(|only| only == part)
     }
 
+    /// Gives a world the links that `--uplink` and `--rtt` ask for, and returns their round trip.
+    pub(crate) fn shape(&self, net: &Conditioner) -> Duration {
+        let bits = self.uplink.map(|megabits| u64::from(megabits) * 1_000_000);
+        let round_trip = Duration::from_millis(self.rtt.or(bits.map(|_| HOME_ROUND_TRIP_MS)).unwrap_or(0).into());
+        net.set_bandwidth(bits.map(|up| Bandwidth::new(up, 6 * up)));
+        net.set_delay(round_trip / 2, Duration::ZERO);
+        round_trip
+    }
+
     pub(crate) fn nodes_or(&self, default: usize) -> usize {
         self.nodes.map_or(default, usize::from)
     }
 
-    pub(crate) fn duration_or(&self, seconds: u32) -> std::time::Duration {
-        std::time::Duration::from_secs(self.seconds.unwrap_or(seconds).into())
+    pub(crate) fn duration_or(&self, seconds: u32) -> Duration {
+        Duration::from_secs(self.seconds.unwrap_or(seconds).into())
     }
 
     pub(crate) fn group_sizes_or(&self, default: &[u8]) -> Vec<u8> {

@@ -14,7 +14,8 @@ use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tonic::body::Body;
 
-use crate::Tasks;
+use crate::paced::Paced;
+use crate::{Lane, Progress, Tasks};
 
 pub(crate) const STREAM_WINDOW: u32 = 2 << 20;
 pub(crate) const CONNECTION_WINDOW: u32 = 6 << 20;
@@ -22,21 +23,15 @@ pub(crate) const FRAME: u32 = 128 << 10;
 /// A channel that nobody asks for closes after this, once its calls have ended.
 const IDLE: Duration = Duration::from_secs(30);
 
-/// Each lane is a stream of its own, so repair and large values never queue ahead of play.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Lane {
-    /// The game's own calls, and heartbeats.
-    Play,
-    /// Repair and segments.
-    Bulk,
-}
-
 pub(crate) trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
 
 /// What a generated gRPC client is built on.
 #[derive(Clone)]
-pub struct Channel(SendRequest<Body>);
+pub struct Channel {
+    sender: SendRequest<Body>,
+    progress: Progress,
+}
 
 impl Channel {
     /// gRPC over any stream.
@@ -49,7 +44,17 @@ impl Channel {
             .await
             .map_err(|error| Error::Unavailable(format!("the connection broke: {error}")))?;
         tasks.spawn(connection.map(drop));
-        Ok(Self(sender))
+        Ok(Self { sender, progress: Progress::default() })
+    }
+
+    pub(crate) async fn in_lane(stream: Paced, tasks: &Tasks) -> Result<Self> {
+        let progress = stream.progress();
+        Ok(Self { progress, ..Self::over(stream, tasks).await? })
+    }
+
+    /// That of all its calls together.
+    pub fn progress(&self) -> Progress {
+        self.progress.clone()
     }
 }
 
@@ -59,7 +64,7 @@ impl tower::Service<http::Request<Body>> for Channel {
     type Future = BoxFuture<'static, hyper::Result<Self::Response>>;
 
     fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<hyper::Result<()>> {
-        self.0.poll_ready(cx)
+        self.sender.poll_ready(cx)
     }
 
     fn call(&mut self, mut request: http::Request<Body>) -> Self::Future {
@@ -67,7 +72,7 @@ impl tower::Service<http::Request<Body>> for Channel {
         let mut uri = std::mem::take(request.uri_mut()).into_parts();
         (uri.scheme, uri.authority) = (Some(http::uri::Scheme::HTTP), Some(http::uri::Authority::from_static("node")));
         *request.uri_mut() = http::Uri::from_parts(uri).unwrap_or_default();
-        self.0.send_request(request).boxed()
+        self.sender.send_request(request).boxed()
     }
 }
 
@@ -104,7 +109,8 @@ impl Pool {
             slot.clone()
         };
         let mut slot = slot.lock().await;
-        if let Some((channel, _)) = slot.as_ref().filter(|(channel, to)| !channel.0.is_closed() && *to == route()) {
+        if let Some((channel, _)) = slot.as_ref().filter(|(channel, to)| !channel.sender.is_closed() && *to == route())
+        {
             return Ok(channel.clone());
         }
         let channel = open.await?;

@@ -3,10 +3,10 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use amphora_proto::wire::directory_client;
+use amphora_proto::wire::{self, directory_client};
 use amphora_proto::{Contact, Error, NodeId, Result, Role, status};
 use futures::FutureExt;
-use futures::future::select_ok;
+use futures::future::{join_all, select_ok};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
@@ -14,8 +14,12 @@ use crate::{Channel, Endpoint, Lane};
 
 /// The metadata key under which a member that does not lead gives the leader's address, or nothing.
 pub const LEADER_HINT: &str = "leader";
-/// A member that takes longer than this is passed over.
+/// A member that takes longer than this is passed over, unless it shows meanwhile that it leads.
 const ATTEMPT: Duration = Duration::from_millis(2500);
+/// A call that takes this long may be queued behind a large one, so the member is asked whether it is there.
+const SLOW: Duration = Duration::from_millis(1000);
+/// How often a node that depends on the relays makes sure of them, if nothing has gone wrong.
+const ROLL_CALL: Duration = Duration::from_secs(10);
 /// The pause when every member has been tried, as during an election.
 const PAUSE: Duration = Duration::from_millis(100);
 const ADDRESSES: usize = 32;
@@ -57,14 +61,54 @@ impl DirectoryClient {
         known.addresses.truncate(ADDRESSES);
     }
 
-    /// Stays connected to every member, so that this node has a place at each one's relay.
+    /// Stays connected to every member, so that this node has a place at each one's relay. QUIC takes
+    /// half a minute to notice that a member's address has changed, so the members are asked.
     pub(crate) async fn stay_connected(&self, members: impl Fn() -> Vec<Contact>) {
         loop {
-            if members().iter().any(|member| !self.endpoint.is_connected(member.id)) {
+            let check = async |member: Contact| {
+                let asked = timeout(self.endpoint.lag().stretch(ATTEMPT), self.leads(member.id));
+                if self.endpoint.is_connected(member.id) && asked.await.is_err() {
+                    self.endpoint.disconnect(member.id).await;
+                }
+            };
+            join_all(members().into_iter().map(check)).await;
+            let all_connected = || members().iter().all(|member| self.endpoint.is_connected(member.id));
+            sleep(PAUSE).await;
+            if !all_connected() {
                 let addresses = self.known.lock().addresses.clone();
-                futures::future::join_all(addresses.into_iter().map(|address| self.connect(address))).await;
+                join_all(addresses.into_iter().map(|address| self.connect(address, Lane::Play))).await;
             }
-            sleep(ATTEMPT).await;
+            let roll_call = Instant::now() + ROLL_CALL;
+            sleep(SLOW).await;
+            while all_connected() && Instant::now() < roll_call && timeout(SLOW, self.endpoint.setback()).await.is_err()
+            {
+            }
+        }
+    }
+
+    /// Whether a member answers as the leader. It is the smallest call there is.
+    async fn leads(&self, member: NodeId) -> bool {
+        let Ok(channel) = self.endpoint.channel(member, Lane::Play).await else { return false };
+        let answer = Client::new(channel).report(wire::ReportRequest { world: u64::MAX, ..Default::default() }).await;
+        answer.err().is_none_or(|refusal| {
+            !refusal.metadata().contains_key(LEADER_HINT) && !status::from_status(refusal).may_have_changed()
+        })
+    }
+
+    /// Returns once a member has gone for `patience` without a sign that it leads.
+    async fn falls_silent(&self, member: NodeId, patience: Duration) {
+        let mut heard = Instant::now();
+        loop {
+            let sign = async {
+                sleep(SLOW).await;
+                if !self.leads(member).await {
+                    std::future::pending().await
+                }
+            };
+            match timeout_at(heard + patience, sign).await {
+                Ok(()) => heard = Instant::now(),
+                Err(_) => return,
+            }
         }
     }
 
@@ -73,20 +117,20 @@ impl DirectoryClient {
     where
         F: Future<Output = Result<tonic::Response<T>, tonic::Status>>,
     {
-        self.change(patience, call).await.map_err(|error| match error {
+        self.change(Lane::Play, patience, call).await.map_err(|error| match error {
             Error::OutcomeUnknown(why) => Error::Unavailable(why),
             error => error,
         })
     }
 
     /// Makes a call, and repeats it at other members until one answers. So it must be safe to repeat.
-    pub async fn change<T, F>(&self, patience: Duration, call: impl Fn(Client) -> F) -> Result<T>
+    pub async fn change<T, F>(&self, lane: Lane, patience: Duration, call: impl Fn(Client) -> F) -> Result<T>
     where
         F: Future<Output = Result<tonic::Response<T>, tonic::Status>>,
     {
         let deadline = Instant::now() + patience;
         let (mut tried, mut unanswered, mut why) = (Vec::new(), false, "no member answers".to_string());
-        while let Ok(reached) = timeout_at(deadline, self.reach(&tried)).await {
+        while let Ok(reached) = timeout_at(deadline, self.reach(&tried, lane)).await {
             let (address, member, channel) = match reached {
                 Ok(reached) => reached,
                 Err(error @ (Error::Unauthenticated(_) | Error::BadRequest(_))) if tried.is_empty() => {
@@ -104,7 +148,11 @@ impl DirectoryClient {
             // However late this node is, a dead member leaves time for another.
             let most = if self.known.lock().listed == 1 { patience } else { ATTEMPT.max(patience / 3) };
             let (asked, attempt) = (Instant::now(), self.endpoint.lag().stretch(ATTEMPT).min(most));
-            let answer = timeout_at(deadline.min(asked + attempt), call(Client::new(channel))).await;
+            let answer = tokio::select! {
+                biased;
+                answer = timeout_at(deadline, call(Client::new(channel))) => answer.map_err(drop),
+                () = self.falls_silent(member, attempt).boxed() => Err(()),
+            };
             if answer.is_ok() {
                 self.known.lock().silent.remove(&member);
             }
@@ -126,8 +174,12 @@ impl DirectoryClient {
                     Error::OutcomeUnknown(reason) => (unanswered, why) = (true, reason),
                     refusal => return Err(refusal),
                 },
-                Err(_) if patience < ATTEMPT / 2 => unanswered = true,
-                Err(_) => {
+                Err(()) if patience < ATTEMPT / 2 => unanswered = true,
+                // It has shown signs of life, or it would have been passed over sooner.
+                Err(()) if Instant::now() >= deadline && deadline > asked + attempt => {
+                    (unanswered, why) = (true, format!("the member at {address} has yet to finish"))
+                }
+                Err(()) => {
                     (unanswered, why) = (true, format!("the member at {address} does not answer"));
                     self.pass_over(&address, member, asked).await;
                 }
@@ -156,14 +208,14 @@ impl DirectoryClient {
     }
 
     /// The leader if it is known and answers, else whichever other member connects first.
-    async fn reach(&self, tried: &[String]) -> Result<(String, NodeId, Channel)> {
+    async fn reach(&self, tried: &[String], lane: Lane) -> Result<(String, NodeId, Channel)> {
         let (leader, mut others) = {
             let known = self.known.lock();
             (known.leader.clone().filter(|leader| !tried.contains(leader)), known.addresses.clone())
         };
         others.retain(|address| !tried.contains(address));
         if let Some(leader) = leader {
-            if let Ok(Ok(reached)) = timeout(ATTEMPT / 2, self.connect(leader)).await {
+            if let Ok(Ok(reached)) = timeout(ATTEMPT / 2, self.connect(leader, lane)).await {
                 return Ok(reached);
             }
             self.known.lock().leader = None;
@@ -171,10 +223,12 @@ impl DirectoryClient {
         if others.is_empty() {
             return Err(Error::Unavailable("no member leads".into()));
         }
-        select_ok(others.into_iter().map(|address| self.connect(address).boxed())).await.map(|(reached, _)| reached)
+        select_ok(others.into_iter().map(|address| self.connect(address, lane).boxed()))
+            .await
+            .map(|(reached, _)| reached)
     }
 
-    async fn connect(&self, address: String) -> Result<(String, NodeId, Channel)> {
+    async fn connect(&self, address: String, lane: Lane) -> Result<(String, NodeId, Channel)> {
         let at = |error| match error {
             Error::Unavailable(why) => Error::Unavailable(format!("{address}: {why}")),
             error => error,
@@ -193,7 +247,7 @@ impl DirectoryClient {
                 certificate.key
             }
         };
-        let channel = self.endpoint.channel(member, Lane::Play).await.map_err(at)?;
+        let channel = self.endpoint.channel(member, lane).await.map_err(at)?;
         Ok((address, member, channel))
     }
 }

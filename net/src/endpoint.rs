@@ -8,16 +8,19 @@ use futures::FutureExt;
 use futures::future::select_ok;
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot, watch};
+use tokio_util::sync::DropGuard;
 use tonic::service::Routes;
 
-use crate::adapter::Adapter;
 use crate::channel::Pool;
 use crate::conditioner::Meter;
 use crate::driver::{Command, Driver};
 use crate::hello::{Gate, Remote};
+use crate::paced::Paced;
 use crate::routing::{self, Routing};
 use crate::server::{self, Inbound};
-use crate::{Channel, Clock, Conditioner, Lag, Lane, Neighbour, Tasks, Traffic, WallClock, address, port, transport};
+use crate::{
+    Channel, Clock, Conditioner, Lag, Lane, Neighbour, Tasks, Traffic, Uplink, WallClock, address, port, transport,
+};
 
 const COMMANDS: usize = 1024;
 const INBOUND: usize = 1024;
@@ -30,7 +33,7 @@ pub struct EndpointConfig {
     pub key: Keypair,
     /// The public half of the world's key.
     pub world: NodeId,
-    /// Where to listen. On loopback, only loopback is dialled too.
+    /// Where to listen. On loopback, only loopback is dialled too. `[::]` is every interface, for IPv4 as well.
     pub listen: SocketAddr,
     /// Whether to wait for that port if a stopped endpoint still has it.
     pub insists: bool,
@@ -38,7 +41,7 @@ pub struct EndpointConfig {
     pub advertise: Vec<String>,
     /// A directory admits nodes with no certificate, and takes no part in Kademlia.
     pub directory: bool,
-    /// Whether it takes seats in the overlay. A greeting is not repeated, so this must hold from the first.
+    /// Whether it takes seats in the overlay from the start.
     pub holder: bool,
     /// Makes its links worse.
     pub conditioner: Option<Conditioner>,
@@ -67,10 +70,21 @@ fn stopped() -> Error {
     Error::Unavailable("this node has stopped".into())
 }
 
+fn closed() -> Error {
+    Error::Unavailable("the connection closed".into())
+}
+
 impl Endpoint {
     /// Starts listening. The endpoint lives as long as `tasks`.
     pub async fn bind(config: EndpointConfig, tasks: Tasks) -> Result<Self> {
+        Self::bind_behind(Uplink::default(), config, tasks).await
+    }
+
+    /// The same, behind an uplink that the caller controls, and that other endpoints may share.
+    pub async fn bind_behind(uplink: Uplink, config: EndpointConfig, tasks: Tasks) -> Result<Self> {
         let id = config.key.id();
+        let (host, routing) = (uplink.lodge(id), Arc::new(Routing::new(id)));
+        config.conditioner.iter().for_each(|conditioner| conditioner.lodge(&id.to_string(), &host.to_string()));
         let key = libp2p::identity::Keypair::ed25519_from_bytes(config.key.secret())
             .map_err(|error| Error::Local(error.to_string()))?;
         let gate = Arc::new(Gate {
@@ -80,11 +94,16 @@ impl Endpoint {
             admits_strangers: config.directory,
             clock: Clock::new(config.wall_clock),
             lag: Lag::default(),
+            uplink,
+            conditioner: config.conditioner.clone(),
+            routing: routing.clone(),
             holder: AtomicBool::new(false),
             uses_relay: !config.directory && !config.listen.ip().is_loopback(),
             sheltered: AtomicBool::new(false),
             advertises: !config.advertise.is_empty(),
             addresses: Mutex::default(),
+            moves: Default::default(),
+            setbacks: Default::default(),
             certificate: Mutex::default(),
             world: watch::Sender::default(),
             greeted: Mutex::default(),
@@ -93,28 +112,19 @@ impl Endpoint {
         let meter =
             config.conditioner.as_ref().map(|conditioner| conditioner.meter(&id.to_string())).unwrap_or_default();
         let (circuits, relayed) = libp2p::relay::client::new(key.public().to_peer_id());
-        let transport = transport::build(
-            &key,
-            circuits,
-            gate.clone(),
-            meter.clone(),
-            config.conditioner,
-            config.listen.ip().is_loopback(),
-        )?;
-        let routing = Arc::new(Routing::new(id));
+        let transport =
+            transport::build(&key, circuits, gate.clone(), meter.clone(), config.listen.ip().is_loopback())?;
         let ((commands, commanded), (inbound, unserved)) = (mpsc::channel(COMMANDS), mpsc::channel(INBOUND));
-        let mut driver = Driver::new(
-            transport,
-            (key.public().to_peer_id(), relayed),
-            tasks.clone(),
-            gate.clone(),
-            routing.clone(),
-            inbound.clone(),
-        );
+        let mut driver =
+            Driver::new(transport, (key.public().to_peer_id(), relayed), tasks.clone(), gate.clone(), inbound.clone());
         if config.insists {
             port::reclaim(config.listen).await;
         }
-        let (socket, found) = if in_memory { driver.listen_in_memory()? } else { driver.listen(config.listen).await? };
+        let (socket, found) = if in_memory {
+            driver.listen_in_memory()?
+        } else {
+            driver.listen(config.listen, &config.advertise).await?
+        };
         let with_port = |address: &String| {
             address.strip_suffix(":0").map_or(address.clone(), |host| format!("{host}:{}", socket.port()))
         };
@@ -207,6 +217,22 @@ impl Endpoint {
         &self.0.gate.lag
     }
 
+    /// What it may send, and what it has.
+    pub fn uplink(&self) -> &Uplink {
+        &self.0.gate.uplink
+    }
+
+    /// The bytes that the way to a node is known to carry in `time`.
+    pub fn carries(&self, node: NodeId, time: Duration) -> usize {
+        let way = self.0.routing.connected.lock().get(&node).map(|route| route.way);
+        self.uplink().carries(way.map_or(Some(0), |way| self.0.gate.path(way)), time)
+    }
+
+    /// Returns when a connection has failed or been given up, or this node's addresses have changed.
+    pub(crate) async fn setback(&self) {
+        self.0.gate.setbacks.notified().await;
+    }
+
     /// Bytes so far.
     pub fn traffic(&self) -> Traffic {
         self.0.meter.read()
@@ -222,10 +248,15 @@ impl Endpoint {
         self.0.gate.world.send_replace(Some(world));
     }
 
-    /// Gives up this node's seats in the overlay.
-    pub fn retire(&self) {
-        self.0.gate.holder.store(false, Ordering::Relaxed);
-        self.0.routing.remove(self.id());
+    /// Takes this node's seats in the overlay, or gives them up. Only new connections hear of that by themselves.
+    pub fn set_holder(&self, holder: bool) {
+        self.0.gate.holder.store(holder, Ordering::Relaxed);
+        if holder { self.0.routing.insert(self.id()) } else { self.0.routing.remove(self.id()) }
+    }
+
+    /// Whether this node takes seats in the overlay.
+    pub fn is_holder(&self) -> bool {
+        self.0.gate.holder.load(Ordering::Relaxed)
     }
 
     /// The holders that this node has met and not given up on, itself included, in order of key.
@@ -259,7 +290,7 @@ impl Endpoint {
 
     /// Changes when a connected node restarts, or a hole to it has been punched. A channel from before should then be replaced.
     pub fn route(&self, node: NodeId) -> Option<u64> {
-        self.0.routing.connected.lock().get(&node).map(|route| route.remote.incarnation ^ u64::from(route.relayed))
+        self.0.routing.connected.lock().get(&node).map(|route| route.way.id)
     }
 
     /// The player that a connected node acts as.
@@ -270,7 +301,7 @@ impl Endpoint {
     async fn ask<T>(&self, command: impl FnOnce(oneshot::Sender<T>) -> Command) -> Result<T> {
         let (reply, answer) = oneshot::channel();
         self.0.commands.send(command(reply)).await.map_err(|_| stopped())?;
-        answer.await.map_err(|_| Error::Unavailable("the connection closed".into()))
+        answer.await.map_err(|_| closed())
     }
 
     /// Connects to a node, which enters the routing table if it is a holder.
@@ -306,17 +337,33 @@ impl Endpoint {
 
     /// A gRPC channel to a node, this one included.
     pub async fn channel(&self, node: NodeId, lane: Lane) -> Result<Channel> {
-        let channel = self.0.pool.get(node, lane, || self.route(node), self.open(node));
-        tokio::time::timeout(self.lag().stretch(OPENING), channel)
+        // A channel to this node has told it its own addresses.
+        let route =
+            || if node == self.id() { Some(self.0.gate.moves.load(Ordering::Relaxed)) } else { self.route(node) };
+        // Opening is rare, and its state would otherwise be part of every caller's.
+        let open = async { Box::pin(self.open(node, lane, self.tasks())).await };
+        self.in_time(self.0.pool.get(node, lane, route, open)).await
+    }
+
+    /// A channel that nobody else uses. Dropping the guard ends it at once, with all that it has yet to send.
+    pub async fn own_channel(&self, node: NodeId, lane: Lane) -> Result<(Channel, DropGuard)> {
+        let tasks = self.tasks().child();
+        let guard = tasks.guard();
+        Ok((self.in_time(Box::pin(self.open(node, lane, &tasks))).await?, guard))
+    }
+
+    async fn in_time(&self, opening: impl Future<Output = Result<Channel>>) -> Result<Channel> {
+        tokio::time::timeout(self.lag().stretch(OPENING), opening)
             .await
             .map_err(|_| Error::Unavailable("cannot connect: no answer".into()))?
     }
 
-    async fn open(&self, node: NodeId) -> Result<Channel> {
+    async fn open(&self, node: NodeId, lane: Lane, tasks: &Tasks) -> Result<Channel> {
         if node != self.id() {
             self.connect(node).await?;
-            let stream = self.ask(|reply| Command::Open(node, reply)).await?;
-            return Channel::over(Adapter::new(stream), self.tasks()).await;
+            let way = self.0.routing.connected.lock().get(&node).map(|route| route.way).ok_or_else(closed)?;
+            let stream = self.ask(|reply| Command::Open(node, lane, reply)).await?;
+            return Channel::in_lane(Paced::new(stream, lane, way, self.0.gate.clone()), tasks).await;
         }
         let (near, far) = tokio::io::duplex(64 << 10);
         let certificate = self.0.gate.certificate.lock().clone().ok_or_else(stopped);
@@ -327,15 +374,22 @@ impl Endpoint {
             holder: false,
             observed: None,
             takes_us_for_a_stranger: false,
+            afresh: false,
         });
         self.0.inbound.send(Inbound { remote, io: Box::new(far), _permit: None }).await.map_err(|_| stopped())?;
-        Channel::over(near, self.tasks()).await
+        Channel::over(near, tasks).await
     }
 
     /// Closes the connections to a node, so that the next call makes a fresh one.
     pub async fn disconnect(&self, node: NodeId) {
         self.0.pool.discard(node);
+        self.0.gate.setbacks.notify_one();
         let _ = self.0.commands.send(Command::Disconnect(node)).await;
+    }
+
+    /// Puts a connected node in the routing table, as when it has become a holder since it connected.
+    pub fn seat(&self, node: NodeId) {
+        let _ = self.0.commands.try_send(Command::Seat(node));
     }
 
     /// Takes a node out of the routing table until it next connects as a holder.

@@ -4,7 +4,7 @@
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
 use amphora_proto::{Certificate, Contact, Error, NodeId, Result, World, wire};
@@ -13,13 +13,14 @@ use futures::{AsyncReadExt, AsyncWriteExt};
 use libp2p::core::muxing::StreamMuxerExt;
 use parking_lot::Mutex;
 use prost::Message;
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 
-use crate::Clock;
-use crate::conditioned::Muxer;
+use crate::muxer::Muxer;
+use crate::routing::{Reach, Routing, Way};
+use crate::{Clock, Conditioner, Uplink};
 
 /// The version of the wire protocol. Nodes speak only to their own.
-const PROTOCOL: u32 = 1;
+const PROTOCOL: u32 = 2;
 /// Marks the reason in the error of a refused greeting.
 pub(crate) const REFUSED: &str = "greeting declined: ";
 const HELLO_BYTES: usize = 4096;
@@ -37,6 +38,8 @@ pub(crate) struct Remote {
     pub(crate) observed: Option<SocketAddr>,
     /// Whether this node had no certificate to show it.
     pub(crate) takes_us_for_a_stranger: bool,
+    /// Whether it had no other connection to this node. Any that this node has then leads nowhere.
+    pub(crate) afresh: bool,
 }
 
 /// What this node says of itself, and whom it lets in.
@@ -48,6 +51,9 @@ pub(crate) struct Gate {
     pub(crate) admits_strangers: bool,
     pub(crate) clock: Clock,
     pub(crate) lag: crate::Lag,
+    pub(crate) uplink: Uplink,
+    pub(crate) conditioner: Option<Conditioner>,
+    pub(crate) routing: Arc<Routing>,
     pub(crate) holder: AtomicBool,
     /// Whether it may be behind NAT, and whether the directory has seen it at an address that is not its own.
     pub(crate) uses_relay: bool,
@@ -55,6 +61,10 @@ pub(crate) struct Gate {
     /// Whether it was told where others reach it.
     pub(crate) advertises: bool,
     pub(crate) addresses: Mutex<Vec<String>>,
+    /// How often they have changed.
+    pub(crate) moves: AtomicU64,
+    /// Told when a connection has failed or been given up, which may mean that a network has changed.
+    pub(crate) setbacks: Notify,
     pub(crate) certificate: Mutex<Option<Arc<Certificate>>>,
     pub(crate) world: watch::Sender<Option<Arc<World>>>,
     /// Greetings that the swarm has yet to collect, oldest first.
@@ -65,6 +75,12 @@ pub(crate) struct Gate {
 const GREETED: usize = 256;
 
 impl Gate {
+    /// What the pacer calls a way; none if no link lies on it.
+    pub(crate) fn path(&self, way: Way) -> Option<u64> {
+        let narrowed = || self.conditioner.as_ref().is_some_and(Conditioner::limits_bandwidth);
+        (way.reach == Reach::Network || (way.reach == Reach::Loopback && narrowed())).then_some(way.id)
+    }
+
     /// Exchanges greetings over the connection's first stream.
     pub(crate) async fn greet(
         &self,
@@ -76,7 +92,7 @@ impl Gate {
         let mut stream =
             poll_fn(|cx| if dialer { muxer.poll_outbound_unpin(cx) } else { muxer.poll_inbound_unpin(cx) }).await?;
         let exchange = async {
-            let own = wire::Hello { observed: seen_at.map(|at| at.to_string()).unwrap_or_default(), ..self.hello() };
+            let own = self.hello(remote, seen_at);
             let (as_stranger, own) = (own.certificate.is_empty(), own.encode_to_vec());
             stream.write_all(&[&(own.len() as u16).to_be_bytes()[..], &own].concat()).await?;
             stream.flush().await?;
@@ -119,7 +135,8 @@ impl Gate {
         Some(latest)
     }
 
-    fn hello(&self) -> wire::Hello {
+    fn hello(&self, remote: NodeId, seen_at: Option<SocketAddr>) -> wire::Hello {
+        let connected = self.routing.connected.lock().contains_key(&remote);
         wire::Hello {
             protocol: PROTOCOL,
             world: self.world_key.to_bytes(),
@@ -127,14 +144,16 @@ impl Gate {
             addresses: self.addresses.lock().clone(),
             incarnation: self.incarnation,
             holder: self.holder.load(Ordering::Relaxed),
-            observed: String::new(),
+            observed: seen_at.map(|at| at.to_string()).unwrap_or_default(),
+            connected,
         }
     }
 
     fn judge(&self, id: NodeId, hello: wire::Hello, as_stranger: bool) -> Result<Remote> {
         if hello.protocol != PROTOCOL {
+            let older = if hello.protocol < PROTOCOL { "the other side" } else { "this one" };
             let message = format!(
-                "the other side speaks protocol {} and this release speaks {PROTOCOL}; upgrade the older one",
+                "the other side speaks protocol {} and this release speaks {PROTOCOL}; upgrade {older}",
                 hello.protocol
             );
             return Err(Error::Unauthenticated(message));
@@ -157,6 +176,7 @@ impl Gate {
                 incarnation: hello.incarnation,
                 observed: hello.observed.parse().ok(),
                 takes_us_for_a_stranger: as_stranger,
+                afresh: !hello.connected,
                 certificate,
             }),
         }

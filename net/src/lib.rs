@@ -1,20 +1,24 @@
-//! One libp2p endpoint for each node: gRPC inside its streams, Kademlia, and a link conditioner.
+//! One libp2p endpoint for each node: gRPC inside its streams, Kademlia, pacing for home connections, and a link conditioner.
 //!
 //! Games use the `amphora-sdk` crate; this one follows its needs and makes no promise of a
 //! stable API.
 
-mod adapter;
 mod address;
+mod alarm;
 mod channel;
 mod clock;
-mod conditioned;
 mod conditioner;
 mod directory;
 mod driver;
 mod endpoint;
+mod frames;
 mod hello;
 mod lag;
+mod lane;
+mod muxer;
+mod paced;
 mod port;
+mod progress;
 mod relay;
 mod routing;
 mod server;
@@ -22,15 +26,19 @@ mod session;
 mod streams;
 mod tasks;
 mod transport;
+mod uplink;
 
 pub use address::{is_loopback, resolve};
-pub use channel::{Channel, Lane, within};
+pub use channel::{Channel, within};
 pub use clock::{Clock, WallClock};
-pub use conditioner::{Conditioner, Traffic};
+pub use conditioner::{Bandwidth, Conditioner, Traffic};
 pub use directory::{DirectoryClient, LEADER_HINT};
 pub use endpoint::{Endpoint, EndpointConfig};
 pub use lag::Lag;
+pub use lane::{Lane, Purpose};
+pub use progress::Progress;
 pub use routing::{Neighbour, overlay_key};
 pub use server::Caller;
 pub use session::{Credentials, Session};
 pub use tasks::Tasks;
+pub use uplink::{Flow, Uplink};

@@ -43,7 +43,7 @@ pub(crate) fn free(address: SocketAddr) -> io::Result<SocketAddr> {
 }
 
 async fn wait_until_free(address: SocketAddr, deadline: Instant) {
-    while free(address).is_err() && Instant::now() < deadline {
+    while free(address).is_err_and(|error| error.kind() == io::ErrorKind::AddrInUse) && Instant::now() < deadline {
         sleep(RECHECK).await;
     }
 }

@@ -108,6 +108,24 @@ struct Addresses {
 pub(crate) struct Route {
     pub(crate) remote: Arc<Remote>,
     pub(crate) relayed: bool,
+    pub(crate) way: Way,
+}
+
+/// What a connection's bytes cross.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Way {
+    /// Changes when the other node restarts, or a hole to it has been punched.
+    pub(crate) id: u64,
+    pub(crate) reach: Reach,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Reach {
+    /// The two nodes are behind one uplink.
+    Tenant,
+    /// Only a conditioner can make this slow.
+    Loopback,
+    Network,
 }
 
 pub(crate) struct Routing {

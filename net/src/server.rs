@@ -14,6 +14,8 @@ use crate::hello::{Gate, Remote};
 
 /// Calls that one node may have open on one lane.
 const CALLS: u32 = 512;
+/// A stream is asked for its next message only once less than this waits, so a slow link gets fewer and newer ones.
+const UNSENT: usize = 8 << 10;
 
 pub(crate) struct Inbound {
     pub(crate) remote: Arc<Remote>,
@@ -67,6 +69,7 @@ pub(crate) async fn accept(mut inbound: mpsc::Receiver<Inbound>, routes: Routes,
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW)
             .max_frame_size(FRAME)
+            .max_send_buf_size(UNSENT)
             .max_concurrent_streams(CALLS)
             // Calls that time out while this node is paused must not end the whole lane.
             .max_pending_accept_reset_streams(CALLS as usize)

@@ -1,7 +1,6 @@
 //! A node's standing in its world: its certificate, and the latest news from the directory.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
 use amphora_proto::{
@@ -43,7 +42,8 @@ pub struct Session {
     pub read_key: ReadKey,
     certificate: Mutex<Arc<Certificate>>,
     world: watch::Sender<Arc<World>>,
-    population: AtomicU32,
+    /// Players and keepers, and how many of them are metered.
+    census: Mutex<(u32, u32)>,
     /// When the directory was last known to be up.
     heard: Mutex<Instant>,
     doubt: Notify,
@@ -77,7 +77,7 @@ impl Session {
             read_key: ReadKey(NodeId::from_slice(&reply.read_key)?.0),
             certificate: Mutex::new(Arc::new(Certificate::verify(endpoint.world_key(), &reply.certificate)?)),
             world: watch::Sender::new(Arc::new(World::verify(endpoint.world_key(), &news.world)?)),
-            population: AtomicU32::new(0),
+            census: Mutex::default(),
             heard: Mutex::new(Instant::now()),
             doubt: Notify::new(),
             dismissal: Mutex::default(),
@@ -129,9 +129,15 @@ impl Session {
         self.world.subscribe()
     }
 
-    /// The directory's last count of the nodes in the overlay.
+    /// The directory's last count of the players and keepers.
     pub fn population(&self) -> usize {
-        self.population.load(Ordering::Relaxed) as usize
+        self.census.lock().0 as usize
+    }
+
+    /// Its last count of those of them that are in the overlay.
+    pub fn holders(&self) -> usize {
+        let (population, metered) = *self.census.lock();
+        population.saturating_sub(metered) as usize
     }
 
     /// Whether this node, or its super-peer, has lately heard from the directory.
@@ -148,7 +154,8 @@ impl Session {
     pub fn news(&self, known: u64) -> wire::News {
         let world = self.world();
         let world = if world.revision > known { world.encoded.clone() } else { Default::default() };
-        wire::News { world, time: self.now().0, population: self.population() as u32 }
+        let (population, metered) = *self.census.lock();
+        wire::News { world, time: self.now().0, population, metered }
     }
 
     /// Takes in the directory's reply to a call that was sent at `asked`.
@@ -174,7 +181,7 @@ impl Session {
             *self.heard.lock() = Instant::now();
         }
         if news.population > 0 && (directory_is_up || self.population() == 0) {
-            self.population.store(news.population, Ordering::Relaxed);
+            *self.census.lock() = (news.population, news.metered);
         }
         if news.world.is_empty() {
             return;

@@ -1,10 +1,12 @@
 //! A libp2p behaviour that opens and accepts the streams that carry gRPC.
 
 use std::collections::VecDeque;
+use std::convert::Infallible;
+use std::future::{Ready, ready};
 use std::task::{Context, Poll};
 
 use libp2p::core::transport::PortUse;
-use libp2p::core::upgrade::ReadyUpgrade;
+use libp2p::core::upgrade::{InboundUpgrade, ReadyUpgrade, UpgradeInfo};
 use libp2p::core::{Endpoint, Multiaddr};
 use libp2p::swarm::handler::{ConnectionEvent, FullyNegotiatedInbound, FullyNegotiatedOutbound};
 use libp2p::swarm::{
@@ -14,15 +16,16 @@ use libp2p::swarm::{
 use libp2p::{PeerId, Stream, StreamProtocol};
 use tokio::sync::oneshot;
 
-const PROTOCOL: StreamProtocol = StreamProtocol::new("/amphora/grpc/1");
+use crate::Lane;
 
-/// Dropped if the stream cannot be opened.
-type Opening = oneshot::Sender<Stream>;
+/// The sender is dropped if the stream cannot be opened.
+type Opening = (Lane, oneshot::Sender<Stream>);
+type Opened = (Lane, Stream);
 
 /// Its queue is no longer than the driver's queue of commands, which fills it.
 #[derive(Default)]
 pub(crate) struct Streams {
-    actions: VecDeque<ToSwarm<(PeerId, Stream), Opening>>,
+    actions: VecDeque<ToSwarm<(PeerId, ConnectionId, Opened), Opening>>,
     /// Further ways to any node, which a dial tries after the node's own addresses.
     pub(crate) circuits: Vec<Multiaddr>,
 }
@@ -40,7 +43,7 @@ impl Streams {
 
 impl NetworkBehaviour for Streams {
     type ConnectionHandler = Handler;
-    type ToSwarm = (PeerId, Stream);
+    type ToSwarm = (PeerId, ConnectionId, Opened);
 
     fn handle_established_inbound_connection(
         &mut self,
@@ -75,8 +78,8 @@ impl NetworkBehaviour for Streams {
 
     fn on_swarm_event(&mut self, _: FromSwarm) {}
 
-    fn on_connection_handler_event(&mut self, peer: PeerId, _: ConnectionId, stream: Stream) {
-        self.actions.push_back(ToSwarm::GenerateEvent((peer, stream)));
+    fn on_connection_handler_event(&mut self, peer: PeerId, connection: ConnectionId, opened: Opened) {
+        self.actions.push_back(ToSwarm::GenerateEvent((peer, connection, opened)));
     }
 
     fn poll(&mut self, _: &mut Context<'_>) -> Poll<ToSwarm<Self::ToSwarm, Opening>> {
@@ -84,33 +87,56 @@ impl NetworkBehaviour for Streams {
     }
 }
 
-type Upgrade = ReadyUpgrade<StreamProtocol>;
+/// Accepts a stream in any lane, and tells which.
+pub(crate) struct AnyLane;
+
+impl UpgradeInfo for AnyLane {
+    type Info = Lane;
+    type InfoIter = [Lane; Lane::ALL.len()];
+
+    fn protocol_info(&self) -> Self::InfoIter {
+        Lane::ALL
+    }
+}
+
+impl InboundUpgrade<Stream> for AnyLane {
+    type Output = Opened;
+    type Error = Infallible;
+    type Future = Ready<Result<Opened, Infallible>>;
+
+    fn upgrade_inbound(self, stream: Stream, lane: Lane) -> Self::Future {
+        ready(Ok((lane, stream)))
+    }
+}
+
+type OneLane = ReadyUpgrade<StreamProtocol>;
+type Reply = oneshot::Sender<Stream>;
 
 #[derive(Default)]
-pub(crate) struct Handler(VecDeque<ConnectionHandlerEvent<Upgrade, Opening, Stream>>);
+pub(crate) struct Handler(VecDeque<ConnectionHandlerEvent<OneLane, Reply, Opened>>);
 
 impl ConnectionHandler for Handler {
     type FromBehaviour = Opening;
-    type ToBehaviour = Stream;
-    type InboundProtocol = Upgrade;
-    type OutboundProtocol = Upgrade;
+    type ToBehaviour = Opened;
+    type InboundProtocol = AnyLane;
+    type OutboundProtocol = OneLane;
     type InboundOpenInfo = ();
-    type OutboundOpenInfo = Opening;
+    type OutboundOpenInfo = Reply;
 
-    fn listen_protocol(&self) -> SubstreamProtocol<Upgrade> {
-        SubstreamProtocol::new(ReadyUpgrade::new(PROTOCOL), ())
+    fn listen_protocol(&self) -> SubstreamProtocol<AnyLane> {
+        SubstreamProtocol::new(AnyLane, ())
     }
 
-    fn poll(&mut self, _: &mut Context<'_>) -> Poll<ConnectionHandlerEvent<Upgrade, Opening, Stream>> {
+    fn poll(&mut self, _: &mut Context<'_>) -> Poll<ConnectionHandlerEvent<OneLane, Reply, Opened>> {
         self.0.pop_front().map_or(Poll::Pending, Poll::Ready)
     }
 
-    fn on_behaviour_event(&mut self, opening: Opening) {
-        let protocol = SubstreamProtocol::new(ReadyUpgrade::new(PROTOCOL), opening);
+    fn on_behaviour_event(&mut self, (lane, reply): Opening) {
+        let protocol = SubstreamProtocol::new(ReadyUpgrade::new(StreamProtocol::new(lane.protocol())), reply);
         self.0.push_back(ConnectionHandlerEvent::OutboundSubstreamRequest { protocol });
     }
 
-    fn on_connection_event(&mut self, event: ConnectionEvent<Upgrade, Upgrade, (), Opening>) {
+    fn on_connection_event(&mut self, event: ConnectionEvent<AnyLane, OneLane, (), Reply>) {
         match event {
             ConnectionEvent::FullyNegotiatedInbound(FullyNegotiatedInbound { protocol, .. }) => {
                 self.0.push_back(ConnectionHandlerEvent::NotifyBehaviour(protocol))

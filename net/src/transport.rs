@@ -6,9 +6,10 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use amphora_proto::{Error, Result};
+use amphora_proto::{Error, NodeId, Result};
 use futures::FutureExt;
 use futures::future::{BoxFuture, OptionFuture};
+use libp2p::core::ConnectedPoint;
 use libp2p::core::muxing::StreamMuxerBox;
 use libp2p::core::transport::timeout::TransportTimeout;
 use libp2p::core::transport::{Boxed, DialOpts, ListenerId, MemoryTransport, PortUse, TransportError, TransportEvent};
@@ -20,10 +21,11 @@ use libp2p::{Multiaddr, PeerId, Transport, noise, quic, relay, tcp, yamux};
 
 use tokio::sync::Semaphore;
 
-use crate::conditioned::{Link, Muxer};
 use crate::conditioner::Meter;
 use crate::hello::Gate;
+use crate::muxer::{Link, Muxer};
 use crate::relay::{CIRCUITS_PER_NODE, is_relayed};
+use crate::uplink::Payer;
 use crate::{Conditioner, address};
 
 /// The longest that a connection may take, greeting included.
@@ -45,7 +47,6 @@ pub(crate) fn build(
     relayed: relay::client::Transport,
     gate: Arc<Gate>,
     meter: Arc<Meter>,
-    conditioner: Option<Conditioner>,
     loopback_only: bool,
 ) -> Result<Boxed<Connection>> {
     let mut config = quic::Config::new(key);
@@ -58,7 +59,7 @@ pub(crate) fn build(
     config.max_connection_data = 10 << 20;
     let quic = quic::tokio::Transport::new(config).map(|(peer, connection), _| (peer, StreamMuxerBox::new(connection)));
     let noise = noise::Config::new(key).map_err(|error| Error::Local(format!("cannot set up encryption: {error}")))?;
-    let in_memory = conditioner.as_ref().is_some_and(Conditioner::is_in_memory);
+    let in_memory = gate.conditioner.as_ref().is_some_and(Conditioner::is_in_memory);
     let tcp = relayed
         .or_transport(tcp::tokio::Transport::new(tcp::Config::new().nodelay(true)))
         .or_transport(MemoryTransport::default())
@@ -69,8 +70,10 @@ pub(crate) fn build(
     let sockets = quic.or_transport(tcp).map(|either, _| either.into_inner()).boxed();
     let greeted = sockets.and_then(move |(peer, muxer), side| async move {
         let remote = address::node_id(&peer).ok_or_else(|| io::Error::other("the other side's key is not Ed25519"))?;
-        let mut muxer =
-            Muxer::new(muxer, Link { meter, conditioner, local: gate.id.to_string(), remote: remote.to_string() });
+        let crossing =
+            gate.conditioner.as_ref().map(|conditioner| conditioner.crossing(remote.to_string(), gate.id.to_string()));
+        let link = Link { meter, crossing, uplink: gate.uplink.clone(), payer: payer(&gate, remote, &side) };
+        let mut muxer = Muxer::new(muxer, link);
         let seen_at = Some(side.get_remote_address()).filter(|_| !side.is_relayed()).and_then(address::socket_addr);
         // A hole punch overrides one side's role, but QUIC makes an ordinary dial of it all the same.
         gate.greet(remote, seen_at, &mut muxer, side.is_dialer()).await?;
@@ -79,6 +82,17 @@ pub(crate) fn build(
     let relayed_dials = Arc::new(Semaphore::new(RELAYED_DIALS));
     Ok(Dialling { inner: TransportTimeout::new(greeted, HANDSHAKE).boxed(), loopback_only, in_memory, relayed_dials }
         .boxed())
+}
+
+fn payer(gate: &Gate, remote: NodeId, side: &ConnectedPoint) -> Payer {
+    let (ConnectedPoint::Dialer { address, .. } | ConnectedPoint::Listener { local_addr: address, .. }) = side;
+    let relay =
+        address.iter().find_map(|part| if let Protocol::P2p(peer) = part { address::node_id(&peer) } else { None });
+    match relay.filter(|_| side.is_relayed()).unwrap_or(remote) {
+        next if gate.uplink.is_tenant(next) => Payer::Nobody,
+        _ if gate.admits_strangers => Payer::Relay,
+        _ => Payer::Node,
+    }
 }
 
 /// Decides what is dialled, and when.

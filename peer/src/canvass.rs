@@ -48,10 +48,15 @@ pub(crate) struct Canvass {
     pub(crate) polls: Vec<Poll>,
     /// How many holders of each shard are asked.
     width: usize,
+    /// How long those are waited for before the others are asked, and whom to ask before any other.
+    patience: Duration,
+    first: Option<NodeId>,
     asking: FuturesUnordered<Asking>,
     tick: Pin<Box<Sleep>>,
     due: bool,
     pub(crate) started: Instant,
+    /// In a lane that yields, when a request that had yet to be answered last came nearer to that.
+    moved: Instant,
     /// Whether a request that got no reply may have arrived all the same.
     lost_reply: bool,
     /// Nodes that were new to this one when a holder pointed to them, with their hops.
@@ -68,6 +73,9 @@ impl Canvass {
             op,
             polls,
             width: usize::MAX,
+            patience: TICK,
+            first: None,
+            moved: started,
             asking: FuturesUnordered::new(),
             tick,
             due: true,
@@ -79,9 +87,25 @@ impl Canvass {
 
     /// Asks `width` holders of each shard, and the others only if it is slow or [`Canvass::widen`] is called.
     pub(crate) fn at_first(mut self, width: usize, patience: Duration) -> Self {
-        self.width = width;
+        (self.width, self.patience) = (width, patience);
         self.tick.as_mut().reset(self.started + patience);
         self
+    }
+
+    /// Asks one holder, and the others only if it is slow.
+    pub(crate) fn starting_with(self, first: NodeId, patience: Duration) -> Self {
+        Self { first: Some(first), ..self }.at_first(1, patience)
+    }
+
+    /// Whether a deadline has passed. A lane that yields has no speed to promise, so there it runs from the last progress.
+    pub(crate) fn is_past(&self, deadline: Instant) -> bool {
+        Instant::now() >= deadline + (self.moved - self.started)
+    }
+
+    fn unanswered(&self) -> impl Iterator<Item = NodeId> {
+        self.polls
+            .iter()
+            .flat_map(|poll| poll.nodes().iter().copied().filter(|node| matches!(poll.mark(*node), Some(Mark::Asked))))
     }
 
     pub(crate) fn widen(&mut self) {
@@ -156,7 +180,7 @@ impl Canvass {
                 // For many shards, as few nodes as will do.
                 let further = self.polls.len() > 2 && !asked.iter().any(|(other, ..)| other == node);
                 // A caller that could use its own copy has done so.
-                (further, !prompt || *node == self.peer.id(), !leaving || self.lane == Lane::Bulk)
+                (self.first != Some(*node), further, !prompt || *node == self.peer.id(), !leaving || self.lane.yields())
             });
             nodes.truncate(self.width.saturating_sub(poll.asked()));
         }
@@ -259,23 +283,22 @@ impl Canvass {
     }
 
     fn on_tick(&mut self) {
+        if self.lane.yields() {
+            let moved = self.unanswered().filter_map(|node| self.peer.links.moved(node, self.lane));
+            self.moved = moved.fold(self.moved, Instant::max);
+            // A holder that is sending is not slow but far, and asking the others too would only make it worse.
+            if self.width != usize::MAX && self.moved.elapsed() < self.patience {
+                return self.tick.as_mut().reset(self.moved + self.patience);
+            }
+        }
         (self.width, self.due) = (usize::MAX, true);
         self.tick.as_mut().reset(Instant::now() + TICK + self.peer.lag().get());
-        if self.started.elapsed() <= self.peer.lag().stretch(LOOKUP) {
+        if self.moved.elapsed() <= self.peer.lag().stretch(LOOKUP) {
             return;
         }
-        if self.lane == Lane::Bulk {
-            // Silence in this lane may be only a slow link; a probe tells.
-            for poll in &self.polls {
-                self.peer.suspect(
-                    &poll
-                        .nodes()
-                        .iter()
-                        .copied()
-                        .filter(|node| matches!(poll.mark(*node), Some(Mark::Asked)))
-                        .collect::<Vec<_>>(),
-                );
-            }
+        if self.lane.yields() {
+            // Silence in such a lane may be only a full link; a probe tells.
+            self.peer.suspect(&self.unanswered().collect::<Vec<_>>());
         }
         if let Some(poll) = self.polls.iter().find(|poll| poll.shard.space.group().is_none() && !poll.is_heard()) {
             self.peer.look_up(Some(poll.shard.zone.value));

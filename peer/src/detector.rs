@@ -75,7 +75,7 @@ impl Detector {
 impl Peer {
     /// Whether this node has lost all contact with a world that has others in it.
     pub fn is_cut_off(&self) -> bool {
-        let alone = self.population() <= 1 && self.overlay().len() <= 1;
+        let alone = self.population().max(self.session.population()) <= 1 && self.overlay().len() <= 1;
         // A shortage of CPU puts the verdict off. Only contact takes it back.
         let limit = if *self.cut_off.borrow() { CUT_OFF } else { self.lag().stretch(CUT_OFF) };
         !self.session.directory_is_up() && !alone && self.detector.state.lock().last_contact.elapsed() > limit

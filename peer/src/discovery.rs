@@ -69,7 +69,7 @@ impl Peer {
         self.redial();
         if is_due(&mut self.discovery.lock().last_roll_call, ROLL_CALL) {
             // Keepers take seats everywhere, so each must be known. The others matter to a node that knows too few.
-            let lonely = table.len() < self.session.population().min(20);
+            let lonely = table.len() < self.session.holders().min(20);
             let wanted = if lonely { self.landmarks() } else { self.session.world().keepers.clone() };
             wanted.iter().for_each(|contact| self.meet_one(contact));
             if lonely {

@@ -14,3 +14,5 @@ pub(crate) const STUBS: usize = 512;
 pub(crate) const REQUEST_BYTES: usize = 1 << 20;
 /// A watcher hears this often that its holder is still there.
 pub(crate) const FOLLOW_HEARTBEAT: Duration = Duration::from_secs(2);
+/// Writers that one watch taps.
+pub(crate) const TAPPED: usize = 64;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
-use amphora_net::Lane;
+use amphora_net::{Lane, Progress};
 use amphora_proto::wire::holder_client::HolderClient;
 use amphora_proto::wire::request::Op;
 use amphora_proto::{Error, NodeId, Result, status, wire};
@@ -17,7 +17,7 @@ use tokio::sync::{Notify, oneshot};
 use tokio::time::Instant;
 
 use crate::Peer;
-use crate::abbreviation::{Abbreviations, record_in};
+use crate::abbreviation::{Abbreviator, Expander, record_in};
 use crate::limits::{BATCH, BATCH_BYTES};
 
 /// Requests that one link has waiting or unanswered, and the bytes of those waiting.
@@ -26,13 +26,14 @@ const WAITING_BYTES: usize = 32 << 20;
 /// A link with nothing to do closes after this.
 const IDLE: Duration = Duration::from_secs(45);
 
-/// A holder that owes a reply for this long is given up for dead.
+/// A holder that owes a reply, and to or from which nothing large has moved for this long, is given up for dead.
 fn patience(lane: Lane) -> Duration {
     Duration::from_millis(if lane == Lane::Play { 2500 } else { 20_000 })
 }
 
-fn only_reads(request: &wire::Request) -> bool {
-    matches!(request.op, Some(Op::Get(_) | Op::List(_) | Op::Scan(_) | Op::Summarize(_)))
+/// Whether a request is worth nothing once nobody waits for its answer.
+fn lapses(lane: Lane, request: &wire::Request) -> bool {
+    lane == Lane::Bulk || matches!(request.op, Some(Op::Get(_) | Op::List(_) | Op::Scan(_) | Op::Summarize(_)))
 }
 
 /// `Unavailable` if the request was never sent, and `OutcomeUnknown` if it may have arrived.
@@ -48,6 +49,7 @@ enum Stage {
 }
 
 struct Link {
+    lane: Lane,
     state: Mutex<State>,
     closed: Notify,
 }
@@ -59,8 +61,9 @@ struct State {
     unanswered: VecDeque<(Instant, Answer)>,
     /// The last reply, or the first request since there was nothing to do.
     progress: Instant,
-    /// The route that the stream took, once it is open.
+    /// The route that the stream took, and its progress, once it is open.
     route: Option<u64>,
+    stream: Progress,
     sender: Option<Waker>,
     closed: bool,
 }
@@ -68,6 +71,17 @@ struct State {
 impl State {
     fn calls(&self) -> usize {
         self.waiting.len() + self.unanswered.len()
+    }
+
+    /// When anything last came of what the link was given.
+    fn moved(&self) -> Instant {
+        self.stream.last(self.progress)
+    }
+
+    fn is_abandoned(&self) -> bool {
+        let waiting = self.waiting.iter().map(|(_, _, answer)| answer);
+        !self.unanswered.is_empty()
+            && self.unanswered.iter().map(|(_, answer)| answer).chain(waiting).all(Answer::is_closed)
     }
 
     fn push(&mut self, request: wire::Request, answer: Answer) {
@@ -82,17 +96,18 @@ impl State {
 }
 
 impl Link {
-    fn new() -> Self {
+    fn new(lane: Lane) -> Self {
         let state = State {
             waiting: VecDeque::new(),
             waiting_bytes: 0,
             unanswered: VecDeque::new(),
             progress: Instant::now(),
             route: None,
+            stream: Progress::default(),
             sender: None,
             closed: false,
         };
-        Self { state: Mutex::new(state), closed: Notify::new() }
+        Self { lane, state: Mutex::new(state), closed: Notify::new() }
     }
 
     fn poll_batch(&self, cx: &mut Context<'_>) -> Poll<Option<Vec<wire::Request>>> {
@@ -106,7 +121,7 @@ impl Link {
             && let Some((request, size, answer)) = state.waiting.pop_front()
         {
             state.waiting_bytes -= size;
-            if !(answer.is_closed() && only_reads(&request)) {
+            if !(answer.is_closed() && lapses(self.lane, &request)) {
                 bytes += size;
                 batch.push(request);
                 state.unanswered.push_back((now, answer));
@@ -166,17 +181,23 @@ impl Links {
         (state.calls() == 0 || now - state.progress < hedge, !state.waiting.is_empty())
     }
 
-    /// Closes links that are idle or have a better route, and returns the nodes that have stopped answering.
+    /// When the link to a node last had a reply, or carried part of something large. Requests are served in order, so that is progress for all of them.
+    pub(crate) fn moved(&self, node: NodeId, lane: Lane) -> Option<Instant> {
+        self.0.lock().get(&(node, lane)).map(|link| link.state.lock().moved())
+    }
+
+    /// Closes links that are idle, have a better route or carry only segments that nobody wants any more, and returns the nodes that have stopped answering.
     pub(crate) fn sweep(&self, route: impl Fn(NodeId) -> Option<u64>, forbearance: Duration) -> Vec<NodeId> {
         let mut stalled = Vec::new();
         self.0.lock().retain(|(node, lane), link| {
             let state = link.state.lock();
-            let (calls, quiet, taken) = (state.calls(), state.progress.elapsed(), state.route);
+            let (calls, quiet, taken) = (state.calls(), state.moved().elapsed(), state.route);
+            let abandoned = *lane == Lane::Bulk && state.is_abandoned();
             drop(state);
             if calls > 0 && quiet > patience(*lane) + forbearance {
                 stalled.push(*node);
             }
-            let keep = calls > 0 || (quiet < IDLE && taken == route(*node));
+            let keep = if calls > 0 { !abandoned } else { quiet < IDLE && taken == route(*node) };
             if !keep {
                 link.close("the link was idle");
             }
@@ -197,12 +218,12 @@ impl Links {
 }
 
 impl Peer {
-    /// Queues a request to a holder, this node included. Unless it only reads, it goes even if the answer is not awaited.
+    /// Queues a request to a holder, this node included. Unless it only reads or is in the bulk lane, it goes even if the answer is not awaited.
     pub(crate) fn send(self: &Arc<Self>, node: NodeId, lane: Lane, request: wire::Request) -> Pending {
         let (answer, pending) = oneshot::channel();
         let mut links = self.links.0.lock();
         let link = links.entry((node, lane)).or_insert_with(|| {
-            let link = Arc::new(Link::new());
+            let link = Arc::new(Link::new(lane));
             self.spawn(|peer| peer.run_link(node, lane, link.clone()));
             link
         });
@@ -248,17 +269,28 @@ impl Peer {
     async fn carry(&self, node: NodeId, lane: Lane, link: &Arc<Link>, stage: &mut Stage) -> Result<()> {
         self.session.endpoint.connect(node).await?;
         *stage = Stage::Connected;
-        let mut client = HolderClient::new(self.session.endpoint.channel(node, lane).await?);
-        link.state.lock().route = self.session.endpoint.route(node);
-        let (source, mut outgoing, mut incoming) = (link.clone(), Abbreviations::default(), Abbreviations::default());
+        // What has been handed to a channel can be taken back only by ending it.
+        let (channel, _own) = match lane {
+            Lane::Bulk => {
+                self.session.endpoint.own_channel(node, lane).await.map(|(channel, end)| (channel, Some(end)))?
+            }
+            _ => (self.session.endpoint.channel(node, lane).await?, None),
+        };
+        let route = self.session.endpoint.route(node);
+        {
+            let state = &mut *link.state.lock();
+            (state.route, state.stream) = (route, channel.progress());
+        }
+        let mut client = HolderClient::new(channel);
+        let (source, mut outgoing, mut incoming) = (link.clone(), Abbreviator::default(), Expander::default());
         let requests = futures::stream::poll_fn(move |cx| {
             let Some(mut requests) = std::task::ready!(source.poll_batch(cx)) else { return Poll::Ready(None) };
-            requests.iter_mut().for_each(|request| outgoing.apply(record_in(request), true));
+            requests.iter_mut().filter_map(record_in).for_each(|record| outgoing.shorten(record));
             Poll::Ready(Some(wire::Requests { requests }))
         });
         let mut stream = client.exchange(requests).await.map_err(status::from_status)?.into_inner();
         while let Some(wire::Replies { mut replies }) = stream.message().await.map_err(status::from_status)? {
-            replies.iter_mut().for_each(|reply| incoming.apply(reply.record.as_mut(), false));
+            replies.iter_mut().filter_map(|reply| reply.record.as_mut()).for_each(|record| incoming.restore(record));
             let waited = link.deliver(replies)?;
             // The first reply has also waited for the stream to open.
             self.detector.hear_reply(
@@ -286,7 +318,7 @@ mod tests {
 
     #[test]
     fn a_read_that_nobody_waits_for_is_not_sent_and_a_write_or_a_probe_is() {
-        let (link, mut cx) = (Link::new(), Context::from_waker(Waker::noop()));
+        let (link, mut cx) = (Link::new(Lane::Play), Context::from_waker(Waker::noop()));
         let (get, put) = (Some(Op::Get(wire::Get::default())), Some(Op::Put(wire::Put::default())));
         let mut calls = [get.clone(), put.clone(), None, get.clone()].map(|op| {
             let (answer, pending) = oneshot::channel();

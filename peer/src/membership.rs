@@ -161,6 +161,7 @@ impl Peer {
             ledger: own.as_ref().map_or(0, |ledger| ledger.revision),
             world: self.session.world().revision,
             sheltered: self.session.endpoint.is_sheltered(),
+            metered: self.session.endpoint.uplink().is_metered(),
             accuses: self.worst_forgers(),
             rate,
             latency,
@@ -215,7 +216,7 @@ impl Peer {
         let joined = ledger.as_ref().map(|ledger| ledger.group);
         ledger.iter().flat_map(|ledger| &ledger.members).for_each(|member| self.session.endpoint.learn(member));
         if let Some(ledger) = &ledger {
-            self.last_members.store(ledger.members.len(), std::sync::atomic::Ordering::Relaxed);
+            self.last_holders.store(ledger.able(), std::sync::atomic::Ordering::Relaxed);
         }
         if joined.is_none() && self.ledger.borrow().is_none() {
             return;

@@ -4,23 +4,22 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Duration;
 
-use amphora_net::{Lag, Lane, Session, Tasks};
+use amphora_net::{Lag, Session, Tasks};
 use amphora_proto::wire::holder_server::HolderServer;
-use amphora_proto::wire::request::Op;
 use amphora_proto::{Error, Keypair, Ledger, NodeId, Position, RateLimiter, Result, Verifier, wire};
 use amphora_store::Store;
+use futures::FutureExt;
 use futures::future::join_all;
-use futures::{FutureExt, StreamExt};
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, watch};
 use tokio::time::{Instant, timeout, timeout_at};
 use tonic::service::Routes;
 
-use crate::calls::Calls;
+use crate::calls::{Calls, Rewriter};
 use crate::detector::Detector;
 use crate::discovery::Discovery;
 use crate::holder::{Evictions, Feed, Service};
-use crate::large::Segments;
+use crate::large::{Segments, Uploads};
 use crate::ledgers::Ledgers;
 use crate::limits::REQUEST_BYTES;
 use crate::links::Links;
@@ -28,7 +27,7 @@ use crate::repair::{Readiness, Repairs};
 use crate::seats::OverlayCache;
 use crate::shelf::Shelf;
 use crate::watch::Watches;
-use crate::{Lie, Part, Stats};
+use crate::{Lie, Part, Stats, seating};
 
 /// The longest that each step of a join or a leave may hold up the next.
 const STEP: Duration = Duration::from_millis(1500);
@@ -66,8 +65,8 @@ pub struct Peer {
     /// Where the super-peer is told that the player is, while migration is switched off.
     pub(crate) pinned: Mutex<Option<Position>>,
     pub(crate) last_group: AtomicU64,
-    /// The members in its last ledger.
-    pub(crate) last_members: AtomicUsize,
+    /// The members in its last ledger that may hold anything.
+    pub(crate) last_holders: AtomicUsize,
     /// The tasks that keep it in its group and its shelf in repair. A leave ends them first.
     pub(crate) duties: Tasks,
 
@@ -77,7 +76,10 @@ pub struct Peer {
     pub(crate) detector: Detector,
     pub(crate) discovery: Mutex<Discovery>,
     pub(crate) calls: Calls,
+    pub(crate) rewriter: Rewriter,
     pub(crate) segments: Segments,
+    /// The large values that it is writing.
+    pub uploads: Uploads,
     pub(crate) watches: Mutex<Watches>,
 
     pub(crate) verifier: Arc<Verifier>,
@@ -110,7 +112,7 @@ impl Peer {
             cut_off: watch::Sender::default(),
             position: watch::Sender::new(position),
             last_group: AtomicU64::new(0),
-            last_members: AtomicUsize::new(0),
+            last_holders: AtomicUsize::new(0),
             duties: tasks.child(),
             overlay: Mutex::new(OverlayCache::new(session.endpoint.neighbours())),
             ledgers: Mutex::default(),
@@ -119,6 +121,8 @@ impl Peer {
             discovery: Mutex::default(),
             calls: Calls::new(config.key),
             segments: Segments::new(config.cache_file, config.cache_bytes),
+            rewriter: Rewriter::new(),
+            uploads: Uploads::default(),
             watches: Mutex::default(),
             readiness: Mutex::default(),
             repairs: Repairs::new(),
@@ -152,6 +156,7 @@ impl Peer {
         let enter = async {
             if let Part::Player(_) = self.part {
                 self.duties.spawn(self.clone().belong());
+                self.duties.spawn(seating::follow_the_meter(self.clone()));
                 return timeout_at(deadline, self.ledger.subscribe().wait_for(Option::is_some).map(drop))
                     .await
                     .map_err(|_| late("no group took it in"));
@@ -192,12 +197,7 @@ impl Peer {
             return;
         }
         let _ = timeout(STEP, resign).await;
-        self.session.endpoint.retire();
-        let farewell = wire::Request { shards: Vec::new(), op: Some(Op::Farewell(wire::Farewell {})) };
-        let neighbours: Vec<NodeId> = self.session.endpoint.neighbours().borrow().iter().map(|node| node.id).collect();
-        let connected = neighbours.into_iter().filter(|node| self.session.endpoint.is_connected(*node));
-        let farewells = futures::stream::iter(connected)
-            .for_each_concurrent(None, |node| self.send(node, Lane::Play, farewell.clone()).map(drop));
+        self.session.endpoint.set_holder(false);
         let depart = async {
             match self.ledger.send_replace(None) {
                 Some(ledger) => self.depart(ledger).await,
@@ -207,7 +207,7 @@ impl Peer {
                 None => {}
             }
         };
-        let _ = timeout(STEP, futures::future::join(farewells, depart)).await;
+        let _ = timeout(STEP, futures::future::join(seating::announce(self), depart)).await;
         let _ = timeout(HAND_OVER, self.hand_over()).await;
     }
 

@@ -20,6 +20,9 @@ impl Seats {
     pub(crate) fn new(nodes: Vec<NodeId>, keepers: usize, size: usize, replicas: usize) -> Self {
         Self { need: size.max(nodes.len()).min(replicas) / 2 + 1, nodes, keepers }
     }
+
+    /// Those of a group whose members are all metered. The overlay then carries its objects alone.
+    pub(crate) const VACANT: Self = Self { nodes: Vec::new(), keepers: 0, need: 0 };
 }
 
 /// Lets two nodes see in four bytes whether they know the same holders.
@@ -131,6 +134,9 @@ impl Poll {
             _ => "the overlay".into(),
         };
         let Some(seats) = &self.seats else { return format!("the super-peer of {tier} does not answer") };
+        if seats.nodes.is_empty() {
+            return format!("{tier} has no holder in reach; a metered node holds nothing");
+        }
         let mut text = format!(
             "needed {} holders in {tier}, got {} of the {} in reach",
             seats.need,

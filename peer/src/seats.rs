@@ -40,8 +40,8 @@ impl Peer {
     /// The nodes in the overlay, by the last count. The directory's lags behind a join, so this
     /// node's own group and the keepers are counted too.
     pub(crate) fn population(&self) -> usize {
-        let known = self.last_members.load(std::sync::atomic::Ordering::Relaxed) + self.session.world().keepers.len();
-        self.session.population().max(known)
+        let known = self.last_holders.load(std::sync::atomic::Ordering::Relaxed) + self.session.world().keepers.len();
+        self.session.holders().max(known)
     }
 
     /// The holders of a shard's first slot. For a group whose ledger is unknown, none, and a fetch starts.
@@ -50,7 +50,10 @@ impl Peer {
         Some(match shard.space {
             Space::Group(group) => {
                 let ledger = self.ledger_of(group)?;
-                Seats::new(ledger.holders(shard.zone.value).to_vec(), 0, ledger.members.len(), replicas)
+                match ledger.able() {
+                    0 => Seats::VACANT,
+                    able => Seats::new(ledger.holders(shard.zone.value).to_vec(), 0, able, replicas),
+                }
             }
             _ => {
                 let overlay = self.overlay();

@@ -25,7 +25,7 @@ pub struct Stats {
     pub migrations: u64,
     /// Copies that repair or a hand-over brought to this node.
     pub repaired: u64,
-    /// Bytes of segments that it sent to others as their overlay holder.
+    /// Bytes of segments that it sent to readers as their overlay holder.
     #[doc(hidden)]
     pub segment_bytes_served: u64,
     /// Segments found in its content store.
@@ -42,6 +42,8 @@ pub struct Stats {
     pub bytes_sent: u64,
     /// Bytes received in its streams.
     pub bytes_received: u64,
+    /// What has crossed its connection, by purpose. For a member's keeper, that includes the member's.
+    pub traffic: BTreeMap<amphora_net::Purpose, amphora_net::Flow>,
 }
 
 impl Peer {
@@ -58,6 +60,7 @@ impl Peer {
             connections: self.session.endpoint.connected().len(),
             bytes_sent: traffic.sent,
             bytes_received: traffic.received,
+            traffic: self.session.endpoint.uplink().flows(),
             calls: self.meter.lock().calls.clone(),
             relayed: self.session.endpoint.relayed(),
             ..counted

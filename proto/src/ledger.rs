@@ -16,6 +16,8 @@ pub struct Ledger {
     pub members: Vec<Contact>,
     /// The holders of each of the [`BUCKETS`].
     pub buckets: Vec<Vec<NodeId>>,
+    /// The members that hold nothing, in either tier.
+    pub metered: Vec<NodeId>,
 }
 
 impl Ledger {
@@ -27,6 +29,11 @@ impl Ledger {
     /// The holders of a bucket.
     pub fn holders(&self, bucket: u16) -> &[NodeId] {
         self.buckets.get(usize::from(bucket)).map_or(&[], Vec::as_slice)
+    }
+
+    /// How many members may hold anything.
+    pub fn able(&self) -> usize {
+        self.members.len().saturating_sub(self.metered.len())
     }
 
     /// Whether this is a later ledger of the same group.
@@ -50,7 +57,8 @@ impl TryFrom<wire::Ledger> for Ledger {
         let buckets = ledger.buckets.iter().map(holders).collect::<Option<Vec<_>>>();
         let buckets =
             buckets.filter(|buckets| buckets.len() == BUCKETS).ok_or_else(|| Error::malformed("a ledger's buckets"))?;
-        Ok(Self { group: ledger.group, epoch: ledger.epoch, revision: ledger.revision, members, buckets })
+        let metered = holders(&ledger.metered).ok_or_else(|| Error::malformed("a ledger's metered members"))?;
+        Ok(Self { group: ledger.group, epoch: ledger.epoch, revision: ledger.revision, members, buckets, metered })
     }
 }
 
@@ -63,6 +71,7 @@ impl From<&Ledger> for wire::Ledger {
             revision: ledger.revision,
             members: ledger.members.iter().map(Into::into).collect(),
             buckets: ledger.buckets.iter().map(|holders| holders.iter().filter_map(index).collect()).collect(),
+            metered: ledger.metered.iter().filter_map(index).collect(),
         }
     }
 }

@@ -22,6 +22,8 @@ pub const PAGE: usize = 1000;
 pub const DEFAULT_PAGE: usize = 100;
 /// Bytes in a player's name.
 pub const PLAYER_BYTES: usize = 64;
+/// Bytes a second in the smallest upload budget.
+pub const LEAST_UPLOAD_BUDGET: u64 = 10_000;
 /// Forgers that one member names to its super-peer.
 pub const ACCUSATIONS: usize = 4;
 

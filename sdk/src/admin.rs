@@ -21,7 +21,7 @@ impl Node {
             let request = request.clone();
             async move { client.administer(request).await }
         };
-        let reply = self.call(true, None, session.directory.change(patience, call)).await?;
+        let reply = self.call(true, None, session.directory.change(amphora_net::Lane::Play, patience, call)).await?;
         session.hear_directory(&reply.news.unwrap_or_default(), asked);
         Ok(reply.members)
     }

@@ -67,6 +67,7 @@ mod put;
 mod status;
 mod tier;
 mod transaction;
+mod uplink;
 mod watch;
 
 #[cfg(feature = "local-world")]
@@ -81,10 +82,10 @@ mod operator;
 #[doc(hidden)]
 pub mod testing;
 
-pub use amphora_net::{Conditioner, Traffic};
+pub use amphora_net::{Bandwidth, Conditioner, Flow, Purpose, Traffic};
 #[doc(hidden)]
 pub use amphora_peer::Lie;
-pub use amphora_peer::{CallKind, Latencies, ReadMode, Source, Stats, WriteMode, Written};
+pub use amphora_peer::{CallKind, Latencies, ReadMode, Source, Stats, Upload, WriteMode, Written};
 pub use amphora_proto::{
     Admission, Bounds, Component, Error, Grouping, Name, Position, Result, Settings, Version, WorldFile,
 };
@@ -113,7 +114,7 @@ pub use {
 /// The sizes past which a request is refused.
 pub mod limits {
     pub use amphora_proto::limits::{
-        DEFAULT_PAGE, INLINE_BYTES, METADATA_BYTES, NAME_BYTES, NAME_COMPONENTS, PAGE, PLAYER_BYTES, TRANSACTION_BYTES,
-        TRANSACTION_WRITES, VALUE_BYTES,
+        DEFAULT_PAGE, INLINE_BYTES, LEAST_UPLOAD_BUDGET, METADATA_BYTES, NAME_BYTES, NAME_COMPONENTS, PAGE,
+        PLAYER_BYTES, TRANSACTION_BYTES, TRANSACTION_WRITES, VALUE_BYTES,
     };
 }

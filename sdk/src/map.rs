@@ -58,6 +58,8 @@ pub struct PlayerInfo {
     pub accuses: Vec<String>,
     /// Whether it is behind NAT, and so is reached through a relay or a punched hole.
     pub behind_nat: bool,
+    /// Whether it holds nothing for others.
+    pub metered: bool,
     /// Its game's calls a second, lately.
     pub rate: f32,
     /// Their mean time.
@@ -98,12 +100,14 @@ fn describe(group: &Group, cell: Vec<Position>, description: wire::Description) 
         description.players.iter().any(|player| player.id[..] == holder.0 && player.holding >> bucket & 1 == 1)
     };
     let ledger = description.ledger.clone().and_then(|ledger| Ledger::try_from(ledger).ok());
-    let copies = ledger.and_then(|ledger| {
+    let copies = ledger.as_ref().and_then(|ledger| {
         (0..BUCKETS).map(|bucket| ledger.buckets[bucket].iter().filter(|holder| ready(bucket, holder)).count()).min()
     });
     let player = |player: wire::Player| {
+        let id = NodeId::from_slice(&player.id).ok()?;
         Some(PlayerInfo {
-            node: NodeId::from_slice(&player.id).ok()?.to_string(),
+            node: id.to_string(),
+            metered: ledger.as_ref().is_some_and(|ledger| ledger.metered.contains(&id)),
             player: player.name,
             position: player.position?.into(),
             accuses: player.accuses,

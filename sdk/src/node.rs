@@ -186,8 +186,8 @@ impl Node {
     pub(crate) async fn drain(&self, patience: Duration, calls: impl Future) {
         let mut calls = std::pin::pin!(calls);
         loop {
-            let before = self.peer().segments_stored();
-            if tokio::time::timeout(patience, &mut calls).await.is_ok() || self.peer().segments_stored() == before {
+            let before = Instant::now();
+            if tokio::time::timeout(patience, &mut calls).await.is_ok() || !self.peer().uploads.moved_since(before) {
                 return;
             }
         }

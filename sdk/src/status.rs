@@ -55,6 +55,10 @@ pub struct Status {
     pub behind_nat: bool,
     /// Where others dial it.
     pub addresses: Vec<String>,
+    /// The most that it sends in a second, if there is a limit. [`Node::stats`] has what it does send.
+    pub upload_budget: Option<u64>,
+    /// Whether it holds nothing for others.
+    pub metered: bool,
 }
 
 impl Node {
@@ -86,5 +90,7 @@ pub(crate) fn status_of(peer: &amphora_peer::Peer, left: bool) -> Status {
         population: session.population(),
         behind_nat: session.endpoint.is_sheltered(),
         addresses: session.endpoint.contact(peer.id()).addresses,
+        upload_budget: session.endpoint.uplink().budget(),
+        metered: session.endpoint.uplink().is_metered(),
     }
 }

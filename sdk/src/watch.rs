@@ -3,9 +3,10 @@
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use amphora_peer::{Notice, Peer};
-use amphora_proto::{Filter, Name, Result, Version};
+use amphora_proto::{Error, Filter, Name, Result, Version};
 use bytes::Bytes;
 use futures::future::BoxFuture;
 use futures::{FutureExt, Stream, StreamExt};
@@ -54,17 +55,18 @@ pub struct WatchRequest {
     prefix: Result<Name>,
     exact: bool,
     area: Option<Area>,
+    rate: Option<f64>,
 }
 
 impl Node {
     /// Watches one object.
     pub fn watch(&self, name: impl IntoName) -> WatchRequest {
-        WatchRequest { node: self.clone(), prefix: object_name(name), exact: true, area: None }
+        WatchRequest { node: self.clone(), prefix: object_name(name), exact: true, area: None, rate: None }
     }
 
     /// Watches the objects under a prefix.
     pub fn watch_prefix(&self, prefix: impl IntoName) -> WatchRequest {
-        WatchRequest { node: self.clone(), prefix: prefix.into_name(), exact: false, area: None }
+        WatchRequest { node: self.clone(), prefix: prefix.into_name(), exact: false, area: None, rate: None }
     }
 
     /// Watches the objects in an area.
@@ -73,20 +75,32 @@ impl Node {
     }
 }
 
+fn period(rate: f64) -> Result<Duration> {
+    let bad = || Error::BadRequest(format!("bad rate {rate}: it must be a number of times a second, 0.001 or more"));
+    (rate.is_finite() && rate >= 0.001).then(|| Duration::from_secs_f64(rate.recip())).ok_or_else(bad)
+}
+
 impl WatchRequest {
     /// Only objects in this area.
     pub fn within(self, area: Area) -> Self {
         Self { area: Some(area), ..self }
     }
 
+    /// Only the newest version of each name, at most so many times a second. The rest are not even sent. A removal
+    /// never waits, and the last version always comes. The rate is at least 0.001.
+    pub fn rate(self, per_second: f64) -> Self {
+        Self { rate: Some(per_second), ..self }
+    }
+
     async fn start(self) -> Result<Watch> {
+        let period = self.rate.map(period).transpose()?.unwrap_or_default();
         let filter = Filter {
             prefix: self.prefix?,
             exact: self.exact,
             area: self.area.map(|area| area.circle(&self.node)).transpose()?,
         };
         let (peer, follows) = (self.node.peer().clone(), self.area.is_some_and(|area| area.centre.is_none()));
-        let notices = self.node.call(false, None, async { peer.watch(filter, follows) }).await?;
+        let notices = self.node.call(false, None, async { peer.watch(filter, follows, period) }).await?;
         Ok(Watch { peer, notices })
     }
 }

@@ -65,14 +65,15 @@ impl Office {
     async fn report(&self, unspread: &mpsc::Sender<Vec<wire::Record>>) {
         let mut ledgers = self.ledger.subscribe();
         loop {
-            let members = ledgers.borrow_and_update().members.len() as u32;
+            let ledger = ledgers.borrow_and_update().clone();
             let next = tokio::time::Instant::now() + REPORT;
             match self
                 .session
                 .report(wire::ReportRequest {
                     group: self.group.id,
                     epoch: self.group.epoch,
-                    members,
+                    members: ledger.members.len() as u32,
+                    metered: ledger.metered.len() as u32,
                     ..Default::default()
                 })
                 .await
@@ -151,8 +152,8 @@ impl Office {
         let (world, roster) = (self.session.world(), self.roster.lock());
         let (around, positions) = (roster.surroundings(&world)?, roster.positions()?);
         let own = roster.members.iter().find(|member| member.contact.id == self.session.id())?;
-        let better = own.is_sheltered()
-            && roster.fittest(roster.members.iter(), Instant::now()).is_some_and(|heir| !heir.is_sheltered());
+        let heir = roster.fittest(roster.members.iter(), Instant::now());
+        let better = heir.is_some_and(|heir| heir.handicap() < own.handicap());
         if better || around.migration(own.beat.as_ref()?.position).is_some() {
             Some(abdication(&roster))
         } else if settled && around.should_merge(&positions) {

@@ -21,6 +21,8 @@ pub(crate) struct Member {
     pub(crate) contact: Contact,
     /// None for a member that this super-peer knows only from its predecessor's ledger.
     pub(crate) beat: Option<Beat>,
+    /// Whether it holds nothing, by its last beat or by that ledger.
+    metered: bool,
     heard: Instant,
     /// The last group that it was told to go to.
     told: GroupId,
@@ -33,14 +35,20 @@ pub(crate) struct Beat {
     pub(crate) space: u32,
     pub(crate) holding: u64,
     pub(crate) sheltered: bool,
+    pub(crate) metered: bool,
     pub(crate) accuses: Vec<String>,
     pub(crate) rate: f32,
     pub(crate) latency: f32,
 }
 
 impl Member {
-    pub(crate) fn is_sheltered(&self) -> bool {
-        self.beat.as_ref().is_some_and(|beat| beat.sheltered)
+    fn new(contact: &Contact, beat: Beat, now: Instant) -> Self {
+        Self { contact: contact.clone(), metered: beat.metered, beat: Some(beat), heard: now, told: 0 }
+    }
+
+    /// The lower, the better it would lead: a player who pays for each byte comes after one who cannot be dialled.
+    pub(crate) fn handicap(&self) -> (bool, bool) {
+        (self.metered, self.beat.as_ref().is_some_and(|beat| beat.sheltered))
     }
 
     fn weight(&self) -> Option<f64> {
@@ -73,10 +81,13 @@ impl Roster {
             members.insert(0, group.super_peer.clone());
         }
         let buckets = standby.map(|ledger| ledger.buckets.clone()).unwrap_or_default();
+        let metered = standby.map(|ledger| ledger.metered.clone()).unwrap_or_default();
+        let member =
+            |contact: Contact| Member { metered: metered.contains(&contact.id), contact, beat: None, heard, told: 0 };
         Self {
             super_peer: group.super_peer.id,
-            members: members.into_iter().map(|contact| Member { contact, beat: None, heard, told: 0 }).collect(),
-            ledger: Ledger { group: group.id, epoch: group.epoch, revision: 0, members: Vec::new(), buckets },
+            members: members.into_iter().map(member).collect(),
+            ledger: Ledger { group: group.id, epoch: group.epoch, revision: 0, members: Vec::new(), buckets, metered },
             sizes: BTreeMap::new(),
             waiting: None,
             sent_away: HashMap::new(),
@@ -102,11 +113,9 @@ impl Roster {
     pub(crate) fn beat(&mut self, contact: &Contact, beat: Beat, world: &World, now: Instant) {
         self.sent_away.retain(|_, (_, at)| now.saturating_duration_since(*at) < SENT_AWAY);
         if let Some(member) = self.members.iter_mut().find(|member| member.contact.id == contact.id) {
-            let old = std::mem::replace(
-                member,
-                Member { contact: contact.clone(), beat: Some(beat), heard: now, told: member.told },
-            );
-            self.unsettled |= old.contact != *contact || old.weight() != member.weight();
+            let old = std::mem::replace(member, Member { told: member.told, ..Member::new(contact, beat, now) });
+            self.unsettled |=
+                old.contact != *contact || old.weight() != member.weight() || old.metered != member.metered;
             return;
         }
         if self.sent_away.contains_key(&contact.id) {
@@ -114,7 +123,7 @@ impl Roster {
         }
         if self.members.len() < world.settings.group_size {
             self.unsettled = true;
-            self.members.push(Member { contact: contact.clone(), beat: Some(beat), heard: now, told: 0 });
+            self.members.push(Member::new(contact, beat, now));
         } else if self.surroundings(world).is_some_and(|around| around.overflow(beat.position).is_none()) {
             self.waiting = Some(contact.clone());
         }
@@ -167,13 +176,13 @@ impl Roster {
         }
     }
 
-    /// Of these members, the longest-standing one that beats, and can be dialled if any can.
+    /// Of these members, the longest-standing one that beats, of those with the least handicap.
     pub(crate) fn fittest<'a>(&self, members: impl Iterator<Item = &'a Member>, now: Instant) -> Option<&'a Member> {
         members
             .filter(|member| {
                 member.contact.id != self.super_peer && member.beat.is_some() && self.silence(member, now) <= SUSPECT
             })
-            .min_by_key(|member| member.is_sheltered())
+            .min_by_key(|member| member.handicap())
     }
 
     /// Every member's position, once all have given one.
@@ -209,21 +218,23 @@ impl Roster {
             space: member.weight().unwrap_or(usual),
             holding: member.beat.as_ref().map_or(0, |beat| beat.holding),
         };
-        let spare_the_super_peer = self.members.len() > replicas;
-        let bids: Vec<_> = self
-            .members
-            .iter()
-            .filter(|member| !spare_the_super_peer || member.contact.id != self.super_peer)
-            .map(bid)
-            .collect();
+        let able = || self.members.iter().filter(|member| !member.metered);
+        let spare_the_super_peer = able().count() > replicas;
+        let bids: Vec<_> =
+            able().filter(|member| !spare_the_super_peer || member.contact.id != self.super_peer).map(bid).collect();
         let buckets = auction(&bids, replicas, &self.ledger.buckets);
         let mut succession: Vec<_> = self.members.iter().collect();
-        succession.sort_by_key(|member| member.is_sheltered());
+        succession.sort_by_key(|member| member.handicap());
         let members: Vec<_> = succession.into_iter().map(|member| member.contact.clone()).collect();
-        let changed = (&members, &buckets) != (&self.ledger.members, &self.ledger.buckets);
+        let mut metered: Vec<_> =
+            self.members.iter().filter(|member| member.metered).map(|member| member.contact.id).collect();
+        metered.sort_unstable();
+        let changed =
+            (&members, &buckets, &metered) != (&self.ledger.members, &self.ledger.buckets, &self.ledger.metered);
         if changed {
             // From world time, so that a super-peer that restarts still counts upward.
-            self.ledger = Ledger { revision: now.0.max(self.ledger.revision + 1), members, buckets, ..self.ledger };
+            self.ledger =
+                Ledger { revision: now.0.max(self.ledger.revision + 1), members, buckets, metered, ..self.ledger };
         }
         changed
     }

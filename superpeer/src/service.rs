@@ -34,7 +34,8 @@ impl SuperPeer {
         let mut reply = wire::BeatReply::default();
         if let Some(office) = self.office_of(request.group).await {
             let (mut ledgers, until) = (office.ledger.subscribe(), office.next_answer());
-            let population = self.session.population();
+            let census = || (self.session.population(), self.session.holders());
+            let counted = census();
             let accuses = request
                 .accuses
                 .into_iter()
@@ -47,6 +48,7 @@ impl SuperPeer {
                 space: request.space,
                 holding: request.holding,
                 sheltered: request.sheltered,
+                metered: request.metered,
                 rate: request.rate,
                 latency: request.latency,
                 accuses,
@@ -63,10 +65,8 @@ impl SuperPeer {
                 let (admitted, go, sent_on) = office.roster(|roster| roster.verdict(certificate.key, position, &world));
                 (reply.admitted, reply.go) = (admitted && still_leads, go);
                 reply.ledger = (reply.admitted && ledger.revision != request.ledger).then(|| (&*ledger).into());
-                let has_news = sent_on
-                    || reply.ledger.is_some()
-                    || world.revision > request.world
-                    || population != self.session.population();
+                let has_news =
+                    sent_on || reply.ledger.is_some() || world.revision > request.world || counted != census();
                 let room = !admitted && ledger.members.len() < world.settings.group_size;
                 if has_news || room || !still_leads {
                     break;

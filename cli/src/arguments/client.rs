@@ -6,7 +6,7 @@ use amphora::Position;
 use clap::builder::FalseyValueParser;
 use clap::{Args, Subcommand};
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 pub(crate) struct Target {
     /// The node's HTTP address
     #[arg(long, env = "AMPHORA_URL", default_value = "http://127.0.0.1:7700")]
@@ -107,7 +107,13 @@ pub(crate) enum Client {
     #[command(
         after_help = "Examples:\n  amphora watch /world\n  amphora watch --radius 50     Follow the node's player"
     )]
-    Watch(Selection),
+    Watch {
+        /// Only the newest version of each name, at most so many times a second
+        #[arg(long, value_name = "N")]
+        rate: Option<f64>,
+        #[command(flatten)]
+        selection: Selection,
+    },
     /// Print a node's status
     #[command(after_help = "Example:\n  amphora status --url http://127.0.0.1:7701")]
     Status {

@@ -63,6 +63,12 @@ pub(crate) struct Directory {
     /// Become a further member of the world that this operator token is for
     #[arg(long, env = "AMPHORA_JOIN", value_name = "FILE")]
     pub(crate) join: Option<PathBuf>,
+    /// Ask the router, by UPnP, to forward the port. Without --advertise, the invite carries the router's address
+    #[arg(long, env = "AMPHORA_MAP_PORT", value_parser = FalseyValueParser::new())]
+    pub(crate) map_port: bool,
+    /// The most that the member, its relay and its keeper send in a second, as in 400kB [default: no limit]
+    #[arg(long, env = "AMPHORA_UPLOAD_BUDGET", value_name = "BYTES", value_parser = rate)]
+    pub(crate) upload_budget: Option<u64>,
     #[command(flatten)]
     pub(crate) serving: Serving,
 }
@@ -90,6 +96,12 @@ pub(crate) struct Peer {
     /// The space to offer, as in 500MiB or 20GB [default: 1GiB in memory, 8GiB on disk, no limit for a keeper]
     #[arg(long, env = "AMPHORA_SPACE", value_name = "BYTES", value_parser = bytes)]
     pub(crate) space: Option<u64>,
+    /// The most that the node sends in a second, as in 60kB [default: no limit]
+    #[arg(long, env = "AMPHORA_UPLOAD_BUDGET", value_name = "BYTES", value_parser = rate)]
+    pub(crate) upload_budget: Option<u64>,
+    /// Hold nothing for others, and lead a group only if nobody else can
+    #[arg(long, env = "AMPHORA_METERED", value_parser = FalseyValueParser::new())]
+    pub(crate) metered: bool,
     /// Where to listen for other nodes [default: a free port]
     #[arg(long, env = "AMPHORA_LISTEN", value_name = "ADDR")]
     pub(crate) listen: Option<String>,
@@ -112,6 +124,10 @@ pub(crate) struct Peer {
     pub(crate) serving: Serving,
 }
 
+fn rate(text: &str) -> Result<u64, String> {
+    bytes(text.strip_suffix("/s").unwrap_or(text))
+}
+
 fn bytes(text: &str) -> Result<u64, String> {
     let (number, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
     let units = [
@@ -128,5 +144,5 @@ fn bytes(text: &str) -> Result<u64, String> {
     ];
     let unit = units.into_iter().find(|(name, _)| unit.trim().eq_ignore_ascii_case(name));
     unit.and_then(|(_, factor)| number.parse::<u64>().ok()?.checked_mul(factor))
-        .ok_or_else(|| "it must be a whole number with a unit such as MiB or GB".into())
+        .ok_or_else(|| "it must be a whole number with a unit such as kB, MiB or GB".into())
 }

@@ -1,10 +1,11 @@
 // Names and players are other people's text, so they only ever become text nodes.
 
 /** @typedef {[number, number]} Point */
-/** @typedef {{node: string, player: string, at: Point, accuses: string[], rate: number, latency_ms: number}} Player */
+/** @typedef {{node: string, player: string, at: Point, accuses: string[], metered: boolean, rate: number, latency_ms: number}} Player */
 /** @typedef {{id: number, site: Point, cell: Point[], super_peer: string, members: number, copies: number, players: Player[]}} Group */
 /** @typedef {{id: string, addresses: string[], leader: boolean, voter: boolean, reachable: boolean}} Member */
 /** @typedef {{name: string, min: Point, max: Point, group_size: number, replicas: number, groups: Group[], directory: Member[], keepers: string[]}} World */
+/** @typedef {{upload_budget: number | null, metered: boolean, bytes_per_second: Record<string, {sent: number, received: number}>}} Connection */
 /** @typedef {{name: string, size: number, at: Point | null, writer: string}} Listed */
 /** @typedef {{objects: Listed[], cursor: string | null}} Page */
 
@@ -121,7 +122,7 @@ function drawPanels({ name, groups, directory, keepers, group_size, replicas }) 
   plot("latency", players.reduce((sum, player) => sum + player.rate * player.latency_ms, 0) / (rateOf(players) || 1), 1);
 
   byId("groups").replaceChildren(...groups.map((group) => {
-    const wanted = Math.min(replicas, group.members);
+    const wanted = Math.min(replicas, group.players.filter((player) => !player.metered).length);
     const health = group.members ? (group.copies < wanted ? ["busy", "repairing"] : ["good", "healthy"]) : ["bad", "no answer"];
     const leader = group.players.find((player) => player.node === group.super_peer)?.player ?? group.super_peer;
     const label = html("span", "", tint(html("i", ""), group), String(group.id));
@@ -136,6 +137,13 @@ function drawPanels({ name, groups, directory, keepers, group_size, replicas }) 
   const accused = players.flatMap((player) => player.accuses);
   const charges = [...new Set(accused)].map((player) => `${player} (says ${accused.filter((other) => other === player).length} of ${players.length})`);
   Object.assign(byId("forgers"), { hidden: !charges.length, textContent: `Forged records came from ${charges.join(", ")}.` });
+}
+
+/** @param {Connection} connection */
+function drawConnection({ upload_budget, metered, bytes_per_second }) {
+  const kilobytes = (/** @type {number} */ bytes) => (bytes / 1000).toFixed(1);
+  byId("allowance").textContent = [upload_budget && `at most ${kilobytes(upload_budget)} kB/s up`, metered && "metered"].filter(Boolean).join(", ");
+  byId("traffic").replaceChildren(...Object.entries(bytes_per_second).map(([purpose, { sent, received }]) => row(purpose, kilobytes(sent), kilobytes(received))));
 }
 
 /** @param {Listed} object */
@@ -186,6 +194,7 @@ repeat(1000, async () => {
   const [world, status] = await Promise.all(["v1/map", "v1/status"].map(async (path) => (await call(path)).json()));
   drawMap(world);
   drawPanels(world);
+  drawConnection(status);
   const trouble = status.connected ? (status.directory_up ? "" : "the directory is down") : "cut off from the world";
   Object.assign(byId("state"), { className: trouble ? "bad" : "", textContent: `as seen by ${status.player}, ${status.role}${trouble && `: ${trouble}`}` });
 });

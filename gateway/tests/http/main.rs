@@ -5,6 +5,7 @@ mod descriptions;
 mod guards;
 mod nomad;
 mod objects;
+mod uplink;
 
 use amphora::{LocalWorld, NodeBuilder};
 use amphora_gateway::Gateway;

@@ -3,6 +3,7 @@ mod chaos;
 mod crowd;
 mod failover;
 mod footprint;
+mod home;
 mod large;
 mod latency;
 mod liars;
@@ -12,24 +13,32 @@ mod speed;
 mod trade;
 
 use anyhow::Result;
+use futures::TryFutureExt;
+use futures::future::LocalBoxFuture;
 
 use crate::{Options, Run, Scenario};
 
-pub(crate) async fn run(options: &Options) -> Result<Vec<Run>> {
+/// Each is boxed, or all their futures would be on the stack at once in a debug build.
+pub(crate) fn run(options: &Options) -> LocalBoxFuture<'_, Result<Vec<Run>>> {
     match options.scenario {
-        Scenario::Play | Scenario::Churn => play::run(options).await,
-        Scenario::Chaos => Ok(vec![chaos::run(options).await?]),
-        Scenario::Failover => Ok(vec![blocking(options, failover::run).await?]),
-        Scenario::Large => Ok(vec![blocking(options, large::run).await?]),
-        Scenario::Crowd => Ok(vec![crowd::run(options).await?]),
-        Scenario::Area => Ok(vec![area::run(options).await?]),
-        Scenario::Speed => Ok(vec![speed::run(options).await?]),
-        Scenario::Latency => latency::run(options).await,
-        Scenario::Footprint => Ok(vec![footprint::run(options).await?]),
-        Scenario::Scale => scale::run(options).await,
-        Scenario::Liars => Ok(vec![liars::run(options).await?]),
-        Scenario::Trade => Ok(vec![trade::run(options).await?]),
+        Scenario::Play | Scenario::Churn => Box::pin(play::run(options)),
+        Scenario::Chaos => one(chaos::run(options)),
+        Scenario::Failover => one(blocking(options, failover::run)),
+        Scenario::Large => one(blocking(options, large::run)),
+        Scenario::Crowd => one(crowd::run(options)),
+        Scenario::Area => one(area::run(options)),
+        Scenario::Speed => one(speed::run(options)),
+        Scenario::Latency => Box::pin(latency::run(options)),
+        Scenario::Footprint => one(footprint::run(options)),
+        Scenario::Scale => Box::pin(scale::run(options)),
+        Scenario::Home => Box::pin(home::run(options)),
+        Scenario::Liars => one(liars::run(options)),
+        Scenario::Trade => one(trade::run(options)),
     }
+}
+
+fn one<'a>(run: impl Future<Output = Result<Run>> + 'a) -> LocalBoxFuture<'a, Result<Vec<Run>>> {
+    Box::pin(run.map_ok(|run| vec![run]))
 }
 
 async fn blocking(options: &Options, scenario: fn(&Options) -> Result<Run>) -> Result<Run> {

@@ -39,8 +39,7 @@ async fn in_groups_of(group_size: u8, options: &Options, movement: &Movement) ->
     let bounds = amphora::Settings::default().bounds;
     cluster.join_all((0..players).map(|player| movement.position(player, 0.0, bounds))).await?;
     cluster.settle(faults::HEALING).await.map_err(anyhow::Error::msg)?;
-    let round_trip = Duration::from_millis(options.rtt.unwrap_or(0).into());
-    cluster.net.set_delay(round_trip / 2, Duration::ZERO);
+    let round_trip = options.shape(&cluster.net);
 
     let recorder = Arc::new(Recorder::new(format!(
         "{players} players in groups of {group_size}{}",

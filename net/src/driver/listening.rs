@@ -1,6 +1,6 @@
 //! Where the swarm can be reached: on its own port, and at the directory's relays.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
@@ -17,18 +17,38 @@ use crate::{address, port};
 
 /// How long the addresses of a listener on every interface take to come in.
 const INTERFACES: Duration = Duration::from_millis(200);
+/// A change of network brings several changes of address within this.
+const SETTLING: Duration = Duration::from_millis(500);
+/// Of each family, since others keep only eight addresses of a node.
+const ADDRESSES: usize = 4;
+
+/// The addresses that a listener takes. `[::]` is every interface of both families, and loopback is of both if the other is advertised.
+fn families(wanted: IpAddr, advertised: &[String]) -> Vec<IpAddr> {
+    if wanted == Ipv6Addr::UNSPECIFIED {
+        let has_ipv6 = std::net::UdpSocket::bind((wanted, 0)).is_ok();
+        return [Ipv4Addr::UNSPECIFIED.into()].into_iter().chain(has_ipv6.then_some(wanted)).collect();
+    }
+    let mut advertised = advertised.iter().filter_map(|address| address.parse().ok()).map(|at: SocketAddr| at.ip());
+    let twin = advertised.find(|ip| ip.is_loopback() && wanted.is_loopback() && ip.is_ipv6() != wanted.is_ipv6());
+    [wanted].into_iter().chain(twin).collect()
+}
 
 impl Driver {
     /// Listens for QUIC and TCP on one port. Returns the socket, and the addresses that reach it.
-    pub(crate) async fn listen(&mut self, wanted: SocketAddr) -> Result<(SocketAddr, Vec<SocketAddr>)> {
+    pub(crate) async fn listen(
+        &mut self,
+        wanted: SocketAddr,
+        advertised: &[String],
+    ) -> Result<(SocketAddr, Vec<SocketAddr>)> {
+        let ips = families(wanted.ip(), advertised);
         // Between picking a free port and listening on it, another program may take it.
         let mut attempts = if wanted.port() == 0 { 16 } else { 1 };
         // A member's port is in invites, so it cannot move to another.
         let lasting = wanted.port() == 0 && self.gate.admits_strangers;
         let socket = loop {
             attempts -= 1;
-            match self.listen_once(if lasting { SocketAddr::new(wanted.ip(), port::lasting()) } else { wanted }) {
-                Ok(socket) => break socket,
+            match self.listen_once(&ips, if lasting { port::lasting() } else { wanted.port() }) {
+                Ok(port) => break SocketAddr::new(wanted.ip(), port),
                 Err(error) if attempts == 0 => return Err(Error::Local(format!("cannot listen on {wanted}: {error}"))),
                 Err(_) => {}
             }
@@ -46,35 +66,69 @@ impl Driver {
             }
         })
         .await;
-        let mut found: Vec<_> =
-            self.swarm.listeners().filter_map(address::socket_addr).filter(|found| !found.ip().is_loopback()).collect();
-        found.sort();
-        found.dedup();
-        if found.is_empty() {
-            found.push((std::net::Ipv4Addr::LOCALHOST, socket.port()).into());
+        Ok((socket, self.own_addresses()))
+    }
+
+    /// Where this node listens, as others may dial it. Loopback stands in while the machine has no network.
+    fn own_addresses(&self) -> Vec<SocketAddr> {
+        let direct = self.swarm.listeners().filter(|address| !relay::is_relayed(address));
+        let mut all: Vec<_> = direct.filter_map(address::socket_addr).collect();
+        all.sort();
+        all.dedup();
+        // A link-local address means nothing without its interface.
+        let dialable = |at: &&SocketAddr| match at.ip() {
+            IpAddr::V4(ip) => !ip.is_loopback(),
+            IpAddr::V6(ip) => !ip.is_loopback() && !ip.is_unicast_link_local(),
+        };
+        let family = |ipv6| all.iter().filter(dialable).filter(move |at| at.is_ipv6() == ipv6).take(ADDRESSES);
+        let found: Vec<_> = family(false).chain(family(true)).copied().collect();
+        if found.is_empty() { all.iter().copied().filter(|at| at.ip().is_loopback()).take(1).collect() } else { found }
+    }
+
+    /// Notes that the machine has gained or lost an address. A member's are in invites, and cannot follow.
+    pub(super) fn on_address(&mut self, address: &Multiaddr) {
+        if self.gate.uses_relay && !self.gate.advertises && !relay::is_relayed(address) {
+            self.readdress_at = Some(tokio::time::Instant::now() + SETTLING);
         }
-        Ok((socket, found))
+    }
+
+    /// Advertises the addresses that the machine has now. Others learn them from a greeting, and QUIC
+    /// cannot move a connection to another address, so every connection is made again.
+    pub(super) fn readdress(&mut self) {
+        self.readdress_at = None;
+        let addresses: Vec<_> = self.own_addresses().iter().map(ToString::to_string).collect();
+        if std::mem::replace(&mut *self.gate.addresses.lock(), addresses.clone()) != addresses {
+            tracing::info!("this node's addresses are now {}", addresses.join(", "));
+            self.connected.keys().copied().collect::<Vec<_>>().into_iter().for_each(|node| self.disconnect(node));
+            self.gate.moves.fetch_add(1, Ordering::Relaxed);
+            self.gate.setbacks.notify_one();
+        }
     }
 
     /// Takes the next port of this process's in-memory network.
     pub(crate) fn listen_in_memory(&mut self) -> Result<(SocketAddr, Vec<SocketAddr>)> {
         static NEXT_PORT: std::sync::atomic::AtomicU16 = std::sync::atomic::AtomicU16::new(1024);
-        let socket = SocketAddr::from((std::net::Ipv4Addr::LOCALHOST, NEXT_PORT.fetch_add(1, Ordering::Relaxed)));
+        let socket = SocketAddr::from((Ipv4Addr::LOCALHOST, NEXT_PORT.fetch_add(1, Ordering::Relaxed)));
         self.swarm
             .listen_on(Protocol::Memory(socket.port().into()).into())
             .map_err(|error| Error::Local(format!("cannot listen in memory: {error}")))?;
         Ok((socket, vec![socket]))
     }
 
-    fn listen_once(&mut self, wanted: SocketAddr) -> std::io::Result<SocketAddr> {
-        let socket = port::free(wanted)?;
-        let [quic, tcp] = address::multiaddrs(socket);
-        let quic = self.swarm.listen_on(quic).map_err(std::io::Error::other)?;
-        self.swarm
-            .listen_on(tcp)
-            .inspect_err(|_| _ = self.swarm.remove_listener(quic))
-            .map_err(std::io::Error::other)?;
-        Ok(socket)
+    /// Listens on one port at all of `ips`, or at none.
+    fn listen_once(&mut self, ips: &[IpAddr], port: u16) -> std::io::Result<u16> {
+        let port = ips.iter().try_fold(port, |port, ip| port::free((*ip, port).into()).map(|free| free.port()))?;
+        let mut listeners = Vec::new();
+        for address in ips.iter().flat_map(|ip| address::multiaddrs((*ip, port).into())) {
+            match self.swarm.listen_on(address) {
+                Ok(listener) => listeners.push(listener),
+                Err(error) => {
+                    listeners.into_iter().for_each(|listener| _ = self.swarm.remove_listener(listener));
+                    return Err(std::io::Error::other(error));
+                }
+            }
+        }
+        Ok(port)
     }
 
     /// Learns from a member of the directory how this node is seen, and reserves a place at its relay.

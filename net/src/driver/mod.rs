@@ -1,15 +1,17 @@
 //! The task that owns the swarm.
 
+mod connected;
 mod listening;
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::num::NonZeroU8;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use amphora_proto::{Error, NodeId, Result, Role};
 use futures::StreamExt;
+use futures::future::OptionFuture;
 use libp2p::connection_limits::{self, ConnectionLimits};
 use libp2p::core::ConnectedPoint;
 use libp2p::core::muxing::StreamMuxerBox;
@@ -20,23 +22,22 @@ use libp2p::swarm::behaviour::toggle::Toggle;
 use libp2p::swarm::dial_opts::{DialOpts, PeerCondition};
 use libp2p::swarm::{self, ConnectionId, DialError, NetworkBehaviour, SwarmEvent};
 use libp2p::{Multiaddr, PeerId, Stream, Swarm};
-use tokio::sync::{Semaphore, mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot};
 
-use crate::adapter::Adapter;
 use crate::hello::{Gate, Remote};
+use crate::paced::Paced;
 use crate::relay::{self, Reservations};
-use crate::routing::{self, Route, Routing};
+use crate::routing::{self, Reach, Routing};
 use crate::server::Inbound;
 use crate::streams::Streams;
 use crate::transport::HANDSHAKE;
-use crate::{Tasks, address};
+use crate::{Lane, Tasks, address};
+use connected::{Connected, Connection};
 
 /// A connection with no stream closes after this.
 const IDLE: Duration = Duration::from_secs(10);
 const CONNECTIONS_PER_NODE: u32 = 4;
 const HANDSHAKES: u32 = 128;
-/// gRPC connections that one node may have open to this one. It needs one for each lane.
-const STREAMS_PER_NODE: usize = 8;
 const RESERVE_AGAIN: Duration = Duration::from_secs(2);
 /// All of a node's addresses are dialled at once, since each one's deadline runs while it waits its turn.
 const DIALS_AT_ONCE: NonZeroU8 = NonZeroU8::MAX;
@@ -45,8 +46,10 @@ pub(crate) enum Command {
     Connect(NodeId, Vec<SocketAddr>, oneshot::Sender<Result<Arc<Remote>>>),
     /// Connects to whoever is at the address.
     Dial(Multiaddr, oneshot::Sender<Result<Arc<Remote>>>),
-    Open(NodeId, oneshot::Sender<Stream>),
+    Open(NodeId, Lane, oneshot::Sender<Stream>),
     Disconnect(NodeId),
+    /// Puts a connected node in the routing table and in Kademlia.
+    Seat(NodeId),
     /// Takes the node out of Kademlia.
     Remove(NodeId),
     Lookup(Vec<u8>, oneshot::Sender<()>),
@@ -64,20 +67,6 @@ struct Behaviour {
     punching: Toggle<dcutr::Behaviour>,
 }
 
-struct Connected {
-    peer: PeerId,
-    remote: Arc<Remote>,
-    /// Each with whether it is relayed. The last is the one to use.
-    connections: Vec<(ConnectionId, bool)>,
-    streams: Arc<Semaphore>,
-}
-
-impl Connected {
-    fn route(&self) -> Option<Route> {
-        self.connections.last().map(|(_, relayed)| Route { remote: self.remote.clone(), relayed: *relayed })
-    }
-}
-
 struct Dial {
     node: Option<NodeId>,
     waiting: Vec<oneshot::Sender<Result<Arc<Remote>>>>,
@@ -92,6 +81,8 @@ pub(crate) struct Driver {
     dials: HashMap<ConnectionId, Dial>,
     reservations: Reservations,
     lookups: HashMap<kad::QueryId, oneshot::Sender<()>>,
+    /// When to look at the machine's addresses, which have begun to change.
+    readdress_at: Option<tokio::time::Instant>,
 }
 
 impl Driver {
@@ -100,9 +91,9 @@ impl Driver {
         (own, relayed): (PeerId, libp2p::relay::client::Behaviour),
         tasks: Tasks,
         gate: Arc<Gate>,
-        routing: Arc<Routing>,
         inbound: mpsc::Sender<Inbound>,
     ) -> Self {
+        let routing = gate.routing.clone();
         let limits = ConnectionLimits::default()
             .with_max_established_incoming(Some(if gate.admits_strangers { 16_384 } else { 1024 }))
             .with_max_established_per_peer(Some(CONNECTIONS_PER_NODE))
@@ -133,6 +124,7 @@ impl Driver {
             dials: HashMap::new(),
             reservations: Reservations::default(),
             lookups: HashMap::new(),
+            readdress_at: None,
         }
     }
 
@@ -144,6 +136,7 @@ impl Driver {
                 event = self.swarm.select_next_some() => self.on_event(event),
                 Some(command) = commands.recv() => self.on_command(command),
                 Ok(()) = world.changed() => self.expel_the_revoked(),
+                Some(()) = OptionFuture::from(self.readdress_at.map(tokio::time::sleep_until)) => self.readdress(),
                 _ = retries.tick(), if self.reservations.any_lost() => {
                     self.reservations.take_lost().into_iter().for_each(|(member, address)| self.reserve(member, address));
                 }
@@ -157,14 +150,15 @@ impl Driver {
             Command::Dial(address, reply) => {
                 self.dial(None, DialOpts::unknown_peer_id().address(address).build(), reply)
             }
-            Command::Open(node, reply) => {
+            Command::Open(node, lane, reply) => {
                 if let Some((peer, connection)) =
-                    self.connected.get(&node).and_then(|node| Some((node.peer, node.connections.last()?.0)))
+                    self.connected.get(&node).and_then(|node| Some((node.peer, node.connections.last()?.id)))
                 {
-                    self.swarm.behaviour_mut().streams.open(peer, connection, reply);
+                    self.swarm.behaviour_mut().streams.open(peer, connection, (lane, reply));
                 }
             }
             Command::Disconnect(node) => self.disconnect(node),
+            Command::Seat(node) => self.seat(node),
             Command::Remove(node) => self.remove(node),
             Command::Lookup(key, reply) => {
                 _ = self.lookups.insert(self.swarm.behaviour_mut().kademlia.get_closest_peers(key), reply)
@@ -207,8 +201,16 @@ impl Driver {
 
     fn disconnect(&mut self, node: NodeId) {
         self.routing.connected.lock().remove(&node);
-        for (connection, _) in self.connected.remove(&node).into_iter().flat_map(|node| node.connections) {
-            self.swarm.close_connection(connection);
+        for connection in self.connected.remove(&node).into_iter().flat_map(|node| node.connections) {
+            self.swarm.close_connection(connection.id);
+        }
+    }
+
+    fn seat(&mut self, id: NodeId) {
+        let Some(node) = self.connected.get(&id).filter(|_| !self.gate.admits_strangers) else { return };
+        self.routing.insert(id);
+        for address in routing::literal_addresses(&node.remote.contact).flat_map(address::multiaddrs) {
+            self.swarm.behaviour_mut().kademlia.add_address(&node.peer, address);
         }
     }
 
@@ -234,6 +236,9 @@ impl Driver {
             SwarmEvent::ConnectionEstablished { peer_id, connection_id, endpoint, .. } => {
                 self.on_connected(peer_id, connection_id, &endpoint)
             }
+            SwarmEvent::NewListenAddr { address, .. } | SwarmEvent::ExpiredListenAddr { address, .. } => {
+                self.on_address(&address)
+            }
             SwarmEvent::ListenerClosed { listener_id, .. } => {
                 self.reservations.remove(listener_id);
                 self.swarm.behaviour_mut().streams.circuits = self.reservations.circuits();
@@ -241,7 +246,7 @@ impl Driver {
             SwarmEvent::ConnectionClosed { peer_id, connection_id, .. } => {
                 let Some(id) = address::node_id(&peer_id) else { return };
                 let Some(node) = self.connected.get_mut(&id) else { return };
-                node.connections.retain(|(connection, _)| *connection != connection_id);
+                node.connections.retain(|connection| connection.id != connection_id);
                 match node.route() {
                     Some(route) => _ = self.routing.connected.lock().insert(id, route),
                     None => self.disconnect(id),
@@ -255,16 +260,18 @@ impl Driver {
                 {
                     self.remove(node);
                 }
+                self.gate.setbacks.notify_one();
                 for reply in self.dials.remove(&connection_id).into_iter().flat_map(|dial| dial.waiting) {
                     let _ = reply.send(Err(explain(&error)));
                 }
             }
-            SwarmEvent::Behaviour(BehaviourEvent::Streams((peer, stream))) => {
+            SwarmEvent::Behaviour(BehaviourEvent::Streams((peer, over, (lane, stream)))) => {
                 let Some(node) = address::node_id(&peer).and_then(|id| self.connected.get(&id)) else { return };
+                let Some(connection) = node.connections.iter().find(|connection| connection.id == over) else { return };
                 if let Ok(permit) = node.streams.clone().try_acquire_owned() {
                     let _ = self.inbound.try_send(Inbound {
                         remote: node.remote.clone(),
-                        io: Box::new(Adapter::new(stream)),
+                        io: Box::new(Paced::new(stream, lane, node.way(connection), self.gate.clone())),
                         _permit: Some(permit),
                     });
                 }
@@ -291,20 +298,14 @@ impl Driver {
             return;
         };
         let id = remote.contact.id;
-        if self.connected.get(&id).is_some_and(|node| node.remote.incarnation != remote.incarnation) {
-            // The node has restarted, so its old connections lead nowhere.
-            self.disconnect(id);
-        }
-        let fresh = || Connected {
-            peer,
-            remote: remote.clone(),
-            connections: Vec::new(),
-            streams: Arc::new(Semaphore::new(STREAMS_PER_NODE)),
+        let reach = match address::socket_addr(side.get_remote_address()) {
+            _ if self.gate.uplink.is_tenant(id) => Reach::Tenant,
+            far if side.is_relayed() || far.is_some_and(|far| !far.ip().is_loopback()) => Reach::Network,
+            _ => Reach::Loopback,
         };
-        let node = self.connected.entry(id).or_insert_with(fresh);
-        node.remote = remote.clone();
-        node.connections.push((connection, side.is_relayed()));
-        node.connections.sort_by_key(|(_, relayed)| !relayed);
+        let node = self.connected.entry(id).or_insert_with(|| Connected::new(peer, remote.clone()));
+        let made = Connection { id: connection, relayed: side.is_relayed(), reach, made: Instant::now() };
+        node.add(made, remote.clone()).into_iter().for_each(|dead| _ = self.swarm.close_connection(dead));
         self.routing.connected.lock().extend(node.route().map(|route| (id, route)));
         if remote.takes_us_for_a_stranger && self.gate.certificate.lock().is_some() {
             // A dial from before enrolment has finished after it, and the member goes by its greeting.
@@ -317,11 +318,10 @@ impl Driver {
         {
             self.on_member(peer, &remote, side);
         }
-        if remote.holder && !self.gate.admits_strangers {
-            self.routing.insert(id);
-            for address in routing::literal_addresses(&remote.contact).flat_map(address::multiaddrs) {
-                self.swarm.behaviour_mut().kademlia.add_address(&peer, address);
-            }
+        if remote.holder {
+            self.seat(id);
+        } else {
+            self.remove(id);
         }
         for (_, dial) in self.dials.extract_if(|own, dial| *own == connection || dial.node == Some(id)) {
             dial.waiting.into_iter().for_each(|reply| _ = reply.send(Ok(remote.clone())));

@@ -65,10 +65,10 @@ impl Peer {
         after: Bytes,
     ) -> Result<(BTreeMap<Name, WorldTime>, Option<Bytes>)> {
         let (mut canvass, deadline) =
-            (Canvass::new(self, Lane::Bulk, [shard], Op::List(wire::List { after })), Instant::now() + PATIENCE);
+            (Canvass::new(self, Lane::Repair, [shard], Op::List(wire::List { after })), Instant::now() + PATIENCE);
         let (mut stubs, mut ends) = (Vec::new(), BTreeSet::new());
         while !canvass.polls[0].is_met() {
-            if Instant::now() >= deadline {
+            if canvass.is_past(deadline) {
                 return Err(Error::Unavailable(format!("cannot walk the overlay: {}", canvass.explain())));
             }
             if let Some(answer) = canvass.next().await {

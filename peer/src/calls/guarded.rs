@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
+use amphora_net::Lane;
 use amphora_proto::wire::directory_client::DirectoryClient;
 use amphora_proto::wire::write::Action;
 use amphora_proto::{Error, Name, Record, Result, Version, WorldTime, status, wire};
@@ -14,6 +15,7 @@ use prost::Message;
 use tokio::sync::{Notify, Semaphore, mpsc, oneshot};
 use tokio::time::{Instant, sleep, timeout_at};
 
+use super::delivery::{Terms, deliver};
 use super::floors::Floor;
 use crate::{Peer, WriteMode};
 
@@ -25,6 +27,13 @@ const SPREADING: Duration = Duration::from_secs(5);
 /// How long word of a finished spread waits for a commit to travel with.
 const CONFIRMATION: Duration = Duration::from_millis(250);
 const UNCONFIRMED: usize = 16_384;
+/// More than this, to the directory or to each holder, would fill a home's uplink for long enough to spoil the ping.
+const HEAVY_COMMIT: usize = 20 << 10;
+const HEAVY_SPREAD: usize = 4 << 10;
+
+fn lane_for(bytes: usize, heavy: usize) -> Lane {
+    if bytes > heavy { Lane::Bulk } else { Lane::Play }
+}
 
 struct Waiting {
     transaction: wire::Transaction,
@@ -61,6 +70,7 @@ impl Peer {
         if let Some(refusal) = reply.refusal {
             return Err(status::from_refusal(refusal));
         }
+        let lane = lane_for(transaction.encoded_len(), HEAVY_SPREAD);
         let contents: HashMap<_, _> = transaction
             .writes
             .into_iter()
@@ -80,7 +90,7 @@ impl Peer {
                 && self.calls.deliveries.available_permits() > 0
             {
                 // The first poll sends it, so that this node's next call finds it at the holders.
-                let mut spreading = Box::pin(self.clone().spread(whole));
+                let mut spreading = Box::pin(self.clone().spread(whole, lane));
                 if futures::poll!(&mut spreading).is_pending() {
                     self.tasks().spawn(spreading);
                 }
@@ -164,10 +174,11 @@ impl Peer {
             let request = request.clone();
             async move { client.commit(request).await }
         };
-        let replies = match self.session.directory.change(patience, call).await {
-            Ok(replies) => replies.replies.into_iter().map(Ok).collect(),
-            Err(error) => vec![Err(error); callers.len()],
-        };
+        let replies =
+            match self.session.directory.change(lane_for(request.encoded_len(), HEAVY_COMMIT), patience, call).await {
+                Ok(replies) => replies.replies.into_iter().map(Ok).collect(),
+                Err(error) => vec![Err(error); callers.len()],
+            };
         for (caller, reply) in callers.into_iter().zip(replies) {
             // A limit turns a transaction away before the directory looks for an earlier attempt's receipt.
             let limited = reply
@@ -201,9 +212,9 @@ impl Peer {
         Ok(record)
     }
 
-    async fn spread(self: Arc<Self>, record: Record) {
+    async fn spread(self: Arc<Self>, record: Record, lane: Lane) {
         let time = record.version().time().0;
-        if self.deliver(record, WriteMode::Safe, Instant::now() + SPREADING).await.is_ok() {
+        if deliver(&self, record, Terms { lane, ..WriteMode::Safe.into() }, Instant::now() + SPREADING).await.is_ok() {
             let mut spread = self.calls.commits.spread.lock();
             if spread.len() < UNCONFIRMED {
                 spread.push(time);
@@ -227,11 +238,12 @@ impl Peer {
     /// Spreads the records of writers that died before they could.
     pub(super) async fn spread_for_others(self: Arc<Self>, mut unspread: mpsc::Receiver<Vec<wire::Record>>) {
         while let Some(records) = unspread.recv().await {
+            let lane = lane_for(records.iter().map(Message::encoded_len).sum(), HEAVY_SPREAD);
             join_all(
                 records
                     .into_iter()
                     .filter_map(|record| self.verify_countersigned(record).ok())
-                    .map(|record| self.clone().spread(record)),
+                    .map(|record| self.clone().spread(record, lane)),
             )
             .await;
         }

@@ -44,6 +44,7 @@ impl Peer {
     /// that is more, of `enough`.
     pub(crate) async fn nominate(
         self: &Arc<Self>,
+        lane: Lane,
         filter: &Filter,
         after: &Name,
         limit: usize,
@@ -52,11 +53,11 @@ impl Peer {
     ) -> Result<Nominees> {
         self.be_in_touch(deadline).await?;
         let scan = wire::Scan { filter: Some(filter.to_wire()), after: after.key(), limit: limit as u32 };
-        let mut canvass = Canvass::new(self, Lane::Play, self.index_shards(filter), Op::Scan(scan))
+        let mut canvass = Canvass::new(self, lane, self.index_shards(filter), Op::Scan(scan))
             .at_first(enough, 4 * self.detector.hedge());
         let mut nominees = Nominees { names: BTreeMap::new(), next: None };
         while !canvass.polls.iter().all(|poll| poll.is_met() || poll.counted() >= enough) {
-            if Instant::now() >= deadline {
+            if canvass.is_past(deadline) {
                 return Err(Error::Unavailable(format!("cannot list {}: {}", filter.prefix, canvass.explain())));
             }
             let Some(answer) = canvass.next().await else {
@@ -99,7 +100,7 @@ impl Peer {
     ) -> Result<(Vec<Record>, Option<Name>)> {
         let mut page: Vec<Record> = Vec::new();
         loop {
-            let nominees = self.nominate(filter, &after, limit + 1, usize::MAX, deadline).await?;
+            let nominees = self.nominate(Lane::Play, filter, &after, limit + 1, usize::MAX, deadline).await?;
             let mut confirmed = stream::iter(nominees.names.into_keys())
                 .map(|name| self.newest_in_overlay(name, true, deadline))
                 .buffered(CONFIRMING.min(limit + 1));

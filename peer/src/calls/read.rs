@@ -20,7 +20,9 @@ const PEERS_FIRST: Duration = Duration::from_millis(1500);
 /// Before "not found", the holders outside the majority get this long, or a few round trips, to object.
 const LAST_WORD: Duration = Duration::from_millis(250);
 /// A holder that lacks a version this old is not just about to get it from its writer.
-const IN_FLIGHT: Duration = Duration::from_secs(1);
+const IN_FLIGHT: Duration = Duration::from_secs(2);
+/// How much longer a holder is waited for in a lane that yields, before the others are asked.
+const YIELDING: Duration = Duration::from_millis(500);
 
 /// Who served a read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -189,7 +191,7 @@ impl Reading<'_> {
                 false if held.is_some() && shard.space.is_derived() => Op::Evict(newest.header_only().to_wire()),
                 false => continue,
             };
-            drop(self.peer.send(*node, Lane::Bulk, wire::Request { shards: vec![shard.to_wire(0)], op: Some(op) }));
+            drop(self.peer.send(*node, Lane::Repair, wire::Request { shards: vec![shard.to_wire(0)], op: Some(op) }));
         }
     }
 }
@@ -204,6 +206,14 @@ impl Peer {
             && let Some(record) = self.watched(&query.name).filter(|record| self.calls.floors.lock().admits(record))
         {
             return Ok(Some(Found { record, source: Source::Watch, hops: 0 }));
+        }
+        if query.mode == ReadMode::Fast
+            && query.tiers == Tiers::Both
+            && let Some(record) = self.rewriter.held_back(&query.name)
+            && record.is_live(self.session.now())
+            && self.calls.floors.lock().admits(&record)
+        {
+            return Ok(Some(Found { record, source: Source::Overlay, hops: 0 }));
         }
         if !guarded {
             return Ok(self.read(&query).await?.filter(live));
@@ -225,7 +235,7 @@ impl Peer {
     /// Reads a name from its holders, never going back on what this node has written or read.
     pub async fn read(self: &Arc<Self>, query: &Query) -> Result<Option<Found>> {
         let floor = self.calls.floors.lock().get(&query.name).filter(|_| query.tiers != Tiers::Group);
-        let found = self.ask_holders(query, floor).await?;
+        let found = self.ask_holders(query, floor, Lane::Play).await?;
         if let Some(found) = &found {
             self.calls.floors.lock().note(&found.record);
         }
@@ -239,19 +249,38 @@ impl Peer {
         header_only: bool,
         deadline: Instant,
     ) -> Result<Option<Record>> {
-        self.read_overlay(name, ReadMode::Safe, header_only, deadline).await
+        self.read_overlay(Lane::Play, name, ReadMode::Safe, header_only, deadline).await
     }
 
     /// What the overlay alone has under a name, live or not.
     pub(crate) async fn read_overlay(
         self: &Arc<Self>,
+        lane: Lane,
         name: Name,
         mode: ReadMode,
         header_only: bool,
         deadline: Instant,
     ) -> Result<Option<Record>> {
         let query = Query { name, mode, tiers: Tiers::Overlay, header_only, deadline };
-        Ok(self.ask_holders(&query, None).await?.map(|found| found.record))
+        Ok(self.ask_holders(&query, None, lane).await?.map(|found| found.record))
+    }
+
+    /// The record of which this is the header, or a later one, from one holder in the overlay.
+    pub(crate) async fn complete(
+        self: &Arc<Self>,
+        lane: Lane,
+        header: &Record,
+        deadline: Instant,
+    ) -> Result<Option<Record>> {
+        let query = Query {
+            name: header.name().clone(),
+            mode: ReadMode::Fast,
+            tiers: Tiers::Overlay,
+            header_only: false,
+            deadline,
+        };
+        let floor = Floor { version: header.version(), ends: header.ends() };
+        Ok(self.ask_holders(&query, Some(floor), lane).await?.map(|found| found.record))
     }
 
     fn shards_to_read(&self, query: &Query) -> Vec<Shard> {
@@ -263,7 +292,7 @@ impl Peer {
         overlay.into_iter().chain(group).collect()
     }
 
-    async fn ask_holders(self: &Arc<Self>, query: &Query, floor: Option<Floor>) -> Result<Option<Found>> {
+    async fn ask_holders(self: &Arc<Self>, query: &Query, floor: Option<Floor>, lane: Lane) -> Result<Option<Found>> {
         let shards = self.shards_to_read(query);
         shards.first().ok_or_else(|| Error::Unavailable("this node is in no group".into()))?;
         let cut_off = *self.cut_off.borrow();
@@ -284,7 +313,7 @@ impl Peer {
             }
         }
         // Boxed, so that a read of this node's own copy does not move a canvass's worth of state.
-        self.ask_others(query, floor, shards).boxed().await
+        self.ask_others(query, floor, shards, lane).boxed().await
     }
 
     async fn ask_others(
@@ -292,16 +321,24 @@ impl Peer {
         query: &Query,
         floor: Option<Floor>,
         shards: Vec<Shard>,
+        lane: Lane,
     ) -> Result<Option<Found>> {
         if *self.cut_off.borrow() || self.session.check_standing().is_err() {
             self.be_in_touch(query.deadline).boxed().await?;
         }
         let bulk = shards[0].space == Space::Segments && !query.header_only;
         let get = Op::Get(wire::Get { name: query.name.key(), header_only: query.header_only });
-        let mut canvass = Canvass::new(self, if bulk { Lane::Bulk } else { Lane::Play }, shards, get);
+        let mut canvass = Canvass::new(self, if bulk { Lane::Bulk } else { lane }, shards, get);
         if query.mode == ReadMode::Fast {
-            // A segment takes long enough that asking everyone for it too soon would make it worse.
-            canvass = canvass.at_first(1, if bulk { Duration::from_secs(2) } else { self.detector.hedge() });
+            // What yields may wait its turn, and asking everyone too soon would make that worse.
+            let yielding = if bulk {
+                4 * YIELDING
+            } else if lane.yields() {
+                YIELDING
+            } else {
+                Duration::ZERO
+            };
+            canvass = canvass.at_first(1, self.detector.hedge() + yielding);
         }
         let mut reading =
             Reading { peer: self, query, floor, canvass, best: None, held: Vec::new(), majority_at: None };
@@ -323,7 +360,7 @@ impl Peer {
                 }
                 return result;
             }
-            if Instant::now() >= query.deadline {
+            if reading.canvass.is_past(query.deadline) {
                 return Err(reading.failure());
             }
         }

@@ -1,10 +1,10 @@
-//! A holder's numbered changes, for watchers to follow. Writers only append to a bounded ring, so
+//! Numbered changes, a holder's or a writer's own, for watchers to follow. Writers only append to a bounded ring, so
 //! no watcher can slow one.
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use amphora_proto::{Filter, Position, Record, Shard, Space};
+use amphora_proto::{Filter, NodeId, Position, Record, Shard, Space};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::Instant;
@@ -16,6 +16,7 @@ const RESUMABLE: Duration = Duration::from_secs(60);
 /// Content in one message.
 const MESSAGE_BYTES: usize = 256 << 10;
 
+#[derive(Clone)]
 pub(crate) struct Change {
     pub(crate) space: Space,
     /// Where the object is, and where it was.
@@ -23,9 +24,17 @@ pub(crate) struct Change {
     pub(crate) former: Option<Position>,
     /// The header alone if the object has left this space.
     pub(crate) record: Record,
+    /// Whether its writer is rewriting the name.
+    pub(crate) rewrite: bool,
+    /// Nodes that get it in another way.
+    pub(crate) told: Vec<NodeId>,
 }
 
 impl Change {
+    pub(crate) fn new(space: Space, slots: [u16; 2], former: Option<Position>, record: Record) -> Self {
+        Self { space, slots, former, record, rewrite: false, told: Vec::new() }
+    }
+
     fn bytes(&self) -> usize {
         512 + self.record.content().map_or(0, |content| content.len())
     }
@@ -79,16 +88,16 @@ impl Feed {
         self.grown.send_replace(());
     }
 
-    /// The matching records after change number `after`, and the number that they reach. If the
+    /// The matching changes after change number `after`, and the number that they reach. If the
     /// ring does not go back that far, there are none, and the number is the latest.
-    pub(crate) fn read(&self, after: Option<u64>, shards: &[Shard], filter: &Filter) -> (Option<Vec<Record>>, u64) {
+    pub(crate) fn read(&self, after: Option<u64>, shards: &[Shard], filter: &Filter) -> (Option<Vec<Change>>, u64) {
         let ring = &mut *self.ring.lock();
         ring.followed = Some(Instant::now());
         let first = ring.last - ring.changes.len() as u64;
         let Some(mut reached) = after.filter(|after| (first..=ring.last).contains(after)) else {
             return (None, ring.last);
         };
-        let (mut records, mut bytes) = (Vec::<Record>::new(), 0);
+        let (mut changes, mut bytes) = (Vec::new(), 0);
         for change in ring.changes.range((reached - first) as usize..) {
             if bytes > MESSAGE_BYTES {
                 break;
@@ -96,10 +105,10 @@ impl Feed {
             reached += 1;
             if change.concerns(shards, filter) {
                 bytes += change.bytes();
-                records.push(change.record.clone());
+                changes.push(change.clone());
             }
         }
-        (Some(records), reached)
+        (Some(changes), reached)
     }
 
     /// Whether there are changes after number `after`.

@@ -1,6 +1,7 @@
 //! What a node does when it is asked as a holder.
 
 mod feed;
+mod following;
 mod lies;
 mod orphans;
 mod reading;
@@ -14,7 +15,7 @@ use amphora_proto::wire::request::Op;
 use amphora_proto::{Certificate, Error, NodeId, Record, Rejection, Result, Shard, status, wire};
 use prost::Message;
 
-pub(crate) use feed::Feed;
+pub(crate) use feed::{Change, Feed};
 pub use lies::Lie;
 pub(crate) use service::Service;
 pub(crate) use writing::Evictions;

@@ -47,6 +47,11 @@ impl Peer {
                 entry.into_iter().for_each(|entry| self.repairs.queue(Chore::doubt(entry.record)));
             }
             Some(Op::Farewell(_)) => self.part_with(caller.key),
+            Some(Op::Rejoin(_)) => self.session.endpoint.seat(caller.key),
+            Some(Op::Told(stub)) => {
+                let (name, version) = (Name::from_key(stub.name)?, stub.version.unwrap_or_default().into());
+                reply.told = shards.iter().all(|shard| self.evictions.lock().has(shard.space, &name, version));
+            }
             Some(Op::Put(_) | Op::Evict(_)) | None => {}
         }
         Ok(reply)
@@ -65,7 +70,8 @@ impl Peer {
         }
         if let Some(Entry { record, keep_until, .. }) = newest {
             let record = if get.header_only { record.header_only() } else { record };
-            if shards[0].space == Space::Segments && record.content().is_some() && caller.key != self.id() {
+            let is_reader = || !self.overlay().holders(shards[0].zone.value).contains(&caller.key);
+            if shards[0].space == Space::Segments && record.content().is_some() && is_reader() {
                 self.stats.lock().segment_bytes_served += record.content().map_or(0, |content| content.len() as u64);
             }
             (reply.record, reply.keep_until) = (Some(super::lies::tell(lie, &record)), keep_until.0);

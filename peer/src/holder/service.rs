@@ -5,17 +5,17 @@ use std::sync::Arc;
 
 use amphora_net::Caller;
 use amphora_proto::wire::holder_server::Holder;
-use amphora_proto::{Error, Filter, Ledger, Name, Result, Shard, status, wire};
+use amphora_proto::{Error, Name, Result, status, wire};
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
-use tokio::sync::watch;
 use tonic::{Request, Response, Status, Streaming};
 
+use super::following::Following;
+use super::lies;
 use super::orphans::Orphans;
-use super::{Lie, lies};
-use crate::Peer;
-use crate::abbreviation::{Abbreviations, record_in};
-use crate::limits::{BATCH, FOLLOW_HEARTBEAT, SHARDS};
+use crate::abbreviation::{Abbreviator, Expander, record_in};
+use crate::limits::BATCH;
+use crate::{Peer, large};
 
 pub(crate) struct Service(pub(crate) Arc<Peer>);
 
@@ -26,8 +26,8 @@ struct Exchange {
     caller: Caller,
     stream: Streaming<wire::Requests>,
     waiting: VecDeque<wire::Request>,
-    incoming: Abbreviations,
-    outgoing: Abbreviations,
+    incoming: Expander,
+    outgoing: Abbreviator,
     orphans: Orphans,
 }
 
@@ -41,70 +41,15 @@ impl Exchange {
             if !(1..=BATCH).contains(&requests.len()) {
                 return Err(Error::TooLarge(format!("a message has from 1 to {BATCH} requests")));
             }
-            requests.iter_mut().for_each(|request| self.incoming.apply(record_in(request), false));
+            requests.iter_mut().filter_map(record_in).for_each(|record| self.incoming.restore(record));
             requests.iter().for_each(|request| self.orphans.note(request));
             self.waiting = requests.into();
         }
         let caller = self.caller.certificate()?;
         self.peer.detector.hear(caller.key);
         let mut replies = self.peer.answer(caller, &mut self.waiting).await?;
-        replies.iter_mut().for_each(|reply| self.outgoing.apply(reply.record.as_mut(), true));
+        replies.iter_mut().filter_map(|reply| reply.record.as_mut()).for_each(|record| self.outgoing.shorten(record));
         Ok(Some((wire::Replies { replies }, self)))
-    }
-}
-
-/// One watcher's place in the feed.
-struct Following {
-    peer: Arc<Peer>,
-    caller: Caller,
-    named: Vec<wire::Shard>,
-    shards: Vec<Shard>,
-    filter: Filter,
-    after: Option<u64>,
-    grown: watch::Receiver<()>,
-    ledgers: watch::Receiver<Option<Arc<Ledger>>>,
-    /// The first message goes at once, since the watcher takes its snapshot only after it.
-    heartbeat: tokio::time::Instant,
-}
-
-impl Following {
-    async fn next(mut self) -> Result<Option<(wire::Changes, Self)>> {
-        loop {
-            self.grown.mark_unchanged();
-            let (records, sequence) = self.peer.feed.read(self.after, &self.shards, &self.filter);
-            self.after = Some(sequence);
-            if records.as_ref().is_none_or(|records| !records.is_empty())
-                || self.heartbeat <= tokio::time::Instant::now()
-            {
-                let (lie, gap) = (self.peer.lie_to(self.caller.certificate()?.key), records.is_none());
-                let records = records
-                    .iter()
-                    .flatten()
-                    .filter(|_| lie != Some(Lie::Withhold))
-                    .map(|record| lies::tell(lie, record))
-                    .collect();
-                let mut changes = wire::Changes {
-                    incarnation: self.peer.feed.incarnation,
-                    sequence,
-                    gap,
-                    records,
-                    ..Default::default()
-                };
-                if self.heartbeat <= tokio::time::Instant::now() {
-                    self.heartbeat = tokio::time::Instant::now() + FOLLOW_HEARTBEAT;
-                    let (_, standing) = self.peer.standings(&self.named)?;
-                    (changes.closer, changes.other_ledger) = (standing.closer, standing.other_ledger);
-                }
-                return Ok(Some((changes, self)));
-            }
-            if !self.peer.feed.has_more(sequence) {
-                tokio::select! {
-                    _ = self.grown.changed() => {}
-                    _ = self.ledgers.changed() => self.heartbeat = tokio::time::Instant::now(),
-                    () = tokio::time::sleep_until(self.heartbeat) => {}
-                }
-            }
-        }
     }
 }
 
@@ -112,6 +57,8 @@ impl Following {
 impl Holder for Service {
     type ExchangeStream = BoxStream<'static, Result<wire::Replies, Status>>;
     type FollowStream = BoxStream<'static, Result<wire::Changes, Status>>;
+    type ShareStream = BoxStream<'static, Result<wire::ShareReply, Status>>;
+    type PullStream = BoxStream<'static, Result<wire::Reply, Status>>;
 
     async fn exchange(
         &self,
@@ -124,45 +71,34 @@ impl Holder for Service {
             caller,
             stream: request.into_inner(),
             waiting: VecDeque::new(),
-            incoming: Abbreviations::default(),
-            outgoing: Abbreviations::default(),
+            incoming: Expander::default(),
+            outgoing: Abbreviator::default(),
         };
         Ok(Response::new(stream::try_unfold(exchange, Exchange::next).map_err(status::to_status).boxed()))
     }
 
-    async fn follow(&self, request: Request<wire::FollowRequest>) -> Result<Response<Self::FollowStream>, Status> {
-        let (peer, caller, request) = (self.0.clone(), Caller::certified(&request)?, request.into_inner());
-        let shards = request
-            .shards
-            .iter()
-            .take(SHARDS)
-            .map(Shard::try_from)
-            .collect::<Result<_>>()
-            .map_err(status::to_status)?;
-        let filter =
-            Filter::from_wire(request.filter, &peer.session.world().settings.bounds).map_err(status::to_status)?;
-        let (after, grown) =
-            ((request.incarnation == peer.feed.incarnation).then_some(request.after), peer.feed.grown.subscribe());
-        let following = Following {
-            ledgers: peer.ledger.subscribe(),
-            peer,
-            caller,
-            named: request.shards,
-            shards,
-            filter,
-            after,
-            grown,
-            heartbeat: tokio::time::Instant::now(),
-        };
+    async fn follow(
+        &self,
+        request: Request<Streaming<wire::FollowRequest>>,
+    ) -> Result<Response<Self::FollowStream>, Status> {
+        let caller = Caller::certified(&request)?;
+        let following =
+            Following::start(self.0.clone(), caller, request.into_inner()).await.map_err(status::to_status)?;
         Ok(Response::new(stream::try_unfold(following, Following::next).map_err(status::to_status).boxed()))
     }
 
-    async fn share(&self, request: Request<wire::ShareRequest>) -> Result<Response<wire::ShareReply>, Status> {
-        let (asker, request) = (Caller::certified(&request)?.contact().id, request.into_inner());
-        let shared = async { self.0.share(&Name::from_key(request.name)?, &request.hash).await };
-        let content = shared.await.map_err(status::to_status)?;
-        Ok(Response::new(wire::ShareReply {
-            content: if self.0.lie_to(asker).is_some() { lies::alter(&content) } else { content },
-        }))
+    async fn share(&self, request: Request<wire::ShareRequest>) -> Result<Response<Self::ShareStream>, Status> {
+        let (peer, asker, request) = (self.0.clone(), Caller::certified(&request)?.contact().id, request.into_inner());
+        let shared = async move {
+            let content = peer.share(&Name::from_key(request.name)?, &request.hash).await?;
+            Ok(wire::ShareReply { content: if peer.lie_to(asker).is_some() { lies::alter(&content) } else { content } })
+        };
+        // The fetch ends by itself when it makes no progress.
+        Ok(Response::new(large::with_signs(shared, |_| true)))
+    }
+
+    async fn pull(&self, request: Request<wire::PullRequest>) -> Result<Response<Self::PullStream>, Status> {
+        let writer = Caller::certified(&request)?.certificate().map_err(status::to_status)?;
+        large::pull(self.0.clone(), writer, request.into_inner()).map(Response::new).map_err(status::to_status)
     }
 }

@@ -6,7 +6,9 @@ use std::time::{Duration, Instant};
 
 use amphora_proto::wire::Tiers;
 use amphora_proto::wire::request::Op;
-use amphora_proto::{Certificate, Error, Name, Rank, Record, Rejection, Result, Shard, Space, World, WorldTime, wire};
+use amphora_proto::{
+    Certificate, Error, Name, Rank, Record, Rejection, Result, Shard, Space, Version, World, WorldTime, wire,
+};
 use lru::LruCache;
 
 use super::feed::Change;
@@ -33,6 +35,13 @@ impl Default for Evictions {
     }
 }
 
+impl Evictions {
+    /// Whether this version of a name, or a later one, has lately been the reason for an eviction.
+    pub(super) fn has(&self, space: Space, name: &Name, version: Version) -> bool {
+        self.0.peek(&(space, name.clone())).is_some_and(|(by, _)| by.version >= version)
+    }
+}
+
 /// A request whose record has been verified.
 struct Checked {
     record: Record,
@@ -46,6 +55,8 @@ struct Checked {
 struct Effects {
     changes: Vec<Change>,
     chores: Vec<Chore>,
+    /// Their writer does not send these to this node's watches a second time.
+    rewrites: Vec<Record>,
     repaired: u64,
 }
 
@@ -87,6 +98,7 @@ impl Peer {
                 .collect();
         }
         self.feed.publish(effects.changes);
+        effects.rewrites.iter().for_each(|record| self.watches.lock().offer(record));
         effects.chores.into_iter().for_each(|chore| self.repairs.queue(chore));
         if effects.repaired > 0 {
             self.stats.lock().repaired += effects.repaired;
@@ -139,6 +151,9 @@ impl Peer {
             }
             if shard.space == Space::Segments && self.repairs.is_condemned(record.name()) {
                 return Err((Error::Unavailable(format!("the upload of {} was given up", record.name())), false));
+            }
+            if shard.space == Space::Segments && put.as_ref().is_some_and(|put| !put.repair) {
+                self.repairs.arrivals.note(record.name());
             }
         }
         if put.is_some()
@@ -193,15 +208,15 @@ impl Peer {
             merges.push((shard.space, standing.ready, old, new));
         }
         // Only now that there is room in every shard, so that a refusal means that nothing changed.
+        effects.rewrites.extend((put.rewrite && record.content().is_some()).then(|| record.clone()));
         for (space, ready, old, new) in merges {
             let gained = old.as_ref().is_none_or(|old| old.record.rank() < new.record.rank());
             if gained {
-                effects.changes.push(Change {
-                    space,
-                    slots: [new.slot, old.as_ref().map_or(new.slot, |old| old.slot)],
-                    former: old.as_ref().and_then(|old| old.record.position()),
-                    record: new.record.clone(),
-                });
+                let slots = [new.slot, old.as_ref().map_or(new.slot, |old| old.slot)];
+                let former = old.as_ref().and_then(|old| old.record.position());
+                effects
+                    .changes
+                    .push(Change { rewrite: put.rewrite, ..Change::new(space, slots, former, new.record.clone()) });
                 effects.repaired += u64::from(put.repair);
             }
             if space == Space::Names {
@@ -210,7 +225,14 @@ impl Peer {
                 } else {
                     Some(record).filter(|record| record.rank() < new.record.rank())
                 };
-                effects.chores.extend(loser.and_then(|loser| Chore::evict(world, loser, &new.record)));
+                // All the holders get a writer's version at once, and one eviction is enough.
+                let is_another_s = || {
+                    let holders = self.overlay().holders(new.slot);
+                    let chosen = holders.get((record.rank().fingerprint % holders.len().max(1) as u64) as usize);
+                    gained && !put.repair && holders.contains(&self.id()) && chosen != Some(&self.id())
+                };
+                let eviction = loser.and_then(|loser| Chore::evict(world, loser, &new.record));
+                effects.chores.extend(eviction.map(|chore| if is_another_s() { chore.in_reserve() } else { chore }));
                 // The writer did not reach this holder, so it may have missed the other tier too.
                 if gained && put.repair && (ready || old.is_some()) {
                     effects.chores.push(Chore::spread(new.record.clone(), true));
@@ -231,12 +253,12 @@ impl Peer {
     ) -> Result<()> {
         for shard in shards.iter().filter(|_| *self.lie.lock() != Some(Lie::Replay)) {
             if let Some(old) = batch.get(shard.space, record.name())?.filter(|old| old.record.rank() < record.rank()) {
-                effects.changes.push(Change {
-                    space: shard.space,
-                    slots: [old.slot; 2],
-                    former: old.record.position(),
-                    record: record.header_only(),
-                });
+                effects.changes.push(Change::new(
+                    shard.space,
+                    [old.slot; 2],
+                    old.record.position(),
+                    record.header_only(),
+                ));
                 batch.set(shard.space, record.name(), None)?;
             }
             let mut evictions = self.evictions.lock();

@@ -1,13 +1,12 @@
 use std::collections::HashMap;
 use std::ops::Range;
 use std::path::PathBuf;
-use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use amphora_net::{Lane, within};
+use amphora_net::Lane;
 use amphora_proto::wire::holder_client::HolderClient;
-use amphora_proto::{Error, Name, NodeId, ReadKey, Record, Result, limits, wire};
+use amphora_proto::{Error, Name, NodeId, ReadKey, Record, Result, limits, status, wire};
 use bytes::Bytes;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
@@ -16,14 +15,18 @@ use tokio::sync::{OnceCell, Semaphore};
 use tokio::time::{Instant, timeout};
 
 use super::cache::{Cache, Hash};
+use super::signs::{after_signs, while_moving};
 use super::{FAN_OUT, HASH, WINDOW};
 use crate::{Peer, ReadMode};
 
 const SEGMENT: u64 = limits::SEGMENT_BYTES as u64;
-/// A member of the group that takes longer than this is passed over.
+/// A member of the group is passed over if it makes no progress for this long, or only says that it does for the longer time.
 const SHARING: Duration = Duration::from_secs(3);
+const FETCHING: Duration = Duration::from_secs(30);
 /// Requests from other members that are served at once.
 const SHARES: usize = 64;
+/// Segments that writers may have this node fetch at once.
+const PULLS: usize = 256;
 
 /// Whether a fetch asks the group first. The two kinds are never joined, or two members that
 /// each expected a segment of the other would wait for ever.
@@ -35,8 +38,7 @@ pub(crate) struct Segments {
     on_disk: bool,
     fetching: Mutex<HashMap<Fetch, Weak<OnceCell<Bytes>>>>,
     shares: Semaphore,
-    /// Segments that this node's uploads have stored.
-    pub(super) stored: AtomicU64,
+    pub(super) pulls: Arc<Semaphore>,
 }
 
 impl Segments {
@@ -46,7 +48,7 @@ impl Segments {
             cache: Mutex::new(Cache::new(file, size)),
             fetching: Mutex::default(),
             shares: Semaphore::new(SHARES),
-            stored: AtomicU64::new(0),
+            pulls: Arc::new(Semaphore::new(PULLS)),
         }
     }
 
@@ -139,6 +141,9 @@ impl Peer {
             .ok()
             .filter(|_| name.upload_parts().is_some())
             .ok_or_else(|| Error::malformed("a request for a segment"))?;
+        if self.session.endpoint.uplink().is_metered() {
+            return Err(Error::Unavailable("this node is metered, and fetches nothing for others".into()));
+        }
         let _permit = timeout(SHARING, self.segments.shares.acquire())
             .await
             .map_err(|_| Error::RateLimited("this node shares enough already".into()))?;
@@ -173,7 +178,7 @@ impl Peer {
                 return Ok(content);
             }
             let shared = match sharer {
-                Some(sharer) => timeout(SHARING, self.ask_sharer(sharer, name, &hash)).await.ok().and_then(Result::ok),
+                Some(sharer) => self.ask_sharer(sharer, name, &hash).await.ok(),
                 None => None,
             };
             let content = match shared {
@@ -192,20 +197,27 @@ impl Peer {
     /// The member that fetches a segment for its group. It is none of the segment's holders, whom it is there to spare.
     fn sharer(&self, hash: &Hash, holders: &[NodeId]) -> Option<NodeId> {
         let draw = |member: &NodeId| *blake3::keyed_hash(hash, &member.0).as_bytes();
-        self.ledger()?
+        let ledger = self.ledger()?;
+        ledger
             .members
             .iter()
             .map(|member| member.id)
-            .filter(|member| !holders.contains(member))
+            .filter(|member| !holders.contains(member) && !ledger.metered.contains(member))
             .max_by_key(draw)
     }
 
     async fn ask_sharer(&self, sharer: NodeId, name: &Name, hash: &Hash) -> Result<Bytes> {
-        let mut client = HolderClient::new(self.session.endpoint.channel(sharer, Lane::Bulk).await?);
-        let content =
-            within(SHARING, client.share(wire::ShareRequest { name: name.key(), hash: Bytes::copy_from_slice(hash) }))
-                .await?
-                .content;
+        let (began, signed) = (Instant::now(), Mutex::new(None));
+        // A channel of its own, so that a download which is dropped takes no more bytes.
+        let opened = timeout(SHARING, self.session.endpoint.own_channel(sharer, Lane::Bulk)).await;
+        let (channel, _end) = opened.map_err(|_| Error::Unavailable("cannot connect: no answer".into()))??;
+        let progress = channel.progress();
+        let shared = async {
+            let request = wire::ShareRequest { name: name.key(), hash: Bytes::copy_from_slice(hash) };
+            let replies = HolderClient::new(channel).share(request).await.map_err(status::from_status)?.into_inner();
+            after_signs(replies, || *signed.lock() = Some(Instant::now().min(began + FETCHING))).await
+        };
+        let content = while_moving(SHARING, shared, || signed.lock().max(Some(progress.last(began)))).await?.content;
         if blake3::hash(&content) != *hash {
             self.note_forgery(sharer, &"a segment does not match its hash");
             return Err(Error::malformed("a shared segment"));
@@ -214,7 +226,8 @@ impl Peer {
     }
 
     async fn ask_overlay(self: &Arc<Self>, name: &Name, hash: &Hash, patience: Duration) -> Result<Bytes> {
-        let found = self.read_overlay(name.clone(), ReadMode::Fast, false, Instant::now() + patience).await?;
+        let found =
+            self.read_overlay(Lane::Bulk, name.clone(), ReadMode::Fast, false, Instant::now() + patience).await?;
         let gone = || {
             Error::Unavailable(format!("segment {name} is gone; the value may have been replaced since the read began"))
         };

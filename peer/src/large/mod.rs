@@ -5,18 +5,26 @@
 
 mod cache;
 mod download;
+mod passing;
+mod pull;
+mod signs;
 mod upload;
+mod uploads;
 
 use amphora_proto::{Error, Name, Record, Result, limits};
 
 pub(crate) use download::Segments;
+pub(crate) use pull::pull;
+pub(crate) use signs::with_signs;
 pub(crate) use upload::Lease;
 pub use upload::Prepared;
+pub use uploads::{Upload, Uploads};
 
 const FAN_OUT: u64 = 128;
 const HASH: usize = 32;
-/// Segments that one transfer has under way.
+/// Segments that one download has under way, and that one upload has. Those take several hops.
 const WINDOW: usize = 8;
+const UPLOAD_WINDOW: usize = 12;
 
 /// The names of all the segments of a record's value, index segments included.
 pub fn segment_names(record: &Record) -> Result<Vec<Name>> {

@@ -1,15 +1,17 @@
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use amphora_net::Tasks;
 use amphora_proto::{Draft, Error, Name, ReadKey, Result, wire};
 use bytes::Bytes;
-use futures::{Stream, StreamExt, TryStreamExt, stream};
+use futures::{FutureExt, Stream, StreamExt, TryStreamExt, stream};
 use prost::Message;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 
-use super::{FAN_OUT, HASH, WINDOW, check_length, check_size};
+use super::passing::{Backlogs, Passing};
+use super::uploads::Running;
+use super::{FAN_OUT, HASH, UPLOAD_WINDOW, check_length, check_size};
 use crate::{Peer, WriteMode};
 
 /// A value that is ready to be published: encrypted if need be, and its segments stored.
@@ -27,6 +29,8 @@ pub struct Prepared {
 pub(crate) struct Lease {
     /// Until when the holders keep the segments. Dropping it ends the renewals.
     until: watch::Receiver<Instant>,
+    /// Keeps the upload listed.
+    _running: Arc<Running>,
 }
 
 impl Lease {
@@ -42,29 +46,39 @@ impl Lease {
 }
 
 #[derive(Clone)]
-struct Upload {
+struct Sending {
     peer: Arc<Peer>,
     object: Name,
     id: u64,
     nonce: Bytes,
     patience: Duration,
+    backlogs: Arc<Backlogs>,
+    /// Those that pass segments to the holders that were not waited for.
+    tasks: Tasks,
 }
 
-impl Upload {
-    /// Stores a segment or the lease safely, and returns its hash.
-    async fn store(&self, name: Name, content: Bytes, ttl: Option<Duration>) -> Result<Bytes> {
-        let draft = Draft::new(
-            name,
-            wire::Header { metadata: self.nonce.clone(), size: content.len() as u64, ..Default::default() },
-            Some(content),
-        );
-        let hash = draft.header.hash.clone();
-        match self.peer.write(draft, ttl, WriteMode::Safe, Instant::now() + self.patience).await {
-            Ok(_) => Ok(hash),
-            // Nobody sees a segment until the object's record is published.
-            Err(Error::OutcomeUnknown(why)) => Err(Error::Unavailable(why)),
-            Err(refusal) => Err(refusal),
+impl Sending {
+    fn draft(&self, name: Name, content: Bytes) -> Draft {
+        let header = wire::Header { metadata: self.nonce.clone(), size: content.len() as u64, ..Default::default() };
+        Draft::new(name, header, Some(content))
+    }
+
+    /// Stores a segment safely, and returns its hash. Nobody sees it until the object's record is published, so a failure has changed nothing.
+    async fn store(&self, index: u64, content: Bytes, running: &Arc<Running>) -> Result<Bytes> {
+        self.peer.be_in_touch(Instant::now() + self.patience).await?;
+        let mut draft = self.draft(self.object.segment(self.id, index), content);
+        draft.header.version = Some(self.peer.stamp(None).into());
+        let record = self.peer.sign(draft).await?;
+        let hash = record.header().hash.clone();
+        let mut passing = Passing::new(self.peer.clone(), self.backlogs.clone(), Arc::downgrade(running), record);
+        passing.make_safe(self.patience).await?;
+        // With too many writes under way, the rest is left to repair.
+        if !passing.is_complete()
+            && let Ok(permit) = self.peer.calls.deliveries.clone().try_acquire_owned()
+        {
+            self.tasks.spawn(passing.follow_through().map(|()| drop(permit)));
         }
+        Ok(hash)
     }
 
     async fn renew(self, until: watch::Sender<Instant>, term: Duration) {
@@ -73,7 +87,8 @@ impl Upload {
                 sleep(term / 4).await;
                 let asked = Instant::now();
                 // Once it has lapsed, segments may be gone, and no renewal brings them back.
-                if self.store(self.object.upload(self.id), Bytes::new(), Some(term)).await.is_ok()
+                let lease = self.draft(self.object.upload(self.id), Bytes::new());
+                if self.peer.write(lease, Some(term), WriteMode::Safe, asked + self.patience).await.is_ok()
                     && Instant::now() < *until.borrow()
                 {
                     until.send_replace(asked + term);
@@ -85,11 +100,6 @@ impl Upload {
 }
 
 impl Peer {
-    /// Rises while an upload makes progress.
-    pub fn segments_stored(&self) -> u64 {
-        self.segments.stored.load(Relaxed)
-    }
-
     /// Stores a value's segments, and returns its manifest. Every piece but the last is a whole segment.
     pub(crate) async fn upload(
         self: &Arc<Self>,
@@ -101,8 +111,11 @@ impl Peer {
     ) -> Result<Prepared> {
         check_size(promised.unwrap_or(0))?;
         let nonce = Bytes::copy_from_slice(&rand::random::<[u8; 16]>());
+        let (id, tasks) = (self.id().upload_id(&nonce), self.tasks().child());
+        // If the upload fails or is dropped, nothing more of it is passed on.
+        let (failure, running) = (tasks.guard(), &self.uploads.begin(name.clone(), promised));
         let upload =
-            &Upload { peer: self.clone(), object: name.clone(), id: self.id().upload_id(&nonce), nonce, patience };
+            &Sending { peer: self.clone(), object: name.clone(), id, nonce, patience, backlogs: Arc::default(), tasks };
         let term = self.session.world().settings.upload_timeout;
         let (renewed, until) = watch::channel(Instant::now() + term);
         self.tasks().spawn(upload.clone().renew(renewed, term));
@@ -114,22 +127,27 @@ impl Peer {
             check_size(size)?;
             Ok(async move {
                 let content = key.as_ref().map_or(Ok(piece.clone()), |key| key.encrypt(&segment, &piece))?;
-                upload.store(segment, content, None).await.inspect(|_| _ = self.segments.stored.fetch_add(1, Relaxed))
+                let hash = upload.store(index as u64, content, running).await?;
+                running.note_arrival(piece.len());
+                Ok::<_, Error>((index, hash))
             })
         });
-        let mut hashes = segments.try_buffered(WINDOW).try_collect::<Vec<_>>().await?.concat();
+        // Out of order, so that one slow holder does not hold up the segments that others have.
+        let mut stored: Vec<_> = segments.try_buffer_unordered(UPLOAD_WINDOW).try_collect().await?;
+        stored.sort_unstable();
+        let mut hashes: Vec<_> = stored.into_iter().flat_map(|(_, hash)| hash).collect();
         check_length(size, promised)?;
         let count = (hashes.len() / HASH) as u64;
         if count > FAN_OUT {
             let indexes: Vec<_> = (count..)
                 .zip(hashes.chunks(FAN_OUT as usize * HASH))
-                .map(|(index, hashes)| {
-                    upload.store(name.segment(upload.id, index), Bytes::copy_from_slice(hashes), None)
-                })
+                .map(|(index, hashes)| upload.store(index, Bytes::copy_from_slice(hashes), running))
                 .collect();
-            hashes = stream::iter(indexes).buffered(WINDOW).try_collect::<Vec<_>>().await?.concat();
+            hashes = stream::iter(indexes).buffered(UPLOAD_WINDOW).try_collect::<Vec<_>>().await?.concat();
         }
         let content = wire::Manifest { upload: upload.id, hashes: hashes.into() }.encode_to_vec().into();
-        Ok(Prepared { content, size, key_id: key.as_ref().map_or(0, ReadKey::id), lease: Some(Lease { until }) })
+        let lease = Some(Lease { until, _running: running.clone() });
+        failure.disarm();
+        Ok(Prepared { content, size, key_id: key.as_ref().map_or(0, ReadKey::id), lease })
     }
 }

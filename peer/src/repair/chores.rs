@@ -7,10 +7,12 @@ use amphora_net::Lane;
 use amphora_proto::wire::request::Op;
 use amphora_proto::{Record, Shard, World, wire};
 use futures::StreamExt;
+use futures::future::join_all;
 use futures::stream::FuturesUnordered;
 use parking_lot::Mutex;
+use rand::seq::IndexedRandom;
 use tokio::sync::mpsc;
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep_until, timeout};
 
 use crate::Peer;
 use crate::canvass::Canvass;
@@ -23,12 +25,16 @@ const ATTEMPT: Duration = Duration::from_secs(5);
 const ATTEMPTS: u8 = 24;
 /// A record that has waited this long may have been replaced.
 const LATE: Duration = Duration::from_secs(1);
+/// The time that another holder is given for an eviction, beyond a round trip.
+const RESERVE: Duration = Duration::from_millis(250);
 
 pub(crate) struct Chore {
     record: Record,
     task: Task,
     made: Instant,
     attempts: u8,
+    /// Whether it is another holder's, and this one only sees that it gets done.
+    in_reserve: bool,
 }
 
 enum Task {
@@ -69,12 +75,16 @@ fn vacated(world: &World, old: &Record, new: &Record) -> Vec<Shard> {
 
 impl Chore {
     fn new(record: Record, task: Task) -> Self {
-        Self { record, task, made: Instant::now(), attempts: 0 }
+        Self { record, task, made: Instant::now(), attempts: 0, in_reserve: false }
     }
 
     /// What is owed when `new` replaces `old`, if anything.
     pub(crate) fn evict(world: &World, old: &Record, new: &Record) -> Option<Self> {
         (!vacated(world, old, new).is_empty()).then(|| Self::new(new.header_only(), Task::Evict(old.header_only())))
+    }
+
+    pub(crate) fn in_reserve(self) -> Self {
+        Self { in_reserve: true, ..self }
     }
 
     pub(crate) fn spread(record: Record, derived_only: bool) -> Self {
@@ -85,8 +95,25 @@ impl Chore {
         Self::new(record, Task::Doubt)
     }
 
-    pub(super) fn is_eviction(&self) -> bool {
-        matches!(self.task, Task::Evict(_))
+    /// Whether fresh reads depend on it.
+    pub(super) fn is_urgent(&self) -> bool {
+        matches!(self.task, Task::Evict(_)) && !self.in_reserve
+    }
+
+    /// Whether a holder of each of its shards, this node or one at random, has been sent the eviction.
+    async fn has_been_done(&self, peer: &Arc<Peer>) -> bool {
+        let patience = RESERVE + peer.detector.hedge();
+        sleep_until(self.made + patience + peer.lag().get()).await;
+        let stub =
+            wire::Stub { name: self.record.name().key(), version: self.record.header().version, ..Default::default() };
+        let told = async |shard: Shard| {
+            let holders = peer.seats(shard).map(|seats| seats.nodes).unwrap_or_default();
+            let own = holders.iter().find(|node| **node == peer.id());
+            let Some(node) = own.or_else(|| holders.choose(&mut rand::rng())).copied() else { return false };
+            let request = wire::Request { shards: vec![shard.to_wire(0)], op: Some(Op::Told(stub.clone())) };
+            matches!(timeout(patience, peer.ask(node, Lane::Play, request)).await, Ok(Ok(reply)) if reply.told)
+        };
+        join_all(self.shards(&peer.session.world()).into_iter().map(told)).await.into_iter().all(|told| told)
     }
 
     fn shards(&self, world: &World) -> Vec<Shard> {
@@ -126,7 +153,11 @@ impl Peer {
 
     /// Makes one attempt, and queues the next if it fails.
     pub(super) async fn do_chore(self: &Arc<Self>, chore: Chore) {
-        if !self.attempt(&chore).await && chore.attempts < ATTEMPTS {
+        if chore.in_reserve {
+            if !chore.has_been_done(self).await {
+                self.repairs.queue(Chore { in_reserve: false, ..chore });
+            }
+        } else if !self.attempt(&chore).await && chore.attempts < ATTEMPTS {
             self.repairs.queue(Chore { attempts: chore.attempts + 1, ..chore });
         }
     }
@@ -156,14 +187,14 @@ impl Peer {
                     record: Some(chore.record.to_wire()),
                     sync: !derived_only,
                     repair: derived_only,
-                    keep_until: 0,
+                    ..Default::default()
                 })
             }
         };
-        let lane = if chore.is_eviction() { Lane::Play } else { Lane::Bulk };
+        let lane = if chore.is_urgent() { Lane::Play } else { Lane::Repair };
         let mut canvass = Canvass::new(self, lane, chore.shards(&self.session.world()), op);
         while !canvass.polls.iter().all(|poll| poll.is_heard() && poll.is_settled())
-            && canvass.started.elapsed() < self.lag().stretch(ATTEMPT)
+            && !canvass.is_past(canvass.started + self.lag().stretch(ATTEMPT))
         {
             match canvass.next().await {
                 Some(answer) => canvass.count(&answer, false),

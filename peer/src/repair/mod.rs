@@ -4,6 +4,7 @@
 //! derive from it, `vetting` and `audit` check those copies against it, `reconcile` checks them against each
 //! other, and `refile` follows the map.
 
+mod arrivals;
 mod audit;
 mod chores;
 mod parting;
@@ -43,7 +44,10 @@ pub(crate) struct Repairs {
     fetching: [[tokio::sync::Mutex<()>; 16]; 2],
     /// Stubs that syncs have compared since the last turn.
     compared: AtomicU32,
+    /// Whether they have met versions that were still on their way.
+    premature: AtomicBool,
     condemned: Mutex<sweep::Condemned>,
+    pub(crate) arrivals: arrivals::Arrivals,
 }
 
 impl Repairs {
@@ -55,6 +59,8 @@ impl Repairs {
             fetching: Default::default(),
             condemned: Mutex::default(),
             compared: AtomicU32::new(0),
+            premature: AtomicBool::new(false),
+            arrivals: arrivals::Arrivals::default(),
             evictions: chores::Queue::new(),
             chores: chores::Queue::new(),
         }
@@ -70,7 +76,7 @@ impl Repairs {
     }
 
     pub(crate) fn queue(&self, chore: Chore) {
-        if chore.is_eviction() { &self.evictions } else { &self.chores }.push(chore);
+        if chore.is_urgent() { &self.evictions } else { &self.chores }.push(chore);
     }
 }
 

@@ -67,7 +67,8 @@ impl Peer {
             sleep(self.lag().stretch(HAND_OVER)).await;
             ledgers.mark_unchanged();
             let world = worlds.borrow_and_update().clone();
-            let Some(group) = self.group().filter(|group| group.super_peer.id == self.id()) else {
+            let holds = self.ledger().is_some_and(|ledger| ledger.able() > 0);
+            let Some(group) = self.group().filter(|group| group.super_peer.id == self.id() && holds) else {
                 let _ = timeout(ROUTINE, ledgers.changed()).await;
                 continue;
             };
@@ -128,7 +129,7 @@ impl Peer {
     async fn mend(self: &Arc<Self>, Listed { holder, shard, stub }: Listed) -> Result<()> {
         let get = Op::Get(wire::Get { name: stub.name.clone(), header_only: false });
         let reply =
-            self.ask(holder, Lane::Bulk, wire::Request { shards: vec![shard.to_wire(0)], op: Some(get) }).await?;
+            self.ask(holder, Lane::Repair, wire::Request { shards: vec![shard.to_wire(0)], op: Some(get) }).await?;
         let copy = reply.record.and_then(|record| self.verify(holder, record).ok());
         let Some(copy) = copy.filter(|copy| Name::from_key(stub.name).is_ok_and(|name| *copy.name() == name)) else {
             return Ok(());
@@ -165,8 +166,8 @@ impl Peer {
     /// A page of a shard's index, from the first of its holders that has caught up.
     async fn list_page(self: &Arc<Self>, shard: Shard, after: Bytes) -> Result<Answer> {
         let mut canvass =
-            Canvass::new(self, Lane::Bulk, [shard], Op::List(wire::List { after })).at_first(1, PATIENCE / 4);
-        while canvass.started.elapsed() < self.lag().stretch(PATIENCE) {
+            Canvass::new(self, Lane::Repair, [shard], Op::List(wire::List { after })).at_first(1, PATIENCE / 4);
+        while !canvass.is_past(canvass.started + self.lag().stretch(PATIENCE)) {
             let Some(answer) = canvass.next().await else { continue };
             canvass.count(&answer, true);
             if answer.standings.iter().all(|(_, standing)| standing.ready) {

@@ -33,7 +33,7 @@ impl Default for Condemned {
 }
 
 /// The object is part of the key, or a writer could name an upload of its own after another's.
-fn key((object, id): &Upload) -> u64 {
+pub(super) fn key((object, id): &Upload) -> u64 {
     u64::from_be_bytes(blake3::hash(object.upload(*id).as_key()).as_bytes().first_chunk().copied().unwrap_or_default())
 }
 
@@ -65,7 +65,8 @@ impl Peer {
                 .map(|(upload, (_, names))| (verdicts.get(&upload).copied(), upload, names));
             let judged = stream::iter(old.collect::<Vec<_>>())
                 .map(|(earlier, upload, names)| self.judge(earlier, upload, names, term));
-            verdicts = judged.buffer_unordered(8).filter_map(async |verdict| verdict.ok()).collect().await;
+            verdicts =
+                judged.buffer_unordered(8).filter_map(|verdict| std::future::ready(verdict.ok())).collect().await;
         }
     }
 

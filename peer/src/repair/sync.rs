@@ -43,6 +43,8 @@ struct Job {
     /// Whether the other's copies, and this node's, may cross without a check against the overlay.
     trust_theirs: bool,
     trust_own: bool,
+    /// Whether both have caught up, so that neither relies on this to have everything.
+    routine: bool,
 }
 
 /// A copy that one side would gain from, and whether that side has an older one.
@@ -102,11 +104,19 @@ impl Peer {
                 continue;
             };
             ready.extend(standings.iter().map(|standing| standing.ready));
+            let routine = |shard, aim, standing: &wire::Standing| {
+                aim == Aim::Both && standing.ready && self.readiness.lock().covers(shard)
+            };
             let job = |(&(shard, aim), standing): (&(Shard, Aim), &wire::Standing)| Job {
                 shard,
                 theirs: summary(standing),
                 fetch: matches!(aim, Aim::Both | Aim::Fetch),
-                send: aim == Aim::Leave || (aim != Aim::Fetch && standing.ready),
+                routine: routine(shard, aim, standing),
+                // Only the holder that lacks a segment knows whether it is about to get it.
+                send: aim == Aim::Leave
+                    || (aim != Aim::Fetch
+                        && standing.ready
+                        && !(shard.space == Space::Segments && routine(shard, aim, standing))),
                 trust_theirs: standing.ready && !self.readiness.lock().covers(shard),
                 // A holder that has caught up may lack a copy because it was evicted.
                 trust_own: aim == Aim::Leave && !standing.ready,
@@ -143,7 +153,7 @@ impl Syncing<'_> {
             .map(|shard| shard.to_wire(seats(shard).map_or(0, |seats| quorum::digest(&seats.nodes))))
             .collect();
         // The first exchange is small, and in the play lane it doubles as a probe.
-        let lane = if digest.is_some() { Lane::Play } else { Lane::Bulk };
+        let lane = if digest.is_some() { Lane::Play } else { Lane::Repair };
         let reply = self
             .peer
             .ask(self.node, lane, wire::Request { shards: named, op: Some(Op::Summarize(wire::Summarize { digest })) })
@@ -209,7 +219,7 @@ impl Syncing<'_> {
     async fn compare_page(&self, job: Job, after: Bytes) -> Result<Option<Bytes>> {
         let theirs = self
             .peer
-            .ask(self.node, Lane::Bulk, self.request(job.shard, Op::List(wire::List { after: after.clone() })))
+            .ask(self.node, Lane::Repair, self.request(job.shard, Op::List(wire::List { after: after.clone() })))
             .await?;
         let own = self.peer.on_shelf(move |shelf| shelf.stubs(job.shard, &after, STUBS)).await?;
         self.peer.repairs.compared.fetch_add(own.len() as u32, Ordering::Relaxed);
@@ -238,7 +248,8 @@ impl Syncing<'_> {
                 .filter_map(|(at, stub)| {
                     let (shard, name) =
                         (Shard::slot(job.shard.space, stub.slot as u16), Name::from_key(stub.name.clone()).ok()?);
-                    Some(Gain { shard, name, replaces: to.contains_key(at) })
+                    let premature = job.routine && self.is_on_its_way(&name, stub, to.get(at), now);
+                    (!premature).then(|| Gain { shard, name, replaces: to.contains_key(at) })
                 })
                 .collect()
         };
@@ -255,13 +266,20 @@ impl Syncing<'_> {
         Ok(end)
     }
 
+    fn is_on_its_way(&self, name: &Name, offered: &wire::Stub, held: Option<&wire::Stub>, now: WorldTime) -> bool {
+        let (repairs, version) = (&self.peer.repairs, |stub| Rank::from(stub).version);
+        let expected = repairs.arrivals.expects(name, version(offered), held.map(version), now);
+        repairs.premature.fetch_or(expected && held.is_some(), Ordering::Relaxed);
+        expected
+    }
+
     async fn fetch(&self, job: Job, Gain { shard, name, replaces }: Gain) -> Result<()> {
         if !replaces && self.full.load(Ordering::Relaxed) {
             self.unsettle(job.shard, Error::StoreFull("this node is full".into()));
             return Ok(());
         }
         let get = self.request(shard, Op::Get(wire::Get { name: name.key(), header_only: false }));
-        let reply = match self.peer.send(self.node, Lane::Bulk, get).await {
+        let reply = match self.peer.send(self.node, Lane::Repair, get).await {
             Ok(reply) => reply?,
             Err(_) => return Err(Error::Unavailable("this node has stopped".into())),
         };
@@ -312,8 +330,9 @@ impl Syncing<'_> {
             keep_until,
             sync: !shard.space.is_derived() || record.tiers() == wire::Tiers::Group,
             repair: true,
+            rewrite: false,
         };
-        match self.peer.ask(node, Lane::Bulk, self.request(shard, Op::Put(put))).await {
+        match self.peer.ask(node, Lane::Repair, self.request(shard, Op::Put(put))).await {
             // One record that the rules refuse must not hold up the rest.
             Ok(_) | Err(Error::Forbidden(_) | Error::BadRequest(_)) => Ok(()),
             Err(full @ Error::StoreFull(_)) if node == self.node => {

@@ -47,12 +47,12 @@ impl Peer {
 
     /// The record that the overlay has for a record's name.
     pub(super) async fn whole_in_overlay(self: &Arc<Self>, record: &Record) -> Result<Option<Record>> {
-        self.read_overlay(record.name().clone(), ReadMode::Fast, false, self.vetting_deadline()).await
+        self.read_overlay(Lane::Repair, record.name().clone(), ReadMode::Fast, false, self.vetting_deadline()).await
     }
 
     /// The header that the overlay has for a record's name.
     pub(super) async fn in_overlay(self: &Arc<Self>, record: &Record) -> Result<Option<Record>> {
-        self.read_overlay(record.name().clone(), ReadMode::Fast, true, self.vetting_deadline()).await
+        self.read_overlay(Lane::Repair, record.name().clone(), ReadMode::Fast, true, self.vetting_deadline()).await
     }
 
     /// Whether a copy that `holder` has in `shard` may be passed on. If it has moved on or been

@@ -2,17 +2,16 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use amphora_net::{Lane, Tasks, within};
-use amphora_proto::wire::holder_client::HolderClient;
-use amphora_proto::{Error, Filter, Grouping, Ledger, NodeId, Result, Shard, Space, status, wire};
+use amphora_net::Tasks;
+use amphora_proto::{Contact, Error, Filter, Grouping, Ledger, NodeId, Result, Shard, Space, wire};
 use parking_lot::Mutex;
-use tokio::time::{Instant, timeout};
+use tokio::time::Instant;
 
+use super::listening::{Listening, amendments};
 use super::{Heard, Shared};
-use crate::limits::FOLLOW_HEARTBEAT;
+use crate::limits::TAPPED;
 use crate::overlay::Overlay;
 use crate::{Peer, quorum};
 
@@ -71,10 +70,12 @@ impl Cover {
     pub(super) fn update(&mut self, filter: &Filter) -> (bool, bool) {
         let world = self.peer.session.world();
         // A group's holders get each write's content in one hop; a tile's get only its header.
+        let holds = |group: &u64| self.peer.ledger_of(*group).is_none_or(|ledger| ledger.able() > 0);
         let groups = filter
             .area
             .filter(|_| world.map.grouping == Grouping::Voronoi && !filter.exact)
             .map(|area| world.map.touching(&area))
+            .filter(|groups| groups.iter().all(holds))
             .unwrap_or_default();
         let shunned = {
             let mut vector = self.vector.lock();
@@ -183,44 +184,29 @@ impl Feed {
     }
 
     async fn follow(&self) -> Result<std::convert::Infallible> {
-        let (patience, place) =
-            (FOLLOW_HEARTBEAT * 7 / 4, self.vector.lock().get(&self.node).copied().unwrap_or_default());
+        let place = self.vector.lock().get(&self.node).copied().unwrap_or_default();
+        let (mut tapped, mut incarnation) = (self.shared.tapped.subscribe(), place.incarnation);
         let request = wire::FollowRequest {
             shards: self.shards.clone(),
             filter: Some(self.filter.clone()),
-            incarnation: place.incarnation,
+            incarnation,
             after: place.sequence,
+            tapped: tapped.borrow_and_update().clone(),
+            ..Default::default()
         };
-        let mut client = HolderClient::new(self.peer.session.endpoint.channel(self.node, Lane::Play).await?);
-        let mut feed = within(patience, client.follow(request)).await?;
-        loop {
-            let silent = || Error::Unavailable("it fell silent".into());
-            let changes = timeout(patience, feed.message())
-                .await
-                .map_err(|_| silent())?
-                .map_err(status::from_status)?
-                .ok_or_else(silent)?;
+        let later = amendments(tapped, |tapped| wire::FollowRequest { tapped: tapped.clone(), ..Default::default() });
+        let mut feed = Listening::start(&self.peer, &self.shared, self.node, request, later).await?;
+        while let Some((_, changes)) = feed.next().await? {
             self.peer.meet(&changes.closer);
             if changes.other_ledger {
                 self.refetch_ledgers();
             }
-            self.shared.gap.fetch_or(changes.gap, Relaxed);
-            // Never waits: a feed that is not read would hold up the connection's other calls.
-            for record in changes.records {
-                match self.peer.verify(self.node, record) {
-                    Ok(record) => {
-                        _ = self
-                            .shared
-                            .overflowed
-                            .fetch_or(self.shared.inbox.try_send(Heard::Record(record)).is_err(), Relaxed)
-                    }
-                    Err(_) => self.shared.gap.store(true, Relaxed),
-                }
-            }
-            self.vector.lock().insert(
-                self.node,
-                Place { incarnation: changes.incarnation, sequence: changes.sequence, heard: true, failed: None },
-            );
+            let rewriters = changes.rewriters.iter().take(TAPPED).filter_map(|writer| Contact::try_from(writer).ok());
+            rewriters.for_each(|writer| self.shared.tell(Heard::Rewriter(writer)));
+            incarnation = Some(changes.incarnation).filter(|told| *told != 0).unwrap_or(incarnation);
+            let place = Place { incarnation, sequence: changes.sequence, heard: true, failed: None };
+            self.vector.lock().insert(self.node, place);
         }
+        Err(Error::Unavailable("the holder closed the stream".into()))
     }
 }

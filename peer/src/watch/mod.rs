@@ -1,26 +1,32 @@
 //! Watches: a snapshot, then changes.
 //!
 //! `cover` follows the feeds of two holders of every shard that matters. Whenever that set changes,
-//! `snapshot` compares the `view` with the overlay's index, so nothing is lost in between.
+//! `snapshot` compares the `view` with the overlay's index, so nothing is lost in between. `taps` hear
+//! the names that are being rewritten from their writers.
 
 mod cover;
+mod listening;
+mod rate;
 mod snapshot;
+mod taps;
 mod view;
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use amphora_proto::{Circle, Error, Filter, Name, Record, Result, Version};
-use futures::future::{Fuse, FusedFuture};
+use amphora_proto::{Circle, Contact, Error, Filter, Name, Record, Result, Version};
+use futures::future::{Fuse, FusedFuture, OptionFuture};
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
 use parking_lot::Mutex;
-use tokio::sync::mpsc;
-use tokio::time::{Instant, MissedTickBehavior};
+use tokio::sync::{mpsc, watch};
+use tokio::time::{Instant, MissedTickBehavior, sleep_until};
 
 use crate::Peer;
 use cover::Cover;
+use rate::Rate;
+use taps::Taps;
 use view::View;
 
 /// Watches on one node.
@@ -37,6 +43,8 @@ const UNSETTLED: Duration = Duration::from_millis(2000);
 const ROUTINE: Duration = Duration::from_secs(10);
 /// An area that follows the player is watched this much wider, so that it is seldom moved.
 const MARGIN: f64 = 0.5;
+/// A watch that hears each name less often than this is too far behind to answer reads.
+const FRESH: Duration = Duration::from_millis(500);
 
 /// What a watch tells.
 #[derive(Clone, Debug)]
@@ -57,6 +65,8 @@ enum Heard {
     /// The overlay has nothing under a name that the view had at this version.
     Nothing(Name, Version),
     Compared(Instant),
+    /// A writer that is rewriting something in view.
+    Rewriter(Contact),
 }
 
 /// What a watch's tasks share.
@@ -69,10 +79,30 @@ struct Shared {
     gap: AtomicBool,
     /// Whether the view is complete and its holders are being heard.
     current: AtomicBool,
+    /// The least time between two versions of a name.
+    period: Duration,
+    /// The writers that are being heard by a tap, as versions name them.
+    tapped: watch::Sender<Vec<u64>>,
+}
+
+impl Shared {
+    /// Never waits: a feed that is not read would hold up the connection's other calls.
+    fn tell(&self, heard: Heard) {
+        self.overflowed.fetch_or(self.inbox.try_send(heard).is_err(), Ordering::Relaxed);
+    }
 }
 
 #[derive(Default)]
 pub(crate) struct Watches(Vec<Weak<Shared>>);
+
+impl Watches {
+    /// Gives a rewrite that has reached this node in some other way to the watches that it concerns.
+    pub(crate) fn offer(&self, record: &Record) {
+        for watch in self.0.iter().filter_map(Weak::upgrade).filter(|watch| watch.view.lock().concerns(record)) {
+            watch.tell(Heard::Record(record.clone()));
+        }
+    }
+}
 
 struct Watch {
     peer: Arc<Peer>,
@@ -84,14 +114,16 @@ struct Watch {
     /// The area that the cover was last given.
     followed: Option<Circle>,
     cover: Cover,
+    taps: Taps,
+    rate: Rate,
     synced: bool,
     unsettled_until: Instant,
     next_comparison: Instant,
 }
 
 impl Peer {
-    /// Starts a watch, which ends when the receiver is dropped.
-    pub fn watch(self: &Arc<Self>, wanted: Filter, follows: bool) -> Result<mpsc::Receiver<Notice>> {
+    /// Starts a watch, which ends when the receiver is dropped. It tells of each name at most once in `period`.
+    pub fn watch(self: &Arc<Self>, wanted: Filter, follows: bool, period: Duration) -> Result<mpsc::Receiver<Notice>> {
         let ((notices, receiver), (inbox, heard)) = (mpsc::channel(NOTICES), mpsc::channel(INBOX));
         let flag = || AtomicBool::new(false);
         let shared = Arc::new(Shared {
@@ -100,6 +132,8 @@ impl Peer {
             overflowed: flag(),
             gap: flag(),
             current: flag(),
+            period,
+            tapped: watch::Sender::default(),
         });
         let watches = &mut self.watches.lock().0;
         watches.retain(|watch| watch.strong_count() > 0);
@@ -110,6 +144,8 @@ impl Peer {
         let (cover, now) = (Cover::new(self.clone(), shared.clone()), Instant::now());
         let watch = Watch {
             peer: self.clone(),
+            taps: Taps::new(self.clone(), shared.clone(), wanted.clone()),
+            rate: Rate::new(period),
             shared,
             notices: notices.clone(),
             wanted,
@@ -129,7 +165,11 @@ impl Peer {
     /// A live record that a current watch has.
     pub(crate) fn watched(&self, name: &Name) -> Option<Record> {
         let watches = self.watches.lock();
-        let current = watches.0.iter().filter_map(Weak::upgrade).filter(|watch| watch.current.load(Ordering::Relaxed));
+        let current = watches
+            .0
+            .iter()
+            .filter_map(Weak::upgrade)
+            .filter(|watch| watch.current.load(Ordering::Relaxed) && watch.period <= FRESH);
         current.filter_map(|watch| watch.view.lock().whole(name)).find(|record| record.is_live(self.session.now()))
     }
 }
@@ -153,6 +193,7 @@ impl Watch {
                     self.next_comparison = Instant::now() + 2 * TICK;
                 },
                 Ok(()) = moves.changed(), if self.follows => self.look(&mut notices),
+                Some(()) = OptionFuture::from(self.rate.next_due().map(sleep_until)) => {}
                 _ = tick.tick() => {
                     if self.shared.overflowed.swap(false, Ordering::Relaxed) || (self.synced && *self.peer.cut_off.borrow()) {
                         comparison = Fuse::terminated();
@@ -165,7 +206,7 @@ impl Watch {
                     }
                 }
             }
-            for notice in notices {
+            for notice in self.rate.apply(notices, Instant::now()) {
                 if self.notices.capacity() == 0 {
                     // While the game does not read, the view stands still.
                     self.shared.current.store(false, Ordering::Relaxed);
@@ -181,6 +222,7 @@ impl Watch {
         match heard {
             Heard::Record(record) => return view.apply(record, now, notices),
             Heard::Nothing(name, version) => view.forget(&name, version, notices),
+            Heard::Rewriter(writer) => self.taps.open(&writer),
             Heard::Compared(started) => {
                 self.next_comparison =
                     self.next_comparison.min(started + if started < self.unsettled_until { RECHECK } else { ROUTINE });
@@ -215,6 +257,7 @@ impl Watch {
         let kept = view.kept.clone();
         let moved = std::mem::replace(&mut self.followed, kept.area) != kept.area;
         drop(view);
+        self.taps.aim(&kept);
         let (changed, complete) = self.cover.update(&kept);
         if changed | self.shared.gap.swap(false, Ordering::Relaxed) {
             // A move of the area leaves the holders as they were, so one more look is enough.

@@ -3,12 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use amphora_net::Lane;
 use amphora_proto::{Name, Record, Result, Version, limits};
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::time::Instant;
 
 use super::{Heard, Shared};
-use crate::Peer;
+use crate::{Peer, ReadMode};
 
 const PATIENCE: Duration = Duration::from_secs(4);
 const AT_ONCE: usize = 32;
@@ -18,6 +19,16 @@ const IN_FLIGHT: Duration = Duration::from_secs(2);
 /// The record of a name that a feed gave only the header of.
 pub(super) async fn fetch(peer: Arc<Peer>, name: Name) -> Option<Record> {
     peer.newest_in_overlay(name, false, Instant::now() + PATIENCE).await.ok().flatten()
+}
+
+/// The same at the background's pace, and with the value from one holder only.
+async fn newest(peer: &Arc<Peer>, name: Name) -> Result<Option<Record>> {
+    match peer.read_overlay(Lane::Snapshot, name, ReadMode::Safe, true, Instant::now() + PATIENCE).await? {
+        Some(header) if header.is_live(peer.session.now()) => {
+            peer.complete(Lane::Snapshot, &header, Instant::now() + PATIENCE).await
+        }
+        other => Ok(other),
+    }
 }
 
 /// A `thorough` comparison asks a majority of each index, as a list does. Others ask one holder, another each time.
@@ -30,7 +41,7 @@ pub(super) async fn compare(peer: Arc<Peer>, shared: Arc<Shared>, thorough: bool
     };
     let (peer, shared) = (&peer, &shared);
     let confirm = |(name, known): (Name, Option<Version>)| async move {
-        let heard = match peer.newest_in_overlay(name.clone(), false, Instant::now() + PATIENCE).await? {
+        let heard = match newest(peer, name.clone()).await? {
             Some(record) => Some(Heard::Record(record)),
             None => known
                 .filter(|known| peer.session.now().since(known.time()) > IN_FLIGHT)
@@ -47,7 +58,8 @@ pub(super) async fn compare(peer: Arc<Peer>, shared: Arc<Shared>, thorough: bool
     };
     let mut after = Some(Name::root());
     while let Some(from) = after {
-        let nominees = peer.nominate(&filter, &from, limits::PAGE, enough, Instant::now() + PATIENCE).await?;
+        let nominees =
+            peer.nominate(Lane::Snapshot, &filter, &from, limits::PAGE, enough, Instant::now() + PATIENCE).await?;
         let newer = |(name, listed): (Name, Version)| {
             Some(unlisted.remove(&name)).filter(|known| *known < Some(listed)).map(|known| (name, known))
         };

@@ -66,6 +66,12 @@ impl View {
         None
     }
 
+    /// Whether a record is of something that is kept, or that was.
+    pub(super) fn concerns(&self, record: &Record) -> bool {
+        self.kept.matches(record.name(), record.position())
+            || self.objects.get(record.name()).is_some_and(|seen| seen.left.is_none())
+    }
+
     /// Drops an object that has vanished without a marker, unless it has changed since.
     pub(super) fn forget(&mut self, name: &Name, version: Version, notices: &mut Vec<Notice>) {
         if self.objects.get(name).is_some_and(|seen| seen.record.version() == version)

@@ -335,6 +335,15 @@ uint32_t amphora_watch(uint64_t node,
                        const struct AmphoraQuery *query,
                        uint64_t *id);
 
+// The same, but it gives only the newest version of each name, at most `rate` times a second. That saves the bytes too.
+//
+// # Safety
+// The query's bytes are readable.
+uint32_t amphora_watch_at_rate(uint64_t node,
+                               const struct AmphoraQuery *query,
+                               double rate,
+                               uint64_t *id);
+
 // Ends a watch. No later poll gives a change of it.
 uint32_t amphora_unwatch(uint64_t node, uint64_t watch);
 
@@ -356,6 +365,18 @@ uint32_t amphora_destroy(uint64_t node);
 
 // Tells the node where its player is.
 uint32_t amphora_move_to(uint64_t node, double x, double y);
+
+// Caps what the node sends in a second, at 10,000 bytes or more; 0 lifts the cap. It may be called as soon as the node is created.
+uint32_t amphora_set_upload_budget(uint64_t node,
+                                   uint64_t bytes_per_second);
+
+// Says whether the player pays for each byte. If so, the node holds nothing for others, and leads a group only if
+// nobody else can. It may be called as soon as the node is created.
+uint32_t amphora_set_metered(uint64_t node,
+                             uint32_t metered);
+
+// The bytes a second that the node has lately sent and received. Both are 0 until it has joined.
+uint32_t amphora_traffic(uint64_t node, uint64_t *sent, uint64_t *received);
 
 // The node as it is now.
 uint32_t amphora_status(uint64_t node, struct AmphoraStatus *status);

@@ -213,17 +213,37 @@ pub unsafe extern "C" fn amphora_list(node: u64, query: Option<&AmphoraQuery>, i
 /// The query's bytes are readable.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn amphora_watch(node: u64, query: Option<&AmphoraQuery>, id: Option<&mut u64>) -> u32 {
+    // SAFETY: the caller's promise.
+    unsafe { watch(node, query, None, id) }
+}
+
+/// The same, but it gives only the newest version of each name, at most `rate` times a second. That saves the bytes too.
+///
+/// # Safety
+/// The query's bytes are readable.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn amphora_watch_at_rate(
+    node: u64,
+    query: Option<&AmphoraQuery>,
+    rate: f64,
+    id: Option<&mut u64>,
+) -> u32 {
+    // SAFETY: the caller's promise.
+    unsafe { watch(node, query, Some(rate), id) }
+}
+
+/// # Safety
+/// The query's bytes are readable.
+unsafe fn watch(node: u64, query: Option<&AmphoraQuery>, rate: Option<f64>, id: Option<&mut u64>) -> u32 {
     with_node(node, |slot| {
         let query = given(query)?;
         // SAFETY: the caller's promise.
         let (prefix, area, exact) = (unsafe { name(query.prefix) }?, area(query)?, query.exact != 0);
-        started(
-            slot.client.watch(move |node| {
-                area.into_iter()
-                    .fold(if exact { node.watch(prefix) } else { node.watch_prefix(prefix) }, WatchRequest::within)
-            }),
-            id,
-        )
+        let request = move |node: amphora::Node| {
+            let request = if exact { node.watch(prefix) } else { node.watch_prefix(prefix) };
+            rate.into_iter().fold(area.into_iter().fold(request, WatchRequest::within), WatchRequest::rate)
+        };
+        started(slot.client.watch(request), id)
     })
 }
 

@@ -112,6 +112,31 @@ pub extern "C" fn amphora_move_to(node: u64, x: f64, y: f64) -> u32 {
     with_node(node, |slot| Ok(slot.client.move_to(x, y)?))
 }
 
+/// Caps what the node sends in a second, at 10,000 bytes or more; 0 lifts the cap. It may be called as soon as the node is created.
+#[unsafe(no_mangle)]
+pub extern "C" fn amphora_set_upload_budget(node: u64, bytes_per_second: u64) -> u32 {
+    with_node(node, |slot| Ok(slot.client.set_upload_budget(Some(bytes_per_second).filter(|bytes| *bytes > 0))?))
+}
+
+/// Says whether the player pays for each byte. If so, the node holds nothing for others, and leads a group only if
+/// nobody else can. It may be called as soon as the node is created.
+#[unsafe(no_mangle)]
+pub extern "C" fn amphora_set_metered(node: u64, metered: u32) -> u32 {
+    with_node(node, |slot| Ok(slot.client.set_metered(metered != 0)?))
+}
+
+/// The bytes a second that the node has lately sent and received. Both are 0 until it has joined.
+#[unsafe(no_mangle)]
+pub extern "C" fn amphora_traffic(node: u64, sent: Option<&mut u64>, received: Option<&mut u64>) -> u32 {
+    with_node(node, |slot| {
+        let (sent, received) = (given(sent)?, given(received)?);
+        let flows = slot.client.stats().map(|stats| stats.traffic).unwrap_or_default();
+        *sent = flows.values().map(|flow| flow.sent_per_second).sum();
+        *received = flows.values().map(|flow| flow.received_per_second).sum();
+        Ok(())
+    })
+}
+
 /// The node as it is now.
 #[unsafe(no_mangle)]
 pub extern "C" fn amphora_status(node: u64, status: Option<&mut AmphoraStatus>) -> u32 {

@@ -90,6 +90,22 @@ static void misuse(uint64_t node) {
     CHECK(amphora_leave(0) == AMPHORA_STALE_HANDLE && amphora_leave(node + 1000) == AMPHORA_STALE_HANDLE);
 }
 
+static void ration(uint64_t node) {
+    uint64_t id, sent = 0, received = 0;
+    CHECK(amphora_set_upload_budget(node, 60) == AMPHORA_BAD_REQUEST);
+    OK(amphora_set_upload_budget(node, 60000));
+    OK(amphora_set_metered(node, 1));
+    OK(amphora_watch_at_rate(node, &(AmphoraQuery){.prefix = text("/c/rationed")}, 2, &id));
+    await(node, AMPHORA_EVENT_SYNCED, id);
+    while (!sent || !received) {
+        OK(amphora_write(node, &(AmphoraWrite){.name = text("/c/rationed/x"), .value = text("x")}, AMPHORA_SAFE, NULL));
+        await(node, AMPHORA_EVENT_PUT, id);
+        OK(amphora_traffic(node, &sent, &received));
+    }
+    OK(amphora_set_metered(node, 0));
+    OK(amphora_set_upload_budget(node, 0));
+}
+
 int main(int count, char **arguments) {
     CHECK(count == 4);
     uint64_t node, id;
@@ -102,6 +118,7 @@ int main(int count, char **arguments) {
     OK(await(node, AMPHORA_EVENT_JOINED, 0).code);
     play(node);
     misuse(node);
+    ration(node);
     OK(amphora_leave(node));
     await(node, AMPHORA_EVENT_LEFT, 0);
     OK(amphora_destroy(node));

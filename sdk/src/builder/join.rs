@@ -1,9 +1,9 @@
 //! Joining a world: the folder, the port, enrolment, the store, and then the group.
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 
-use amphora_net::{Endpoint, EndpointConfig, Session, Tasks, is_loopback, resolve};
+use amphora_net::{Endpoint, EndpointConfig, Session, Tasks, Uplink, is_loopback, resolve};
 use amphora_peer::store::{MemoryStore, SqliteStore, Store};
 use amphora_peer::{Part, Peer, PeerConfig};
 use amphora_proto::{Error, Invite, Keypair, Result, Role, check_player_name};
@@ -24,9 +24,9 @@ impl NodeBuilder {
         let guard = tasks.guard();
         let invite = self.invite.clone()?;
         self.credentials.player.as_deref().map(check_player_name).transpose()?;
-        let (builder, world) = (self.clone(), invite.world);
+        let (builder, world, uplink) = (self.clone(), invite.world, self.uplink()?);
         let (key, claims) = tasks.blocking(move || builder.claim(world)).await??;
-        let endpoint = self.bind(&invite, &key, claims.folder.as_ref(), &tasks).await?;
+        let endpoint = self.bind(&invite, &key, claims.folder.as_ref(), uplink, &tasks).await?;
         let fixed_port = self.listen.is_some() || claims.folder.as_ref().is_some_and(|folder| folder.label.is_some());
         match self.enter(endpoint.clone(), invite, key, Arc::new(Mutex::new(claims))).await {
             Ok(node) => {
@@ -89,20 +89,24 @@ impl NodeBuilder {
         }
     }
 
-    async fn bind(&self, invite: &Invite, key: &Keypair, folder: Option<&Folder>, tasks: &Tasks) -> Result<Endpoint> {
-        let local = invite.addresses.iter().all(|address| is_loopback(address));
+    async fn bind(
+        &self,
+        invite: &Invite,
+        key: &Keypair,
+        folder: Option<&Folder>,
+        uplink: Uplink,
+        tasks: &Tasks,
+    ) -> Result<Endpoint> {
         let listen = match &self.listen {
             Some(address) => socket(address).await?,
-            None if local && invite.addresses.iter().all(|address| address.starts_with('[')) => {
-                (std::net::Ipv6Addr::LOCALHOST, 0).into()
-            }
-            None => (if local { Ipv4Addr::LOCALHOST } else { Ipv4Addr::UNSPECIFIED }, 0).into(),
+            None => SocketAddr::new(interface_for(&invite.addresses), 0),
         };
         self.advertise.iter().try_for_each(|address| check_advertised(address))?;
         let bind = |listen, insists| {
             let (advertise, conditioner, wall_clock) =
                 (self.advertise.clone(), self.conditioner.clone(), self.wall_clock.clone());
-            Endpoint::bind(
+            Endpoint::bind_behind(
+                uplink.clone(),
                 EndpointConfig {
                     key: key.clone(),
                     world: invite.world,
@@ -110,7 +114,7 @@ impl NodeBuilder {
                     insists,
                     advertise,
                     directory: false,
-                    holder: !matches!(self.credentials.operator, Some((_, Role::Operator))),
+                    holder: !uplink.is_metered() && !matches!(self.credentials.operator, Some((_, Role::Operator))),
                     conditioner,
                     wall_clock,
                 },
@@ -119,8 +123,10 @@ impl NodeBuilder {
         };
         // Others still know the port that it had.
         let former = folder.and_then(|folder| folder.label.as_ref()?.listen.as_ref()?.parse::<SocketAddr>().ok());
-        if let Some(former) = former.filter(|former| listen.port() == 0 && former.ip() == listen.ip())
-            && let Ok(endpoint) = bind(former, false).await
+        let same_place =
+            |former: IpAddr| former == listen.ip() || (former.is_unspecified() && listen.ip().is_unspecified());
+        if let Some(former) = former.filter(|former| listen.port() == 0 && same_place(former.ip()))
+            && let Ok(endpoint) = bind(SocketAddr::new(listen.ip(), former.port()), false).await
         {
             return Ok(endpoint);
         }
@@ -156,6 +162,7 @@ impl NodeBuilder {
             Role::Keeper if self.position.is_some() => {
                 return Err(Error::BadRequest("a keeper has no position".into()));
             }
+            Role::Keeper if session.endpoint.uplink().is_metered() => return Err(crate::uplink::metered_keeper()),
             Role::Keeper => Part::Keeper,
             Role::Operator | Role::Directory => Part::Observer,
             Role::Player | Role::Studio => Part::Player(bounds.check(self.position.unwrap_or(bounds.centre()))?),
@@ -209,6 +216,15 @@ impl NodeBuilder {
             cache_file: folder.map(|folder| folder.file("cache")),
             cache_bytes,
         })
+    }
+}
+
+/// Where to listen among nodes at these addresses: on loopback if they all are, and otherwise everywhere.
+pub(crate) fn interface_for(addresses: &[String]) -> IpAddr {
+    match addresses.iter().all(|address| is_loopback(address)) {
+        true if addresses.iter().all(|address| address.starts_with('[')) => Ipv6Addr::LOCALHOST.into(),
+        true => Ipv4Addr::LOCALHOST.into(),
+        false => Ipv6Addr::UNSPECIFIED.into(),
     }
 }
 

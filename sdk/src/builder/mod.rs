@@ -7,10 +7,10 @@ use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use amphora_net::{Conditioner, Credentials, WallClock};
+use amphora_net::{Conditioner, Credentials, Uplink, WallClock};
 use amphora_peer::store::Store;
 use amphora_proto::{Error, Invite, OperatorToken, Position, Result, Role};
-pub(crate) use join::{check_advertised, socket};
+pub(crate) use join::{check_advertised, interface_for, socket};
 
 use crate::Node;
 
@@ -53,6 +53,10 @@ pub struct NodeBuilder {
     advertise: Vec<String>,
     space: Option<u64>,
     cache: Option<u64>,
+    upload_budget: Option<u64>,
+    metered: bool,
+    /// One that the node shares, or that its owner keeps a hold of. It has had the two settings above.
+    pub(crate) uplink: Option<Uplink>,
     timeout: Duration,
     conditioner: Option<Conditioner>,
     pub(crate) wall_clock: WallClock,
@@ -81,6 +85,9 @@ impl NodeBuilder {
             advertise: Vec::new(),
             space: None,
             cache: None,
+            upload_budget: None,
+            metered: false,
+            uplink: None,
             timeout: Duration::from_secs(10),
             conditioner: None,
             wall_clock: WallClock::default(),
@@ -126,7 +133,7 @@ impl NodeBuilder {
     }
 
     /// The `host:port` to listen on. The default is a free port: on loopback if the invite points
-    /// there, else on every interface.
+    /// there, else on every interface, for IPv4 and IPv6, which is what `[::]:PORT` stands for.
     ///
     /// QUIC can keep the port of a node that ran for less than 32 s until those are up. A join in the same process waits for that.
     pub fn listen(mut self, address: impl Into<String>) -> Self {
@@ -151,6 +158,30 @@ impl NodeBuilder {
     pub fn cache(mut self, bytes: u64) -> Self {
         self.cache = Some(bytes);
         self
+    }
+
+    /// The most that the node sends in a second, headers included; at least 10,000. The game's calls come first, and
+    /// repair and large values get what is left. With or without it, those yield to the game's own packets.
+    pub fn upload_budget(mut self, bytes_per_second: u64) -> Self {
+        self.upload_budget = Some(bytes_per_second);
+        self
+    }
+
+    /// For a connection that is paid for by the byte. The node holds nothing, fetches nothing for others,
+    /// and leads a group only if nobody else can. Its own calls and watches work as ever.
+    pub fn metered(mut self, metered: bool) -> Self {
+        self.metered = metered;
+        self
+    }
+
+    /// The node's uplink, which is a new one unless it has been given one.
+    pub(crate) fn uplink(&self) -> Result<Uplink> {
+        if let Some(uplink) = &self.uplink {
+            return Ok(uplink.clone());
+        }
+        let uplink = Uplink::default();
+        uplink.set_metered(self.metered);
+        uplink.set_budget(self.upload_budget).map(|()| uplink)
     }
 
     /// The deadline of the join, and the default for every call: 10 s. For a large value, the longest time without progress.

@@ -5,13 +5,13 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use amphora_directory::{Member, MemberConfig, Start};
-use amphora_net::{Conditioner, Endpoint, EndpointConfig, Tasks, WallClock, is_loopback};
+use amphora_net::{Conditioner, Endpoint, EndpointConfig, Tasks, Uplink, WallClock};
 use amphora_proto::{Error, Keypair, OperatorToken, Result, Role, WorldFile};
 use tokio::sync::watch;
 
 use super::Directory;
 use super::token::{TOKEN, keep_token, save, token};
-use crate::builder::{check_advertised, socket};
+use crate::builder::{check_advertised, interface_for, socket};
 use crate::folder::{DATABASE, Folder, Kind};
 use crate::{Node, NodeBuilder, files};
 
@@ -29,6 +29,7 @@ pub struct DirectoryBuilder {
     keeper: bool,
     keeper_listen: Option<String>,
     join: Option<String>,
+    upload_budget: Option<u64>,
     conditioner: Option<Conditioner>,
     pub(crate) wall_clock: WallClock,
     pub(crate) snapshot_every: u64,
@@ -45,6 +46,7 @@ impl DirectoryBuilder {
             keeper: true,
             keeper_listen: None,
             join: None,
+            upload_budget: None,
             conditioner: None,
             wall_clock: WallClock::default(),
             snapshot_every: 20_000,
@@ -60,7 +62,7 @@ impl DirectoryBuilder {
 
     /// The `host:port` to listen on. The default is where it listened last; for a new world, a free
     /// port from 20000 to 24999 on loopback, or with [`advertise`](Self::advertise), that port on
-    /// every interface.
+    /// every interface, for IPv4 and IPv6, which is what `[::]:PORT` stands for.
     pub fn listen(mut self, address: impl Into<String>) -> Self {
         self.listen = Some(address.into());
         self
@@ -90,6 +92,12 @@ impl DirectoryBuilder {
         self
     }
 
+    /// The most that the member, its relay and its keeper send in a second together, as in [`NodeBuilder::upload_budget`].
+    pub fn upload_budget(mut self, bytes_per_second: u64) -> Self {
+        self.upload_budget = Some(bytes_per_second);
+        self
+    }
+
     /// Runs the member's links, and its keeper's, through a conditioner.
     pub fn conditioner(mut self, conditioner: Conditioner) -> Self {
         self.conditioner = Some(conditioner);
@@ -101,6 +109,8 @@ impl DirectoryBuilder {
     pub async fn start(mut self) -> Result<Directory> {
         let tasks = Tasks::new();
         let guard = tasks.guard();
+        let uplink = Uplink::default();
+        uplink.set_budget(self.upload_budget)?;
         let mut folder = Folder::open(&self.data, Kind::Directory)?;
         let (key, start) = self.plan(&folder)?;
         folder.check_world(key.id())?;
@@ -122,7 +132,7 @@ impl DirectoryBuilder {
             conditioner,
             wall_clock,
         };
-        let endpoint = Endpoint::bind(config, tasks.clone()).await?;
+        let endpoint = Endpoint::bind_behind(uplink, config, tasks.clone()).await?;
 
         folder.create()?;
         if folder.label.is_none() {
@@ -194,15 +204,10 @@ impl DirectoryBuilder {
 
     async fn address(&self, folder: &Folder) -> Result<SocketAddr> {
         let former = folder.label.as_ref().and_then(|label| label.listen.as_ref()?.parse::<SocketAddr>().ok());
-        let advertised = self
-            .advertise
-            .first()
-            .and_then(|address| Some((is_loopback(address), address.rsplit_once(':')?.1.parse().ok()?)));
-        let wanted = match (&self.listen, advertised) {
+        let port = self.advertise.first().and_then(|address| address.rsplit_once(':')?.1.parse().ok());
+        let wanted = match (&self.listen, port) {
             (Some(address), _) => socket(address).await?,
-            (None, Some((local, port))) => {
-                (if local { Ipv4Addr::LOCALHOST } else { Ipv4Addr::UNSPECIFIED }, port).into()
-            }
+            (None, Some(port)) => SocketAddr::new(interface_for(&self.advertise), port),
             (None, None) => former.unwrap_or((Ipv4Addr::LOCALHOST, 0).into()),
         };
         Ok(SocketAddr::new(
@@ -227,7 +232,7 @@ impl DirectoryBuilder {
         for host in self.advertise.iter().filter_map(|address| Some(address.rsplit_once(':')?.0)) {
             builder = builder.advertise(format!("{host}:0"));
         }
-        builder.wall_clock = self.wall_clock.clone();
+        (builder.wall_clock, builder.uplink) = (self.wall_clock.clone(), Some(endpoint.uplink().clone()));
         let builder = if self.keeper { builder.data(folder.file("keeper")) } else { builder };
         self.conditioner.iter().cloned().fold(builder, NodeBuilder::conditioner)
     }

@@ -49,6 +49,11 @@ impl Directory {
         self.endpoint.contact(self.endpoint.id()).addresses
     }
 
+    /// Where it listens.
+    pub fn socket(&self) -> std::net::SocketAddr {
+        self.endpoint.socket()
+    }
+
     /// Whether only this machine can reach it.
     pub fn is_local(&self) -> bool {
         self.addresses().iter().all(|address| is_loopback(address))

@@ -41,6 +41,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
+use amphora_net::Uplink;
 use amphora_proto::{Error, Position, Result};
 use futures::FutureExt;
 pub use reply::{Id, Polled, Reply};
@@ -49,7 +50,7 @@ use worker::{Job, Output, Shared};
 #[cfg(feature = "local-world")]
 pub use world::BackgroundWorld;
 
-use crate::{Node, NodeBuilder, Status, WatchRequest};
+use crate::{Node, NodeBuilder, Stats, Status, Upload, WatchRequest};
 
 /// Calls whose results have not been polled.
 const CALLS: usize = 4096;
@@ -69,13 +70,17 @@ pub struct Client {
     /// Dropping an entry ends its watch.
     watches: HashMap<Id, oneshot::Sender<()>>,
     last_id: u64,
+    /// So that it can be set before the node has joined. None if the builder's settings are wrong, which the join will say.
+    uplink: Option<Uplink>,
     thread: Option<JoinHandle<()>>,
 }
 
 impl Client {
     /// Starts to join, and returns at once. [`Polled::Joined`] tells how it went. Calls may be made
     /// before that: they wait for the join, and fail with its error if it fails.
-    pub fn start(builder: NodeBuilder) -> Result<Self> {
+    pub fn start(mut builder: NodeBuilder) -> Result<Self> {
+        let uplink = builder.uplink().ok();
+        builder.uplink.clone_from(&uplink);
         let ((jobs, queued), (leave, leaving), (output, outputs)) =
             (mpsc::channel(CALLS), oneshot::channel(), mpsc::channel(CALLS + NEWS + 2));
         let shared = Arc::new(Shared::new(output, NEWS));
@@ -95,6 +100,7 @@ impl Client {
             calls: Arc::new(Semaphore::new(CALLS)),
             watches: HashMap::new(),
             last_id: 0,
+            uplink,
             thread: Some(thread),
         })
     }
@@ -144,6 +150,30 @@ impl Client {
     /// and is dropped with a warning if it turns out to be outside the world.
     pub fn move_to(&self, x: f64, y: f64) -> Result<()> {
         self.shared.move_to(Position::new(x, y))
+    }
+
+    /// As [`Node::set_upload_budget`], and it holds from now even if the join has yet to finish.
+    pub fn set_upload_budget(&self, bytes_per_second: Option<u64>) -> Result<()> {
+        self.uplink.iter().try_for_each(|uplink| uplink.set_budget(bytes_per_second))
+    }
+
+    /// As [`Node::set_metered`], and it holds from now even if the join has yet to finish.
+    pub fn set_metered(&self, metered: bool) -> Result<()> {
+        match self.shared.node() {
+            Some(node) => node.set_metered(metered)?,
+            None => self.uplink.iter().for_each(|uplink| uplink.set_metered(metered)),
+        }
+        Ok(())
+    }
+
+    /// The node's counts, with what it sends and receives in a second; none until it has joined.
+    pub fn stats(&self) -> Option<Stats> {
+        self.shared.node().map(|node| node.stats())
+    }
+
+    /// As [`Node::uploads`].
+    pub fn uploads(&self) -> Vec<Upload> {
+        self.shared.node().map(|node| node.uploads()).unwrap_or_default()
     }
 
     /// The node's status; none until it has joined.

@@ -91,15 +91,15 @@ impl Cluster {
     /// Each object is held by all its holders and no other node, at one version in every tier.
     pub async fn check_copies(&self) -> Result<(), String> {
         let (copies, nodes) = (self.copies().await?, self.holders());
+        let statuses: Vec<_> = nodes.iter().map(Node::status).filter(|status| !status.metered).collect();
+        let tier = |shard: Shard| {
+            statuses.iter().filter(|status| shard.space.group().is_none_or(|group| status.group == Some(group))).count()
+        };
         for ((shard, name), held) in &copies {
             let (node, first) = &held[0];
-            let tier = shard
-                .space
-                .group()
-                .map_or(nodes.len(), |group| nodes.iter().filter(|node| node.status().group == Some(group)).count());
             let actual: BTreeSet<NodeId> = held.iter().map(|(node, _)| node.peer().id()).collect();
             let expected: BTreeSet<NodeId> = node.peer().holders(*shard).into_iter().collect();
-            ensure(actual == expected && actual.len() == tier.min(node.settings().replicas), || {
+            ensure(actual == expected && actual.len() == tier(*shard).min(node.settings().replicas), || {
                 format!("{name} in {:?} is on {actual:?}, and belongs on {expected:?}", shard.space)
             })?;
             ensure(held.iter().all(|(_, other)| other.version == first.version), || {
@@ -110,7 +110,7 @@ impl Cluster {
             })?;
             // A group that has lost an object with no position has no way to find it again.
             let owed = |place: &&Shard| first.live && (place.space == Space::Names || first.position.is_some());
-            for place in first.places.iter().filter(owed) {
+            for place in first.places.iter().filter(owed).filter(|place| tier(**place) > 0) {
                 let there = copies.get(&(*place, name.clone())).map(|held| held[0].1.version);
                 ensure(there == Some(first.version), || {
                     format!(

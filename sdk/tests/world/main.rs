@@ -1,6 +1,7 @@
 //! Whole worlds in one process, over real sockets and disks.
 #![allow(clippy::unwrap_used)]
 
+mod allowance;
 mod backups;
 mod basics;
 mod copies;
@@ -13,6 +14,8 @@ mod groups;
 mod guarded;
 mod large;
 mod polled;
+mod rewrites;
+mod slow_links;
 mod trust;
 mod watching;
 
@@ -20,7 +23,7 @@ use std::time::Duration;
 
 use amphora::testing::proto::{Draft, Record, Version, wire};
 use amphora::testing::{Cluster, Layout, peer};
-use amphora::{Bytes, Name, Node, Position, ReadMode};
+use amphora::{Bytes, Name, Node, Position, Purpose, ReadMode};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
@@ -103,6 +106,22 @@ fn holders(cluster: &Cluster, uri: &str) -> Vec<usize> {
         .iter()
         .filter_map(|id| cluster.index_of(id))
         .collect()
+}
+
+/// What a node has sent for one purpose, with the packets' headers.
+fn sent(node: &Node, purpose: Purpose) -> u64 {
+    node.stats().traffic[&purpose].sent
+}
+
+/// The same for all players and keepers together.
+fn sent_by_all(cluster: &Cluster, purpose: Purpose) -> u64 {
+    cluster.live().into_iter().map(|(_, node)| node).chain(cluster.keepers()).map(|node| sent(&node, purpose)).sum()
+}
+
+fn noise(length: usize) -> Bytes {
+    let mut bytes = vec![0; length];
+    random().fill(&mut bytes[..]);
+    bytes.into()
 }
 
 /// A record as a client that skips the SDK's checks would sign it.

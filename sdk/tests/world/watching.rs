@@ -7,21 +7,21 @@ use amphora::{Area, Change, Watch};
 use crate::*;
 
 /// What a game would make of a watch.
-struct Mirror {
+pub(crate) struct Mirror {
     watch: Watch,
     objects: BTreeMap<String, Bytes>,
     synced: bool,
     resets: usize,
-    changes: usize,
+    pub(crate) changes: usize,
 }
 
 impl Mirror {
-    async fn of(request: amphora::WatchRequest) -> Self {
+    pub(crate) async fn of(request: amphora::WatchRequest) -> Self {
         Self { watch: request.await.unwrap(), objects: BTreeMap::new(), synced: false, resets: 0, changes: 0 }
     }
 
     /// Reads until the snapshot is complete and the view is exactly this.
-    async fn comes_to(&mut self, expected: &[(&str, &str)]) {
+    pub(crate) async fn comes_to(&mut self, expected: &[(&str, &str)]) {
         let expected: BTreeMap<_, _> =
             expected.iter().map(|(name, value)| (name.to_string(), Bytes::from(value.to_string()))).collect();
         while !self.synced || self.objects != expected {

@@ -21,6 +21,16 @@ namespace Amphora
                 var native = options.ToNative(pins);
                 Native.Check(Native.amphora_create(ref native, out handle));
             }
+            try
+            {
+                SetMetered(options.Metered);
+                SetUploadBudget(options.UploadBudget);
+            }
+            catch (AmphoraException)
+            {
+                Native.amphora_destroy(handle);
+                throw;
+            }
             AppDomain.CurrentDomain.DomainUnload += OnUnload;
             AppDomain.CurrentDomain.ProcessExit += OnUnload;
         }
@@ -48,6 +58,17 @@ namespace Amphora
 
         public void MoveTo(double x, double y) => Native.Check(Native.amphora_move_to(handle, x, y));
 
+        /// <summary>Caps the bytes that the node sends in a second. Null lifts the cap.</summary>
+        public void SetUploadBudget(ulong? bytesPerSecond) =>
+            // The library takes 0 for none, so a 0 that is given must stay an error.
+            Native.Check(Native.amphora_set_upload_budget(handle, bytesPerSecond.HasValue ? Math.Max(bytesPerSecond.Value, 1) : 0));
+
+        /// <summary>Says whether the player pays for each byte, so that the node should hold nothing for others.</summary>
+        public void SetMetered(bool metered) => Native.Check(Native.amphora_set_metered(handle, metered ? 1u : 0u));
+
+        /// <summary>The bytes a second that the node has lately sent and received.</summary>
+        public void GetTraffic(out ulong sent, out ulong received) => Native.Check(Native.amphora_traffic(handle, out sent, out received));
+
         public ulong Put(string name, byte[] value, Mode mode = Mode.Fast) => Write(new Write { Name = name, Value = value }, mode);
 
         public ulong Delete(string name, Mode mode = Mode.Fast) => Write(new Write { Action = WriteAction.Delete, Name = name }, mode);
@@ -74,7 +95,9 @@ namespace Amphora
         public ulong Watch(Query query) => Start((Native.Pins pins, out ulong id) =>
         {
             var native = query.ToNative(pins);
-            return Native.amphora_watch(handle, ref native, out id);
+            return query.Rate.HasValue
+                ? Native.amphora_watch_at_rate(handle, ref native, query.Rate.Value, out id)
+                : Native.amphora_watch(handle, ref native, out id);
         });
 
         public void Unwatch(ulong watch) => Native.Check(Native.amphora_unwatch(handle, watch));

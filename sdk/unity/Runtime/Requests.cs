@@ -30,6 +30,10 @@ namespace Amphora
         /// <summary>The bytes to offer for other players' objects.</summary>
         public ulong? Space;
         public TimeSpan? Timeout;
+        /// <summary>The most bytes that the node sends in a second; at least 10,000.</summary>
+        public ulong? UploadBudget;
+        /// <summary>Whether the player pays for each byte, so that the node should hold nothing for others.</summary>
+        public bool Metered;
 
         internal Native.Options ToNative(Native.Pins pins) => new Native.Options
         {
@@ -83,6 +87,8 @@ namespace Amphora
         /// <summary>For a list, the size of the page, and the cursor of the one before.</summary>
         public uint? Limit;
         public string Cursor;
+        /// <summary>For a watch, only the newest version of each name, at most so many times a second.</summary>
+        public double? Rate;
 
         internal Native.Query ToNative(Native.Pins pins) => new Native.Query
         {

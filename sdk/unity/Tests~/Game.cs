@@ -59,6 +59,19 @@ public sealed class Game : MarshalByRefObject
         Await(node, EventKind.Done, node.Commit(take), Code.Conflict);
         Throws(Code.BadName, () => node.Get("no slash"));
         Check(node.Status.Connected && node.Status.Members > 0, "the status");
+
+        Throws(Code.BadRequest, () => node.SetUploadBudget(0));
+        node.SetUploadBudget(60000);
+        node.SetMetered(true);
+        var calm = node.Watch(new Query { Prefix = "/cs/calm", Rate = 2 });
+        Await(node, EventKind.Synced, calm);
+        for (ulong sent = 0, received = 0; sent == 0 || received == 0; node.GetTraffic(out sent, out received))
+        {
+            node.Put("/cs/calm/x", new byte[1], Mode.Safe);
+            Check(Await(node, EventKind.Put, calm).Objects[0].Size == 1, "a watch with a rate");
+        }
+        node.SetMetered(false);
+        node.SetUploadBudget(null);
     }
 
     /// <summary>Runs in a domain of its own, and forgets its node as a script might.</summary>

@@ -21,6 +21,8 @@ use crate::{Part, Peer};
 const TURN: Duration = Duration::from_millis(1000);
 /// Writes in flight make holders differ all the time, so a turn that had much to compare puts off the next.
 const TURN_PER_STUB: Duration = Duration::from_micros(500);
+/// So does one that met rewrites on their way, as it is sure to again.
+const TURN_AMONG_REWRITES: Duration = Duration::from_secs(4);
 const LONGEST_TURN: Duration = Duration::from_secs(30);
 /// Lets the changes of one join or leave arrive together.
 const SETTLE: Duration = Duration::from_millis(20);
@@ -87,6 +89,7 @@ pub(super) async fn run(peer: Arc<Peer>) {
         peer.repairs.caught_up.send_if_modified(|caught_up| std::mem::replace(caught_up, !behind) == behind);
         if Instant::now() >= next_turn {
             let earned = (TURN_PER_STUB * peer.repairs.compared.swap(0, Ordering::Relaxed)).min(LONGEST_TURN);
+            let earned = earned.max(TURN_AMONG_REWRITES * peer.repairs.premature.swap(false, Ordering::Relaxed).into());
             next_turn = Instant::now() + earned.max(peer.lag().stretch(TURN));
             if earned < TURN {
                 rounds.plan_turn(&mut plan);

@@ -16,7 +16,7 @@ impl Rounds {
         // When many join at once, a slot's former holders are these rather than its present ones.
         let nearby = self.overlay.closest_players(overlay_key(own), 2 * session.world().settings.replicas);
         // With no ready holder to learn from, a slot is taken to be empty. A small island must not think so.
-        let mainland = session.directory_is_up() || 2 * self.overlay.len() > session.population();
+        let mainland = session.directory_is_up() || 2 * self.overlay.len() > session.holders();
         for (shard, holders) in self.duties.iter().filter(|(shard, _)| !peer.readiness.lock().covers(*shard)) {
             let (progress, in_group) =
                 (self.progress.entry((*shard, false)).or_default(), shard.space.group().is_some());
@@ -84,7 +84,9 @@ impl Rounds {
                 continue;
             };
             let missing: Vec<_> = seats.nodes.iter().filter(|node| progress.synced.get(*node) != Some(&true)).collect();
-            if missing.is_empty() && seats.nodes.len() >= seats.need && self.peer.drop_shard(shard, held).await.is_ok()
+            if missing.is_empty()
+                && seats.nodes.len() >= seats.need.max(1)
+                && self.peer.drop_shard(shard, held).await.is_ok()
             {
                 continue;
             }

@@ -1,0 +1,87 @@
+//! Raft's messages between members. Each carries world time, so every member has the leader's.
+
+use std::time::Duration;
+
+use amphora_net::{Caller, Endpoint, Lane, within};
+use amphora_proto::wire::raft_client::RaftClient;
+use amphora_proto::wire::raft_server;
+use amphora_proto::{Error, NodeId, Role, WorldTime, status, wire};
+use openraft::raft::{AppendEntriesRequest, InstallSnapshotRequest, VoteRequest};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
+use tonic::{Request, Response, Status};
+
+use crate::raft::{Raft, Types};
+
+/// A message this long is part of a member's catching up. The entries that keep time are far shorter.
+const SUBSTANTIAL: usize = 4096;
+
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Call {
+    Append(AppendEntriesRequest<Types>),
+    Vote(VoteRequest<u64>),
+    Snapshot(InstallSnapshotRequest<Types>),
+}
+
+fn pack(endpoint: &Endpoint, body: &impl Serialize) -> Result<wire::RaftMessage, Error> {
+    let body = postcard::to_stdvec(body).map_err(|error| Error::Local(error.to_string()))?;
+    let clock = endpoint.clock();
+    Ok(wire::RaftMessage { body: body.into(), time: if clock.is_set() { clock.now().0 } else { 0 } })
+}
+
+fn unpack<T: DeserializeOwned>(endpoint: &Endpoint, message: &wire::RaftMessage) -> Result<T, Error> {
+    if message.time != 0 {
+        endpoint.clock().advance(WorldTime(message.time));
+    }
+    postcard::from_bytes(&message.body).map_err(|_| Error::malformed("a Raft message"))
+}
+
+pub(crate) async fn deliver<T: DeserializeOwned>(
+    endpoint: &Endpoint,
+    member: NodeId,
+    call: Call,
+    ttl: Duration,
+) -> Result<T, Error> {
+    let mut client = RaftClient::new(endpoint.channel(member, Lane::Play).await?);
+    unpack(endpoint, &within(ttl, client.deliver(pack(endpoint, &call)?)).await?)
+}
+
+/// Sends a large message at the pace that the game leaves. It fails only after `patience` without progress.
+pub(crate) async fn haul<T: DeserializeOwned>(
+    endpoint: &Endpoint,
+    member: NodeId,
+    call: Call,
+    patience: Duration,
+) -> Result<T, Error> {
+    let channel = endpoint.channel(member, Lane::Bulk).await?;
+    let (progress, mut client) = (channel.progress(), RaftClient::new(channel));
+    let reply = progress.while_moving(patience, client.deliver(pack(endpoint, &call)?)).await;
+    let reply = reply.ok_or_else(|| Error::OutcomeUnknown(format!("no progress for {patience:.1?}")))?;
+    unpack(endpoint, reply.map_err(status::from_status)?.get_ref())
+}
+
+pub(crate) struct RaftService {
+    pub(crate) raft: Raft,
+    pub(crate) endpoint: Endpoint,
+    /// Told whenever a good part of the log or of a snapshot has come.
+    pub(crate) fed: watch::Sender<()>,
+}
+
+#[tonic::async_trait]
+impl raft_server::Raft for RaftService {
+    async fn deliver(&self, request: Request<wire::RaftMessage>) -> Result<Response<wire::RaftMessage>, Status> {
+        let serve = async {
+            if Caller::of(&request)?.certificate()?.role != Role::Directory {
+                return Err(Error::Forbidden("only a member of the directory takes part in Raft".into()));
+            }
+            self.fed.send_if_modified(|()| request.get_ref().body.len() >= SUBSTANTIAL);
+            match unpack(&self.endpoint, request.get_ref())? {
+                Call::Append(request) => pack(&self.endpoint, &self.raft.append_entries(request).await),
+                Call::Vote(request) => pack(&self.endpoint, &self.raft.vote(request).await),
+                Call::Snapshot(request) => pack(&self.endpoint, &self.raft.install_snapshot(request).await),
+            }
+        };
+        serve.await.map(Response::new).map_err(status::to_status)
+    }
+}

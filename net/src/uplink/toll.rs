@@ -1,0 +1,85 @@
+//! What one stream pays the uplink: its bytes are counted, and wait for the budget.
+
+use std::task::{Context, Poll};
+use std::time::Instant;
+
+use super::{HEADERS, PACKET, State, Uplink, on_the_wire};
+use crate::Purpose;
+use crate::alarm::Alarm;
+
+/// A stream has named its protocol within this many bytes.
+const OPENING: usize = 128;
+
+/// Which of a connection's streams pay.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Payer {
+    /// The connection does not cross the uplink, or a relay behind the same uplink pays for it.
+    Nobody,
+    /// All but circuits, which carry connections that pay for themselves.
+    Node,
+    /// Circuits too.
+    Relay,
+}
+
+pub(crate) struct Toll {
+    uplink: Uplink,
+    payer: Payer,
+    purpose: Option<Purpose>,
+    /// Bytes that have been searched for the protocol's name.
+    searched: usize,
+    /// Bytes that the budget has granted, and from when.
+    granted: Option<(usize, Instant)>,
+    alarm: Alarm,
+}
+
+impl Toll {
+    pub(crate) fn new(uplink: Uplink, payer: Payer) -> Self {
+        Self { uplink, payer, purpose: None, searched: 0, granted: None, alarm: Alarm::default() }
+    }
+
+    fn pays(&self) -> Option<Purpose> {
+        match (self.payer, self.purpose) {
+            (Payer::Nobody, _) | (Payer::Node, Some(Purpose::Relay)) => None,
+            (_, purpose) => Some(purpose.unwrap_or(Purpose::Discovery)),
+        }
+    }
+
+    /// How many of these bytes may be written now.
+    pub(crate) fn poll_admit(&mut self, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<usize> {
+        if self.purpose.is_none() && self.searched < OPENING {
+            self.purpose = Purpose::named_in(&bytes[..bytes.len().min(OPENING)]);
+        }
+        let Some(purpose) = self.pays() else { return Poll::Ready(bytes.len()) };
+        let mut state = self.uplink.0.state.lock();
+        let Some(budget) = &mut state.budget else { return Poll::Ready(bytes.len()) };
+        let (now, yielded) = (Instant::now(), matches!(purpose, Purpose::Large | Purpose::Snapshot | Purpose::Repair));
+        let (granted, from) = *self.granted.get_or_insert_with(|| {
+            let portion = bytes.len().min(budget.portion());
+            (portion, budget.reserve(on_the_wire(portion), yielded, now))
+        });
+        drop(state);
+        if from > now {
+            self.alarm.set(from, cx);
+            return Poll::Pending;
+        }
+        Poll::Ready(granted.min(bytes.len()))
+    }
+
+    pub(crate) fn sent(&mut self, count: usize) {
+        (self.granted, self.searched) = (None, self.searched.saturating_add(count));
+        if let Some(purpose) = self.pays() {
+            self.uplink.0.state.lock().flows.count(purpose, on_the_wire(count), 0, Instant::now());
+        }
+    }
+
+    /// Counts what was read, and the acknowledgements that QUIC sends for it: one for every two packets.
+    pub(crate) fn received(&self, count: usize) {
+        let Some(purpose) = self.pays() else { return };
+        let (acknowledgements, now) = (HEADERS * count.div_ceil(2 * PACKET), Instant::now());
+        let State { flows, budget, .. } = &mut *self.uplink.0.state.lock();
+        flows.count(purpose, acknowledgements, on_the_wire(count), now);
+        if let Some(budget) = budget {
+            budget.reserve(acknowledgements, false, now);
+        }
+    }
+}

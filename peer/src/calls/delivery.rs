@@ -1,0 +1,209 @@
+//! One record on its way to its holders.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use amphora_net::Lane;
+use amphora_proto::wire::Tiers;
+use amphora_proto::wire::request::Op;
+use amphora_proto::{Error, NodeId, Record, Result, Space, Verifier, Version, wire};
+use tokio::time::{Instant, timeout_at};
+
+use super::Written;
+use crate::canvass::Canvass;
+use crate::quorum::{Mark, Poll, Seats};
+use crate::repair::Chore;
+use crate::{Peer, WriteMode};
+
+/// How long the holders that a write did not wait for are still pursued.
+const FOLLOW_THROUGH: Duration = Duration::from_secs(6);
+/// While the directory is down, a group that gives no majority for this long has no super-peer to
+/// mend it, and the overlay alone carries the write.
+const LEADERLESS: Duration = Duration::from_secs(1);
+
+/// How a record travels.
+#[derive(Clone, Copy)]
+pub(super) struct Terms {
+    pub(super) mode: WriteMode,
+    pub(super) lane: Lane,
+    /// Whether its writer is rewriting the name.
+    pub(super) rewrite: bool,
+    /// The one holder in the overlay that is to get it, unless that is slow. The others get a later version.
+    pub(super) witness: Option<NodeId>,
+}
+
+impl From<WriteMode> for Terms {
+    fn from(mode: WriteMode) -> Self {
+        Self { mode, lane: Lane::Play, rewrite: false, witness: None }
+    }
+}
+
+pub(super) struct Delivered {
+    pub(super) written: Written,
+    /// The highest version that a holder has above it.
+    pub(super) higher: Option<Version>,
+    /// Whether it has gone to its witness alone.
+    pub(super) witnessed: bool,
+}
+
+/// Sends a record to its holders, and returns when its mode is satisfied.
+pub(super) async fn deliver(peer: &Arc<Peer>, record: Record, terms: Terms, deadline: Instant) -> Result<Delivered> {
+    let busy = || Error::Unavailable("the holders are too slow for the writes that are already on their way".into());
+    let permit = timeout_at(deadline, peer.calls.deliveries.clone().acquire_owned()).await;
+    let permit = permit.map_err(|_| busy())?.map_err(|_| busy())?;
+    let mut places = peer.session.world().places(&record);
+    let first = *places.first().ok_or_else(|| Error::Unavailable("this node is in no group".into()))?;
+    if first.space.group().is_some() && peer.seats(first) == Some(Seats::VACANT) {
+        return Err(Error::Unavailable("every member of the group is metered, so it holds nothing".into()));
+    }
+    let Terms { mode, lane, rewrite, witness } = terms;
+    let put =
+        wire::Put { record: Some(record.to_wire()), sync: mode == WriteMode::Safe, rewrite, ..Default::default() };
+    places.truncate(if witness.is_some() { 1 } else { places.len() });
+    let mut canvass = Canvass::new(peer, lane, places, Op::Put(put));
+    if let Some(witness) = witness {
+        canvass = canvass.starting_with(witness, peer.detector.hedge());
+    }
+    let mut delivery = Delivery {
+        peer: peer.clone(),
+        record,
+        canvass,
+        witness,
+        stored: false,
+        shared: false,
+        returned: false,
+        higher: None,
+    };
+    let written = delivery.reach(mode, deadline).await?;
+    let delivered = Delivered { written, higher: delivery.higher, witnessed: delivery.is_witnessed() };
+    if !delivery.is_complete() {
+        peer.tasks().spawn(async move {
+            delivery.follow_through().await;
+            drop(permit);
+        });
+    }
+    Ok(delivered)
+}
+
+struct Delivery {
+    peer: Arc<Peer>,
+    record: Record,
+    canvass: Canvass,
+    /// None once anyone else has been asked.
+    witness: Option<NodeId>,
+    /// Whether any node has taken it, and whether another node has taken its content.
+    stored: bool,
+    shared: bool,
+    /// Whether its caller has been told that it is written.
+    returned: bool,
+    /// The highest version that a holder has above it.
+    higher: Option<Version>,
+}
+
+impl Delivery {
+    async fn step(&mut self) {
+        let Some(answer) = self.canvass.next().await else {
+            self.witness = None;
+            self.canvass.widen();
+            let places = self.peer.session.world().places(&self.record);
+            // A record for a group alone has no place while the map is empty.
+            if !places.is_empty() {
+                self.canvass.retarget(places);
+            }
+            return;
+        };
+        self.canvass.count(&answer, false);
+        self.stored = true;
+        self.shared |=
+            answer.node != self.peer.id() && answer.standings.iter().any(|(shard, _)| shard.space != Space::Tiles);
+        let plausible = |version: &Version| {
+            *version > self.record.version() && version.time() <= self.peer.session.now() + Verifier::FUTURE
+        };
+        self.higher = answer
+            .standings
+            .iter()
+            .filter_map(|(_, standing)| standing.held.map(Version::from))
+            .filter(plausible)
+            .chain(self.higher)
+            .max();
+    }
+
+    fn has_reached(&self, mode: WriteMode) -> bool {
+        let polls = &self.canvass.polls;
+        if mode == WriteMode::Fast {
+            let only_holder = |poll: &Poll| poll.is_met() && poll.nodes().iter().all(|node| *node == self.peer.id());
+            let alone = || polls.iter().filter(|poll| poll.shard.space != Space::Tiles).all(only_holder);
+            return self.shared || (self.stored && alone());
+        }
+
+        let excused = |poll: &Poll| {
+            poll.shard.space.group().is_some()
+                && self.record.tiers() == Tiers::Both
+                && self.canvass.started.elapsed() > LEADERLESS
+                && !self.peer.session.directory_is_up()
+        };
+        let (kept, may_be_kept) = polls[0].keepers();
+        self.stored && polls.iter().all(|poll| poll.is_met() || excused(poll)) && (kept || !may_be_kept)
+    }
+
+    /// Whether the holders have all answered, and refusals leave no way to the goal.
+    fn is_hopeless(&self, mode: WriteMode) -> bool {
+        let polls = &self.canvass.polls;
+        let refused = |poll: &Poll| poll.is_complete() && (mode == WriteMode::Fast || !poll.is_met());
+        polls.iter().all(Poll::is_settled)
+            && if mode == WriteMode::Fast { polls.iter().all(refused) } else { polls.iter().any(refused) }
+    }
+
+    fn failure(&self) -> Error {
+        let message = format!("cannot write {}: {}", self.record.name(), self.canvass.explain());
+        if self.stored || self.canvass.is_uncertain() {
+            return Error::OutcomeUnknown(message);
+        }
+        self.canvass.polls.iter().flat_map(Poll::refusals).next().cloned().unwrap_or(Error::Unavailable(message))
+    }
+
+    async fn reach(&mut self, mode: WriteMode, deadline: Instant) -> Result<Written> {
+        loop {
+            self.step().await;
+            if self.has_reached(mode) {
+                self.returned = true;
+                let durable = mode == WriteMode::Safe;
+                return Ok(Written {
+                    version: self.record.version(),
+                    durable,
+                    kept: self.canvass.polls[0].keepers().0,
+                });
+            }
+            if self.is_hopeless(mode) || self.canvass.is_past(deadline) {
+                return Err(self.failure());
+            }
+        }
+    }
+
+    fn is_witnessed(&self) -> bool {
+        self.witness.is_some_and(|witness| matches!(self.canvass.polls[0].mark(witness), Some(Mark::Counted)))
+    }
+
+    fn is_complete(&self) -> bool {
+        self.is_witnessed() || self.canvass.polls.iter().all(Poll::is_complete)
+    }
+
+    async fn follow_through(mut self) {
+        let until = Instant::now() + FOLLOW_THROUGH;
+        while !self.is_complete() && !self.canvass.is_past(until) {
+            self.step().await;
+        }
+    }
+}
+
+impl Drop for Delivery {
+    /// A write that failed or was dropped may have reached one tier alone, where repair sees nothing amiss.
+    fn drop(&mut self) {
+        let begun = self.stored || self.canvass.is_uncertain();
+        // Nothing needs the lease of an upload that failed.
+        let wanted = !self.is_witnessed() && (self.returned || self.record.name().upload_parts().is_none());
+        if !self.canvass.polls.iter().all(Poll::is_heard) && begun && wanted {
+            self.peer.repairs.queue(Chore::spread(self.record.clone(), false));
+        }
+    }
+}

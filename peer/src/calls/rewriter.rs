@@ -1,0 +1,163 @@
+//! Fast writes of a name that is rewritten many times a second, such as a player's marker.
+//!
+//! Each version goes once to each watcher that taps this node, and to one holder, its witness. All the
+//! holders get the newest about once a second, and the last.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use amphora_proto::wire::Tiers;
+use amphora_proto::{Error, Filter, Name, NodeId, Record, Result, Shard, Space};
+use futures::StreamExt;
+use futures::future::{OptionFuture, join_all};
+use futures::stream::FuturesUnordered;
+use parking_lot::Mutex;
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep_until};
+
+use super::delivery::{Delivered, Terms, deliver};
+use super::streaks::{Rewrite, Streaks};
+use crate::holder::{Change, Feed};
+use crate::{Peer, WriteMode};
+
+/// Watchers that may tap one writer. Any more hear what the holders do.
+const TAPS: usize = 64;
+const FLUSHING: Duration = Duration::from_secs(5);
+
+pub(crate) struct Rewriter {
+    streaks: Mutex<Streaks>,
+    /// No version is owed before this.
+    due: watch::Sender<Option<Instant>>,
+    /// The rewrites, for those who tap them.
+    pub(crate) feed: Feed,
+    /// Once for each tap.
+    listeners: Arc<Mutex<Vec<NodeId>>>,
+}
+
+/// A watcher's place among the listeners.
+pub(crate) struct Tap(Arc<Mutex<Vec<NodeId>>>, NodeId);
+
+impl Drop for Tap {
+    fn drop(&mut self) {
+        let mut listeners = self.0.lock();
+        listeners.iter().position(|node| *node == self.1).map(|at| listeners.swap_remove(at));
+    }
+}
+
+impl Rewriter {
+    pub(crate) fn new() -> Self {
+        Self { streaks: Mutex::default(), due: watch::Sender::default(), feed: Feed::new(), listeners: Arc::default() }
+    }
+
+    pub(crate) fn tap(&self, watcher: NodeId) -> Result<Tap> {
+        let mut listeners = self.listeners.lock();
+        if listeners.len() >= TAPS {
+            return Err(Error::RateLimited(format!("this node is past the limit of {TAPS} taps")));
+        }
+        listeners.push(watcher);
+        Ok(Tap(self.listeners.clone(), watcher))
+    }
+
+    /// What a new tap starts with.
+    pub(crate) fn newest(&self, filter: &Filter) -> Vec<Record> {
+        let streaks = self.streaks.lock();
+        streaks
+            .newest(Instant::now())
+            .filter(|record| filter.matches(record.name(), record.position()))
+            .cloned()
+            .collect()
+    }
+
+    /// This node's own version of a name, if most holders have yet to get it.
+    pub(super) fn held_back(&self, name: &Name) -> Option<Record> {
+        let any = self.due.borrow().is_some();
+        any.then(|| self.streaks.lock().held_back(name))?
+    }
+
+    /// Makes a fast write.
+    pub(super) async fn deliver(&self, peer: &Arc<Peer>, record: &Record, deadline: Instant) -> Result<Delivered> {
+        let mut terms = Terms::from(WriteMode::Fast);
+        let places = peer.session.world().places(record);
+        let eligible = record.tiers() == Tiers::Both && !record.header().segmented;
+        let plan = eligible.then(|| self.streaks.lock().plan(record, places.clone(), Instant::now())).flatten();
+        let Some(plan) = plan else {
+            return deliver(peer, record.clone(), terms, deadline).await.inspect_err(|_| self.fail(record));
+        };
+        (terms.rewrite, terms.witness) = (true, plan.may_wait.then(|| self.witness(peer, places[0], &plan)).flatten());
+        let tell = || self.tell(peer, record, &plan, terms.witness, &places);
+        // Watchers must not see what the holders refuse, so one that may not fit is told only once it has.
+        if plan.fits {
+            tell();
+        }
+        let delivered = deliver(peer, record.clone(), terms, deadline).await.map_err(|error| {
+            self.fail(record);
+            if plan.fits { Error::OutcomeUnknown(error.to_string()) } else { error }
+        })?;
+        if !plan.fits {
+            tell();
+        }
+        let due = self.streaks.lock().taken(record, terms.witness.filter(|_| !delivered.witnessed));
+        due.into_iter().for_each(|due| self.flush_by(due));
+        Ok(delivered)
+    }
+
+    fn fail(&self, record: &Record) {
+        self.streaks.lock().failed(record.name());
+        self.flush_by(Instant::now());
+    }
+
+    fn flush_by(&self, due: Instant) {
+        self.due.send_if_modified(|known| known.is_none_or(|known| due < known) && known.replace(due) != Some(due));
+    }
+
+    /// A holder that answers promptly, and if possible one that watches, for it needs the version anyway.
+    fn witness(&self, peer: &Arc<Peer>, shard: Shard, plan: &Rewrite) -> Option<NodeId> {
+        let (listeners, hedge, now) = (self.listeners.lock().clone(), peer.detector.hedge(), Instant::now());
+        let others = peer.seats(shard)?.nodes.into_iter().filter(|node| *node != peer.id());
+        others.min_by_key(|node| {
+            let (prompt, _) = peer.links.appeal(*node, hedge, now);
+            (!prompt, plan.shunned.contains(node), !listeners.contains(node), node.short() ^ peer.id().short())
+        })
+    }
+
+    /// Gives a version to this node's watches, and to the taps of those that do not get it as holders.
+    fn tell(&self, peer: &Arc<Peer>, record: &Record, plan: &Rewrite, witness: Option<NodeId>, places: &[Shard]) {
+        let with_content = places.iter().filter(|shard| shard.space != Space::Tiles);
+        let holders = with_content.filter_map(|shard| peer.seats(*shard)).flat_map(|seats| seats.nodes);
+        let told = witness.map_or_else(|| holders.collect(), |witness| vec![witness]);
+        let change = Change::new(Space::Names, [0; 2], plan.former, record.clone());
+        self.feed.publish(vec![Change { rewrite: true, told, ..change }]);
+        peer.watches.lock().offer(record);
+    }
+
+    async fn flush(peer: &Arc<Peer>, record: Record) {
+        // A later write that went to all holders has taken its place.
+        if peer.calls.floors.lock().admits(&record) {
+            let terms = Terms { rewrite: true, ..WriteMode::Fast.into() };
+            // If this fails, repair takes it from its witness.
+            let _ = deliver(peer, record, terms, Instant::now() + FLUSHING).await;
+        }
+    }
+
+    /// Sends the holders every version that they are owed.
+    pub(super) async fn flush_all(&self, peer: &Arc<Peer>) {
+        let owed = self.streaks.lock().take_due(None, Instant::now());
+        join_all(owed.into_iter().map(|record| Self::flush(peer, record))).await;
+    }
+
+    pub(super) async fn flush_when_due(&self, peer: &Arc<Peer>) {
+        let (mut dues, mut flushing) = (self.due.subscribe(), FuturesUnordered::new());
+        loop {
+            let due = OptionFuture::from(dues.borrow_and_update().map(sleep_until));
+            tokio::select! {
+                Some(()) = due => {
+                    let (mut streaks, now) = (self.streaks.lock(), Instant::now());
+                    flushing.extend(streaks.take_due(Some(now), now).into_iter().map(|record| Self::flush(peer, record)));
+                    self.due.send_replace(streaks.next_due());
+                }
+                Some(()) = flushing.next() => {}
+                _ = dues.changed() => {}
+            }
+        }
+    }
+}

@@ -1,0 +1,101 @@
+//! Hearing the names that are being rewritten from their writers, who send holders only some of the versions.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use amphora_net::Tasks;
+use amphora_proto::{Contact, Filter, Name, NodeId, Record, Result, wire};
+use parking_lot::Mutex;
+use tokio::sync::watch;
+use tokio::time::sleep;
+
+use super::Shared;
+use super::listening::{Listening, amendments};
+use crate::Peer;
+use crate::limits::TAPPED;
+
+/// A writer that could not be tapped is not tried again for this long.
+const SHUNNED: Duration = Duration::from_secs(5);
+/// The names of one writer whose last version is remembered, in case it dies.
+const REMEMBERED: usize = 64;
+
+pub(super) struct Taps {
+    peer: Arc<Peer>,
+    shared: Arc<Shared>,
+    tasks: Tasks,
+    filter: watch::Sender<Filter>,
+    /// The writers that are tapped, are about to be, or have just failed to be.
+    writers: Arc<Mutex<Vec<NodeId>>>,
+}
+
+impl Drop for Taps {
+    fn drop(&mut self) {
+        self.tasks.cancel();
+    }
+}
+
+impl Taps {
+    pub(super) fn new(peer: Arc<Peer>, shared: Arc<Shared>, filter: Filter) -> Self {
+        Self { tasks: peer.tasks().child(), peer, shared, filter: watch::Sender::new(filter), writers: Arc::default() }
+    }
+
+    pub(super) fn aim(&self, filter: &Filter) {
+        self.filter.send_if_modified(|old| *old != *filter && std::mem::replace(old, filter.clone()) != *filter);
+    }
+
+    /// Taps a writer that a holder has named, unless that has been done.
+    pub(super) fn open(&self, contact: &Contact) {
+        let (writer, mut writers) = (contact.id, self.writers.lock());
+        if writer == self.peer.id() || writers.len() >= TAPPED || writers.contains(&writer) {
+            return;
+        }
+        writers.push(writer);
+        self.peer.session.endpoint.learn(contact);
+        let tap = Tap { peer: self.peer.clone(), shared: self.shared.clone(), writer, last: HashMap::new() };
+        let (filters, writers) = (self.filter.subscribe(), self.writers.clone());
+        self.tasks.spawn(async move {
+            tap.run(filters).await;
+            writers.lock().retain(|other| *other != writer);
+        });
+    }
+}
+
+struct Tap {
+    peer: Arc<Peer>,
+    shared: Arc<Shared>,
+    writer: NodeId,
+    last: HashMap<Name, Record>,
+}
+
+impl Tap {
+    async fn run(mut self, filters: watch::Receiver<Filter>) {
+        let ended = self.listen(filters).await;
+        let short = self.writer.short();
+        self.shared.tapped.send_if_modified(|tapped| tapped.extract_if(.., |other| *other == short).count() > 0);
+        let Err(error) = ended else { return };
+        tracing::debug!("the tap of {} ended: {error}", self.writer);
+        // The writer may have died before any holder had what this watch has shown.
+        self.shared.gap.fetch_or(!self.last.is_empty(), Relaxed);
+        self.last.into_values().for_each(|record| self.peer.pursue(record));
+        sleep(SHUNNED).await;
+    }
+
+    async fn listen(&mut self, mut filters: watch::Receiver<Filter>) -> Result<()> {
+        let request =
+            |filter: &Filter| wire::FollowRequest { filter: Some(filter.to_wire()), tap: true, ..Default::default() };
+        let first = request(&filters.borrow_and_update());
+        let mut feed =
+            Listening::start(&self.peer, &self.shared, self.writer, first, amendments(filters, request)).await?;
+        self.shared.tapped.send_modify(|tapped| tapped.push(self.writer.short()));
+        while let Some((records, _)) = feed.next().await? {
+            for record in records {
+                if self.last.len() < REMEMBERED || self.last.contains_key(record.name()) {
+                    self.last.insert(record.name().detached(), record);
+                }
+            }
+        }
+        Ok(())
+    }
+}

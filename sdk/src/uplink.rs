@@ -1,0 +1,39 @@
+//! The player's say in what the node does with their connection.
+
+use amphora_net::Uplink;
+use amphora_peer::{Part, Upload};
+use amphora_proto::{Error, Result};
+
+use crate::Node;
+
+pub(crate) fn metered_keeper() -> Error {
+    Error::BadRequest(
+        "a keeper is there to hold objects, so it cannot be metered; give it an upload budget instead".into(),
+    )
+}
+
+impl Node {
+    fn uplink(&self) -> &Uplink {
+        self.peer().session.endpoint.uplink()
+    }
+
+    /// Changes the node's [upload budget](crate::NodeBuilder::upload_budget), or lifts it.
+    pub fn set_upload_budget(&self, bytes_per_second: Option<u64>) -> Result<()> {
+        self.uplink().set_budget(bytes_per_second)
+    }
+
+    /// Changes whether the node is [metered](crate::NodeBuilder::metered). One that becomes so first
+    /// hands over whatever only it has, and one that stops being so fetches its share.
+    pub fn set_metered(&self, metered: bool) -> Result<()> {
+        if metered && self.peer().part == Part::Keeper {
+            return Err(metered_keeper());
+        }
+        self.uplink().set_metered(metered);
+        Ok(())
+    }
+
+    /// The large values that this node is writing, and how much of each has arrived.
+    pub fn uploads(&self) -> Vec<Upload> {
+        self.peer().uploads.list()
+    }
+}
