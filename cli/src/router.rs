@@ -4,6 +4,7 @@ use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::time::Duration;
 
+use amphora::Directory;
 use anyhow::{Context, Result, anyhow};
 use igd_next::{AddPortError, Gateway, PortMappingProtocol, SearchOptions};
 
@@ -50,27 +51,11 @@ impl Router {
         matches!(self.outside, IpAddr::V4(ip) if ip.is_private() || (ip.octets()[0] == 100 && ip.octets()[1] & 0xc0 == 64))
     }
 
-    /// Has `port` on the outside forwarded to where the directory listens, for UDP and TCP.
-    pub(crate) async fn forward(self, port: u16, listening: SocketAddr) -> Result<Mapping> {
+    /// Has `port` on the outside forwarded to where the directory listens, for UDP and TCP. Returns what it did.
+    async fn forward(&self, port: u16, listening: SocketAddr) -> Result<String> {
         anyhow::ensure!(!listening.ip().is_loopback(), "the directory listens only on loopback");
-        let to = SocketAddr::new(
-            if listening.ip().is_unspecified() { self.inside } else { listening.ip() },
-            listening.port(),
-        );
-        let mapping = Mapping { router: self, port, to };
-        mapping.request().await.map(|()| mapping)
-    }
-}
-
-pub(crate) struct Mapping {
-    router: Router,
-    port: u16,
-    to: SocketAddr,
-}
-
-impl Mapping {
-    async fn request(&self) -> Result<()> {
-        let (gateway, port, to) = (self.router.gateway.clone(), self.port, self.to);
+        let inside = if listening.ip().is_unspecified() { self.inside } else { listening.ip() };
+        let (gateway, to) = (self.gateway.clone(), SocketAddr::new(inside, listening.port()));
         let add = move |protocol| {
             let add = |seconds| gateway.add_port(protocol, port, to, seconds, "Amphora");
             match add(LEASE.as_secs() as u32) {
@@ -79,43 +64,65 @@ impl Mapping {
             }
             .map_err(|error| anyhow!("the router refuses to forward {protocol} port {port}: {error}"))
         };
-        ask(move || PROTOCOLS.into_iter().try_for_each(add)).await
-    }
-
-    pub(crate) fn describe(&self) -> String {
-        let warning = match self.router.is_behind_another() {
+        ask(move || PROTOCOLS.into_iter().try_for_each(add)).await?;
+        let warning = match self.is_behind_another() {
             true => {
                 " That address is not public: there is another router beyond this one, which must forward the port too."
             }
             false => "",
         };
-        format!(
-            "The router forwards {} to {}, for UDP and TCP.{warning}",
-            SocketAddr::new(self.router.outside, self.port),
-            self.to
-        )
+        Ok(format!("The router forwards {} to {to}, for UDP and TCP.{warning}", SocketAddr::new(self.outside, port)))
+    }
+}
+
+/// A directory's port at the router. A world runs on without it.
+pub(crate) struct Mapping {
+    port: u16,
+    listening: SocketAddr,
+    /// The last router that granted it.
+    router: Option<Router>,
+    said: String,
+}
+
+impl Mapping {
+    pub(crate) async fn begin(router: Result<Router>, directory: &Directory) -> Self {
+        let advertised = directory.addresses().first().and_then(|address| address.rsplit_once(':')?.1.parse().ok());
+        let listening = directory.socket();
+        let mut mapping =
+            Self { port: advertised.unwrap_or(listening.port()), listening, router: None, said: String::new() };
+        mapping.request(router).await;
+        mapping
     }
 
-    /// Renews the lease for ever. A router that has restarted may answer elsewhere, so after a failure it is looked for again.
+    /// Asks for the port, and says what came of that if it is news.
+    async fn request(&mut self, router: Result<Router>) {
+        let granted = async {
+            let router = router?;
+            let done = router.forward(self.port, self.listening).await?;
+            self.router = Some(router);
+            anyhow::Ok(done)
+        };
+        let news = granted.await.unwrap_or_else(|error| {
+            format!("The port is not mapped: {error:#}. Forward it on the router yourself, and give --advertise.")
+        });
+        if news != self.said {
+            eprintln!("{news}");
+            self.said = news;
+        }
+    }
+
+    /// Asks again for ever. A router may have come up, restarted or changed its address, so it is looked for each time.
     pub(crate) async fn keep(&mut self) {
         loop {
             tokio::time::sleep(RENEWAL).await;
-            let renewed = async {
-                if self.request().await.is_err() {
-                    self.router = Router::find().await?;
-                    self.request().await?;
-                }
-                anyhow::Ok(())
-            };
-            if let Err(error) = renewed.await {
-                eprintln!("The port may no longer be forwarded: {error:#}.");
-            }
+            self.request(Router::find().await).await;
         }
     }
 
     pub(crate) async fn remove(self) {
-        let (gateway, port) = (self.router.gateway, self.port);
-        // If this fails, the lease runs out.
-        let _ = ask(move || Ok(PROTOCOLS.map(|protocol| gateway.remove_port(protocol, port)))).await;
+        if let (Some(Router { gateway, .. }), port) = (self.router, self.port) {
+            // If this fails, the lease runs out.
+            let _ = ask(move || Ok(PROTOCOLS.map(|protocol| gateway.remove_port(protocol, port)))).await;
+        }
     }
 }

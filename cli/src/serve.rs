@@ -2,7 +2,7 @@
 
 use amphora::{Directory, Node, Operator};
 use amphora_gateway::Gateway;
-use anyhow::{Context, Result};
+use anyhow::Result;
 use futures::future::OptionFuture;
 
 use crate::arguments::{self, Serving};
@@ -13,18 +13,6 @@ async fn gateway(address: &Option<String>, serving: &Serving) -> Result<Option<G
     Ok(OptionFuture::from(address.as_ref().map(|address| Gateway::bind(address, serving.http_token.clone())))
         .await
         .transpose()?)
-}
-
-/// Has the router forward the directory's port, and says what came of that. A world runs on without it.
-async fn map_port(router: Result<Router>, directory: &Directory) -> Option<Mapping> {
-    let advertised = directory.addresses().first().and_then(|address| address.rsplit_once(':')?.1.parse().ok());
-    let mapped =
-        async { router?.forward(advertised.context("the directory has no address")?, directory.socket()).await };
-    let mapped = mapped.await;
-    let by_hand =
-        |error| format!("The port is not mapped: {error:#}. Forward it on the router yourself, and give --advertise.");
-    eprintln!("{}", mapped.as_ref().map_or_else(by_hand, Mapping::describe));
-    mapped.ok()
 }
 
 pub(crate) async fn directory(options: arguments::Directory) -> Result<()> {
@@ -42,12 +30,9 @@ pub(crate) async fn directory(options: arguments::Directory) -> Result<()> {
     builder = options.upload_budget.into_iter().fold(builder, |builder, bytes| builder.upload_budget(bytes));
     let gateway = gateway(&options.http, &options.serving).await?;
     let router = OptionFuture::from(options.map_port.then(Router::find)).await;
-    if let Some(Ok(router)) = router.as_ref().filter(|_| options.advertise.is_empty()) {
-        // Port 0 is whichever it listens on.
-        builder = builder.advertise(std::net::SocketAddr::new(router.outside, 0).to_string());
-    }
+    builder = router.iter().flatten().fold(builder, |builder, router| builder.public_ip(router.outside));
     let Some(directory) = unless_stopped(&stop, builder.start()).await? else { return Ok(()) };
-    let mut mapping = OptionFuture::from(router.map(|router| map_port(router, &directory))).await.flatten();
+    let mut mapping = OptionFuture::from(router.map(|router| Mapping::begin(router, &directory))).await;
 
     let (invite, http): (_, Vec<_>) = (directory.invite(), gateway.iter().map(Gateway::url).collect());
     let mut text = format!(

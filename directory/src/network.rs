@@ -24,6 +24,8 @@ use crate::tail::size;
 
 /// Entries go at once, ahead of the game's packets, if the link is known to carry them in this time. Others go as freight.
 const AT_ONCE: Duration = Duration::from_millis(80);
+/// What any link carries in time.
+const SMALL: usize = 4096;
 /// A connection that has carried no reply for this long is made afresh.
 const STALLED: Duration = Duration::from_secs(4);
 
@@ -48,6 +50,7 @@ impl RaftNetworkFactory<Types> for Network {
             pipeline: Pipeline::new(),
             replicates: false,
             freight: None,
+            overran: false,
         }
     }
 }
@@ -64,6 +67,8 @@ pub(crate) struct Link {
     /// Whether it has carried entries. The links that confirm a leader for a read never do.
     replicates: bool,
     freight: Option<Freight>,
+    /// Whether the last call ran out of time, so that the link may be slower than it was known to be.
+    overran: bool,
 }
 
 /// What the entries that go ahead of one of openraft's calls share with it.
@@ -122,6 +127,21 @@ impl Link {
         self.take(reply)
     }
 
+    /// Sends the log's first entry alone. openraft asserts that a partial success has brought at least that.
+    async fn begin(
+        &mut self,
+        mut request: AppendEntriesRequest<Types>,
+        ttl: Duration,
+    ) -> Sent<AppendEntriesResponse<u64>> {
+        request.entries.truncate(1);
+        let first = request.entries.first().map(|entry| entry.log_id);
+        let reply = deliver(&self.endpoint, self.member, Call::Append(request), ttl).await;
+        self.take(reply).map(|reply| match reply {
+            AppendEntriesResponse::Success => AppendEntriesResponse::PartialSuccess(first),
+            other => other,
+        })
+    }
+
     /// Answers from what has gone ahead. If any of that failed, the request itself goes and finds out why.
     async fn replicate(
         &mut self,
@@ -151,8 +171,12 @@ impl Link {
             }
         }
         self.replace_if_stalled().await;
-        if request.entries.iter().map(size).sum::<usize>() > self.endpoint.carries(self.member, AT_ONCE) {
+        let room = if self.overran { SMALL } else { self.endpoint.carries(self.member, AT_ONCE) };
+        if request.entries.iter().map(size).sum::<usize>() > room {
             self.pipeline.restart(None);
+            if previous.is_none() {
+                return self.begin(request, ttl).await;
+            }
             self.freight = Some(Freight::send(&self.endpoint, self.member, request.clone()));
             return self.await_freight(request, ttl).await;
         }
@@ -195,9 +219,11 @@ impl RaftNetwork<Types> for Link {
         option: RPCOption,
     ) -> Sent<AppendEntriesResponse<u64>> {
         let ttl = option.hard_ttl();
-        self.replicates |= !request.entries.is_empty();
+        let laden = !request.entries.is_empty();
+        self.replicates |= laden;
         // Just inside openraft's own deadline, at which it would drop this call with the pipeline as it stands.
         let sent = tokio::time::timeout(ttl.mul_f32(0.95), self.replicate(request, ttl)).await;
+        self.overran = sent.is_err() || (self.overran && !laden);
         let sent = match sent {
             Ok(sent) => sent,
             Err(late) => Err(Unreachable::new(&late).into()),

@@ -48,7 +48,7 @@ pub(crate) fn config(snapshot_every: u64) -> Config {
         election_timeout_max: 1400,
         // Of each chunk; the last one includes installing the whole.
         install_snapshot_timeout: 60_000,
-        snapshot_max_chunk_size: 512 << 10,
+        snapshot_max_chunk_size: 128 << 10,
         snapshot_policy: SnapshotPolicy::LogsSinceLast(snapshot_every),
         max_in_snapshot_log_to_keep: snapshot_every / 5,
         ..Config::default()

@@ -118,7 +118,7 @@ impl Member {
         if due {
             self.rates.lock().admit(&format!("\0{}", certificate.key), 1, RESHAPES, self.now())?;
             // A refusal means that another change came first, and the news will show which.
-            self.propose(Action::Reshape(wire::Reshaping {
+            self.propose_patiently(Action::Reshape(wire::Reshaping {
                 request: Some(request),
                 caller: Some(caller.contact().into()),
             }))

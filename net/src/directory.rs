@@ -20,6 +20,8 @@ const ATTEMPT: Duration = Duration::from_millis(2500);
 const SLOW: Duration = Duration::from_millis(1000);
 /// How often a node that depends on the relays makes sure of them, if nothing has gone wrong.
 const ROLL_CALL: Duration = Duration::from_secs(10);
+/// Its connection carries every circuit, so a member that is merely busy must have time to answer.
+const ABSENT: Duration = Duration::from_secs(5);
 /// The pause when every member has been tried, as during an election.
 const PAUSE: Duration = Duration::from_millis(100);
 const ADDRESSES: usize = 32;
@@ -66,7 +68,7 @@ impl DirectoryClient {
     pub(crate) async fn stay_connected(&self, members: impl Fn() -> Vec<Contact>) {
         loop {
             let check = async |member: Contact| {
-                let asked = timeout(self.endpoint.lag().stretch(ATTEMPT), self.leads(member.id));
+                let asked = timeout(self.endpoint.lag().stretch(ABSENT), self.leads(member.id));
                 if self.endpoint.is_connected(member.id) && asked.await.is_err() {
                     self.endpoint.disconnect(member.id).await;
                 }

@@ -103,9 +103,8 @@ impl Canvass {
     }
 
     fn unanswered(&self) -> impl Iterator<Item = NodeId> {
-        self.polls
-            .iter()
-            .flat_map(|poll| poll.nodes().iter().copied().filter(|node| matches!(poll.mark(*node), Some(Mark::Asked))))
+        let owes = |mark: Option<&Mark>| matches!(mark, Some(Mark::Asked | Mark::Again(None, _)));
+        self.polls.iter().flat_map(move |poll| poll.nodes().iter().copied().filter(move |node| owes(poll.mark(*node))))
     }
 
     pub(crate) fn widen(&mut self) {

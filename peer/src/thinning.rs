@@ -15,6 +15,8 @@ struct Turn<T> {
 
 pub(crate) struct Thinning<T> {
     period: Duration,
+    /// How long an item can stand in for those after it, if that is less than the period.
+    lasts: fn(&T) -> Duration,
     /// Names that it keeps track of. Any more pass as they come.
     most: usize,
     turns: HashMap<Name, Turn<T>>,
@@ -23,7 +25,11 @@ pub(crate) struct Thinning<T> {
 
 impl<T> Thinning<T> {
     pub(crate) fn new(period: Duration, most: usize) -> Self {
-        Self { period, most, turns: HashMap::new(), calendar: BTreeSet::new() }
+        Self { period, lasts: |_| Duration::MAX, most, turns: HashMap::new(), calendar: BTreeSet::new() }
+    }
+
+    pub(crate) fn sooner_for(self, lasts: fn(&T) -> Duration) -> Self {
+        Self { lasts, ..self }
     }
 
     /// Takes the newest of a name in place of any that waits, and gives it back if it may pass now.
@@ -36,16 +42,17 @@ impl<T> Thinning<T> {
         let free_at = known.unwrap_or(now);
         let due = free_at.max(now + delay);
         if due <= now || self.turns.len() >= self.most {
-            self.rest(name, now);
+            self.rest(name, &item, now);
             return Some(item);
         }
         self.enter(name, Turn { free_at, due, waiting: Some(item) });
         None
     }
 
-    fn rest(&mut self, name: &Name, now: Instant) {
+    fn rest(&mut self, name: &Name, passed: &T, now: Instant) {
         if !self.period.is_zero() && self.turns.len() < self.most {
-            self.enter(name, Turn { free_at: now + self.period, due: now + self.period, waiting: None });
+            let free_at = now + self.period.min((self.lasts)(passed));
+            self.enter(name, Turn { free_at, due: free_at, waiting: None });
         }
     }
 
@@ -74,7 +81,7 @@ impl<T> Thinning<T> {
         while self.next_due()? <= now {
             let (_, name) = self.calendar.pop_first()?;
             if let Some(item) = self.turns.remove(&name)?.waiting {
-                self.rest(&name, now);
+                self.rest(&name, &item, now);
                 return Some(item);
             }
         }

@@ -33,6 +33,16 @@ fn families(wanted: IpAddr, advertised: &[String]) -> Vec<IpAddr> {
     [wanted].into_iter().chain(twin).collect()
 }
 
+/// Homes mostly use 192.168. The other private ranges are more often those of VPNs, containers and idle adapters.
+fn unlikeliness(ip: IpAddr) -> u8 {
+    match ip {
+        IpAddr::V4(ip) if ip.is_link_local() => 3,
+        IpAddr::V4(ip) if ip.is_private() && ip.octets()[0] == 172 => 2,
+        IpAddr::V4(ip) if ip.octets()[0] == 10 => 1,
+        _ => 0,
+    }
+}
+
 impl Driver {
     /// Listens for QUIC and TCP on one port. Returns the socket, and the addresses that reach it.
     pub(crate) async fn listen(
@@ -73,7 +83,7 @@ impl Driver {
     fn own_addresses(&self) -> Vec<SocketAddr> {
         let direct = self.swarm.listeners().filter(|address| !relay::is_relayed(address));
         let mut all: Vec<_> = direct.filter_map(address::socket_addr).collect();
-        all.sort();
+        all.sort_by_key(|at| (unlikeliness(at.ip()), *at));
         all.dedup();
         // A link-local address means nothing without its interface.
         let dialable = |at: &&SocketAddr| match at.ip() {
@@ -93,16 +103,20 @@ impl Driver {
     }
 
     /// Advertises the addresses that the machine has now. Others learn them from a greeting, and QUIC
-    /// cannot move a connection to another address, so every connection is made again.
+    /// cannot move a connection to another address, so when one has gone, every connection is made again.
     pub(super) fn readdress(&mut self) {
         self.readdress_at = None;
         let addresses: Vec<_> = self.own_addresses().iter().map(ToString::to_string).collect();
-        if std::mem::replace(&mut *self.gate.addresses.lock(), addresses.clone()) != addresses {
-            tracing::info!("this node's addresses are now {}", addresses.join(", "));
-            self.connected.keys().copied().collect::<Vec<_>>().into_iter().for_each(|node| self.disconnect(node));
-            self.gate.moves.fetch_add(1, Ordering::Relaxed);
-            self.gate.setbacks.notify_one();
+        let former = std::mem::replace(&mut *self.gate.addresses.lock(), addresses.clone());
+        if former == addresses {
+            return;
         }
+        tracing::info!("this node's addresses are now {}", addresses.join(", "));
+        if former.iter().any(|address| !addresses.contains(address)) {
+            self.connected.keys().copied().collect::<Vec<_>>().into_iter().for_each(|node| self.disconnect(node));
+        }
+        self.gate.moves.fetch_add(1, Ordering::Relaxed);
+        self.gate.setbacks.notify_one();
     }
 
     /// Takes the next port of this process's in-memory network.

@@ -48,6 +48,15 @@ impl Budget {
         start
     }
 
+    /// Charges acknowledgements that have gone already, and returns until when their stream should say nothing.
+    /// They hold the game up by a portion at most, so a download pays for them by going slower.
+    pub(super) fn charge(&mut self, bytes: usize, yields: bool, now: Instant) -> Instant {
+        if self.free_at < now + PORTION {
+            self.reserve(bytes, yields, now);
+        }
+        if yields { self.reserve_spare(bytes, now) } else { now }
+    }
+
     /// When the bytes that have a place will have gone. Those that yield wait for that too.
     pub(super) fn free_at(&self) -> Instant {
         self.free_at
@@ -79,6 +88,14 @@ mod tests {
             |from: Instant| sent.iter().filter(move |at| (from..from + Duration::from_secs(1)).contains(*at));
         let most = sent.iter().map(|from| in_a_second(*from).count() * portion).max().unwrap();
         assert!((54_000..=60_000).contains(&most), "{most}");
+    }
+
+    #[test]
+    fn a_download_s_acknowledgements_slow_the_download_and_not_the_game() {
+        let now = Instant::now();
+        let mut budget = Budget::new(10_000, now);
+        let hushed = (0..800).map(|_| budget.charge(63, true, now)).last().unwrap();
+        assert!(hushed > now + Duration::from_secs(5) && budget.reserve(300, false, now) < now + 2 * PORTION);
     }
 
     #[test]

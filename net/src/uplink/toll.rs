@@ -29,12 +29,26 @@ pub(crate) struct Toll {
     searched: usize,
     /// Bytes that the budget has granted, and from when.
     granted: Option<(usize, Instant)>,
+    /// Until when the acknowledgements of what it has read are being paid for.
+    hushed: Instant,
     alarm: Alarm,
+}
+
+fn yields(purpose: Purpose) -> bool {
+    matches!(purpose, Purpose::Large | Purpose::Snapshot | Purpose::Repair)
 }
 
 impl Toll {
     pub(crate) fn new(uplink: Uplink, payer: Payer) -> Self {
-        Self { uplink, payer, purpose: None, searched: 0, granted: None, alarm: Alarm::default() }
+        Self {
+            uplink,
+            payer,
+            purpose: None,
+            searched: 0,
+            granted: None,
+            hushed: Instant::now(),
+            alarm: Alarm::default(),
+        }
     }
 
     fn pays(&self) -> Option<Purpose> {
@@ -52,10 +66,10 @@ impl Toll {
         let Some(purpose) = self.pays() else { return Poll::Ready(bytes.len()) };
         let mut state = self.uplink.0.state.lock();
         let Some(budget) = &mut state.budget else { return Poll::Ready(bytes.len()) };
-        let (now, yielded) = (Instant::now(), matches!(purpose, Purpose::Large | Purpose::Snapshot | Purpose::Repair));
+        let now = Instant::now();
         let (granted, from) = *self.granted.get_or_insert_with(|| {
             let portion = bytes.len().min(budget.portion());
-            (portion, budget.reserve(on_the_wire(portion), yielded, now))
+            (portion, budget.reserve(on_the_wire(portion), yields(purpose), now).max(self.hushed))
         });
         drop(state);
         if from > now {
@@ -73,13 +87,13 @@ impl Toll {
     }
 
     /// Counts what was read, and the acknowledgements that QUIC sends for it: one for every two packets.
-    pub(crate) fn received(&self, count: usize) {
+    pub(crate) fn received(&mut self, count: usize) {
         let Some(purpose) = self.pays() else { return };
         let (acknowledgements, now) = (HEADERS * count.div_ceil(2 * PACKET), Instant::now());
         let State { flows, budget, .. } = &mut *self.uplink.0.state.lock();
         flows.count(purpose, acknowledgements, on_the_wire(count), now);
         if let Some(budget) = budget {
-            budget.reserve(acknowledgements, false, now);
+            self.hushed = budget.charge(acknowledgements, yields(purpose), now);
         }
     }
 }

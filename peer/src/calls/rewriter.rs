@@ -74,12 +74,21 @@ impl Rewriter {
         any.then(|| self.streaks.lock().held_back(name))?
     }
 
-    /// Makes a fast write.
-    pub(super) async fn deliver(&self, peer: &Arc<Peer>, record: &Record, deadline: Instant) -> Result<Delivered> {
-        let mut terms = Terms::from(WriteMode::Fast);
+    /// Makes a write, as part of a streak if it is one.
+    pub(super) async fn deliver(
+        &self,
+        peer: &Arc<Peer>,
+        record: &Record,
+        mode: WriteMode,
+        deadline: Instant,
+    ) -> Result<Delivered> {
+        let mut terms = Terms::from(mode);
+        if mode == WriteMode::Safe || record.tiers() != Tiers::Both || record.header().segmented {
+            self.streaks.lock().interrupt(record.name());
+            return deliver(peer, record.clone(), terms, deadline).await;
+        }
         let places = peer.session.world().places(record);
-        let eligible = record.tiers() == Tiers::Both && !record.header().segmented;
-        let plan = eligible.then(|| self.streaks.lock().plan(record, places.clone(), Instant::now())).flatten();
+        let plan = self.streaks.lock().plan(record, places.clone(), Instant::now());
         let Some(plan) = plan else {
             return deliver(peer, record.clone(), terms, deadline).await.inspect_err(|_| self.fail(record));
         };

@@ -26,7 +26,7 @@ const NAMES: usize = 1024;
 pub(super) struct Rewrite {
     /// Whether one holder is enough for now.
     pub(super) may_wait: bool,
-    /// Whether holders have taken a version as large, and so have room for it.
+    /// Whether the last version that holders took was as large, so that they have room for it.
     pub(super) fits: bool,
     /// Where the version before it was.
     pub(super) former: Option<Position>,
@@ -49,9 +49,9 @@ struct Streak {
     /// The longest gap between recent writes.
     gap: Duration,
     spread: Option<Spread>,
-    /// The newest version that a holder has taken, and the largest that any has.
+    /// The newest version that a holder has taken, and the room that it has made for the next.
     taken: Option<Record>,
-    largest: Option<usize>,
+    room: Option<usize>,
     shunned: Vec<NodeId>,
 }
 
@@ -92,7 +92,7 @@ impl Streaks {
         let Some(streak) = self.names.get_mut(record.name()) else {
             if self.names.len() < NAMES {
                 let (gap, spread, shunned) = (Duration::ZERO, spread(places), Vec::new());
-                let streak = Streak { writes: 1, last, gap, spread, taken: None, largest: None, shunned };
+                let streak = Streak { writes: 1, last, gap, spread, taken: None, room: None, shunned };
                 self.names.insert(record.name().clone(), streak);
             }
             return None;
@@ -112,7 +112,7 @@ impl Streaks {
         if !may_wait {
             streak.spread = spread(places);
         }
-        let fits = Some(size(record)) <= streak.largest;
+        let fits = Some(size(record)) <= streak.room;
         (streak.writes >= ANNOUNCED).then(|| Rewrite { may_wait, fits, former, shunned: streak.shunned.clone() })
     }
 
@@ -120,9 +120,8 @@ impl Streaks {
     pub(super) fn taken(&mut self, record: &Record, failed_witness: Option<NodeId>) -> Option<Instant> {
         let streak = self.names.get_mut(record.name())?;
         if streak.taken.as_ref().is_none_or(|taken| taken.version() < record.version()) {
-            streak.taken = Some(record.clone());
+            (streak.taken, streak.room) = (Some(record.clone()), Some(size(record)));
         }
-        streak.largest = streak.largest.max(Some(size(record)));
         // Two at most, as most failures are a lost packet.
         streak.shunned.extend(failed_witness);
         streak.shunned.drain(..streak.shunned.len().saturating_sub(2));
@@ -132,8 +131,13 @@ impl Streaks {
     /// Notes that a write has failed, so that what it was to replace is owed after all.
     pub(super) fn failed(&mut self, name: &Name) {
         if let Some(streak) = self.names.get_mut(name) {
-            (streak.writes, streak.spread, streak.largest) = (0, None, None);
+            (streak.writes, streak.spread, streak.room) = (0, None, None);
         }
+    }
+
+    /// Notes a write of the name that is no part of its streak, and may have moved it. The next goes to all holders.
+    pub(super) fn interrupt(&mut self, name: &Name) {
+        self.names.get_mut(name).into_iter().for_each(|streak| (streak.writes, streak.room) = (0, None));
     }
 
     /// The versions that must go to all their holders by `by`, which are taken to have done so at `now`.

@@ -6,7 +6,7 @@ use std::time::Duration;
 use amphora_proto::{Draft, Error, Name, Result, Version, wire};
 use tokio::time::{Instant, timeout_at};
 
-use super::delivery::{Delivered, deliver};
+use super::delivery::Delivered;
 use crate::large::Lease;
 use crate::{Attributes, Peer, Prepared, WriteMode};
 
@@ -115,10 +115,7 @@ impl Peer {
             (draft.header.version, draft.header.expires) =
                 (Some(version.into()), ttl.map_or(0, |ttl| (version.time() + ttl).to_end()));
             let record = self.sign(draft.clone()).await?;
-            let delivered = match mode {
-                WriteMode::Fast => self.rewriter.deliver(self, &record, deadline).await,
-                WriteMode::Safe => deliver(self, record.clone(), mode.into(), deadline).await,
-            };
+            let delivered = self.rewriter.deliver(self, &record, mode, deadline).await;
             let Delivered { written, higher, .. } = match delivered {
                 Err(error) if restamped && !error.may_have_changed() => {
                     return Err(Error::OutcomeUnknown(error.to_string()));

@@ -67,7 +67,9 @@ impl Following {
             after: (first.incarnation == feed.incarnation).then_some(first.after),
             grown: feed.grown.subscribe(),
             ledgers: peer.ledger.subscribe(),
-            thinning: Thinning::new(Duration::from_micros(first.period).min(LONGEST_PERIOD), WAITING),
+            // A renewal must reach the watcher before the version that it has expires.
+            thinning: Thinning::new(Duration::from_micros(first.period).min(LONGEST_PERIOD), WAITING)
+                .sooner_for(|record: &Record| record.ends().since(record.version().time()) / 3),
             tap: tap.map(|tap| (tap, Instant::now())),
             named: first.shards.clone(),
             filter: Filter::default(),
@@ -174,6 +176,11 @@ impl Following {
             let writer = record.signer().map(|signer| signer.key).filter(|_| rewrite && self.tap.is_none());
             let heard = writer.is_some_and(|writer| self.tapped.contains(&writer.short()));
             writers.extend(writer.filter(|_| !heard));
+            if !heard && (record.header().deleted || !self.filter.matches(&name, record.position())) {
+                self.thinning.withdraw(&name);
+                records.push(record);
+                continue;
+            }
             records.extend(self.thinning.offer(&name, record, if heard { LAST_WORD } else { Duration::ZERO }, now));
         }
         rewriters.extend(writers.into_iter().map(|writer| (&self.peer.session.endpoint.contact(writer)).into()));

@@ -1,7 +1,7 @@
 //! Writes whose writer may have gone before it reached the other tier. If it reached every holder in
 //! one, repair sees no difference there, and would never pass them on.
 
-use std::collections::VecDeque;
+use std::collections::{HashSet, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -20,7 +20,8 @@ const RECENT: Duration = Duration::from_secs(42);
 /// The headers of the latest writes that one stream brought for one tier alone. They are spread when it ends.
 pub(super) struct Orphans {
     peer: Arc<Peer>,
-    headers: VecDeque<(Instant, Shard, Bytes)>,
+    /// Each with whether it was a rewrite, which this holder may be alone in having.
+    headers: VecDeque<(Instant, Shard, Bytes, bool)>,
 }
 
 impl Orphans {
@@ -29,7 +30,7 @@ impl Orphans {
     }
 
     pub(super) fn note(&mut self, request: &wire::Request) {
-        if let Some(Op::Put(wire::Put { record: Some(record), repair: false, .. })) = &request.op
+        if let Some(Op::Put(wire::Put { record: Some(record), repair: false, rewrite, .. })) = &request.op
             && let [shard, others @ ..] = &request.shards[..]
             && others.iter().all(|other| other.space == Space::Tiles.number())
             && let Ok(shard @ Shard { space: Space::Names | Space::Group(_), .. }) = Shard::try_from(shard)
@@ -37,7 +38,7 @@ impl Orphans {
         {
             self.headers.drain(..usize::from(self.headers.len() >= REMEMBERED));
             // A copy, or it would keep its whole message in memory.
-            self.headers.push_back((Instant::now(), shard, Bytes::copy_from_slice(&record.header)));
+            self.headers.push_back((Instant::now(), shard, Bytes::copy_from_slice(&record.header), *rewrite));
         }
     }
 }
@@ -46,8 +47,8 @@ impl Drop for Orphans {
     fn drop(&mut self) {
         let recent = self.headers.drain(..).filter(|(came, ..)| came.elapsed() < RECENT);
         let names: Vec<_> = recent
-            .filter_map(|(_, shard, header)| {
-                Some((shard, Name::from_key(wire::Header::decode(header).ok()?.name).ok()?))
+            .filter_map(|(_, shard, header, rewrite)| {
+                Some((shard, Name::from_key(wire::Header::decode(header).ok()?.name).ok()?, rewrite))
             })
             .collect();
         if !names.is_empty() && !self.peer.tasks().is_cancelled() {
@@ -57,13 +58,17 @@ impl Drop for Orphans {
 }
 
 impl Peer {
-    async fn adopt(self: Arc<Self>, names: Vec<(Shard, Name)>) {
-        for (shard, name) in names {
+    async fn adopt(self: Arc<Self>, names: Vec<(Shard, Name, bool)>) {
+        // The last write of each name is enough.
+        let mut seen = HashSet::new();
+        for (shard, name, rewrite) in
+            names.into_iter().rev().filter(|(shard, name, _)| seen.insert((shard.space, name.clone())))
+        {
             if self.serves(shard)
                 && let Ok(Some(entry)) = self.on_shelf(move |shelf| shelf.get(shard.space, &name)).await
             {
                 match shard.space {
-                    Space::Names => self.repairs.queue(Chore::spread(entry.record, true)),
+                    Space::Names => self.repairs.queue(Chore::spread(entry.record, !rewrite)),
                     _ if self.vet(&entry.record, shard, self.id()).await.is_ok() => {}
                     _ => self.pursue(entry.record),
                 }

@@ -61,7 +61,12 @@ pub(super) async fn compare(peer: Arc<Peer>, shared: Arc<Shared>, thorough: bool
         let nominees =
             peer.nominate(Lane::Snapshot, &filter, &from, limits::PAGE, enough, Instant::now() + PATIENCE).await?;
         let newer = |(name, listed): (Name, Version)| {
-            Some(unlisted.remove(&name)).filter(|known| *known < Some(listed)).map(|known| (name, known))
+            let known = unlisted.remove(&name);
+            // A tap may have been the only one to hear a writer's last version.
+            if known.is_some_and(|known| known > listed && peer.session.now().since(known.time()) > IN_FLIGHT) {
+                shared.view.lock().whole(&name).into_iter().for_each(|record| peer.pursue(record));
+            }
+            (known < Some(listed)).then_some((name, known))
         };
         let differing: Vec<_> = nominees.names.into_iter().filter_map(newer).collect();
         stream::iter(differing).map(Ok).try_for_each_concurrent(AT_ONCE, confirm).await?;

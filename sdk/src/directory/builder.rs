@@ -26,6 +26,7 @@ pub struct DirectoryBuilder {
     world: Option<WorldFile>,
     listen: Option<String>,
     advertise: Vec<String>,
+    public_ip: Option<IpAddr>,
     keeper: bool,
     keeper_listen: Option<String>,
     join: Option<String>,
@@ -43,6 +44,7 @@ impl DirectoryBuilder {
             world: None,
             listen: None,
             advertise: Vec::new(),
+            public_ip: None,
             keeper: true,
             keeper_listen: None,
             join: None,
@@ -71,6 +73,13 @@ impl DirectoryBuilder {
     /// A `host:port` at which players reach this member. Invites carry it.
     pub fn advertise(mut self, address: impl Into<String>) -> Self {
         self.advertise.push(address.into());
+        self
+    }
+
+    /// The address that the machine's router has at present. It is advertised, with the port that the member
+    /// listens on, unless [`advertise`](Self::advertise) is given or an earlier start gave it a host name.
+    pub fn public_ip(mut self, ip: IpAddr) -> Self {
+        self.public_ip = Some(ip);
         self
     }
 
@@ -115,6 +124,10 @@ impl DirectoryBuilder {
         let (key, start) = self.plan(&folder)?;
         folder.check_world(key.id())?;
         self.advertise.iter().try_for_each(|address| check_advertised(address))?;
+        let remembered = folder.label.iter().flat_map(|label| &label.directory);
+        if self.advertise.is_empty() && remembered.into_iter().all(|address| address.parse::<SocketAddr>().is_ok()) {
+            self.advertise.extend(self.public_ip.map(|ip| SocketAddr::new(ip, 0).to_string()));
+        }
         let listen = self.address(&folder).await?;
         if let (None, true, Some(label)) = (&self.listen, self.advertise.is_empty(), &folder.label) {
             self.advertise.clone_from(&label.directory);

@@ -108,6 +108,29 @@ async fn a_watch_with_a_rate_gets_fewer_versions_for_fewer_bytes_and_still_the_l
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_rate_holds_back_no_removal_and_lets_nothing_lapse_that_is_being_renewed() {
+    let cluster = start(layout("replicas = 3"), 4).await;
+    let writer = node(&cluster, 3);
+    let mut watch = node(&cluster, 0).watch("/m").rate(0.001).await.unwrap();
+    let renewals = async {
+        for turn in 0..5 {
+            writer.put("/m", value(turn)).ttl(Duration::from_secs(3)).safe().await.unwrap();
+            tokio::time::sleep(Duration::from_secs(1)).await;
+        }
+        writer.delete("/m").safe().await.unwrap().version
+    };
+    let removal = async {
+        loop {
+            if let Change::Remove { version, .. } = timeout(PATIENCE, watch.next()).await.unwrap().unwrap() {
+                return version;
+            }
+        }
+    };
+    let (deleted, removed) = tokio::join!(renewals, removal);
+    assert_eq!(removed, deleted, "the removal is the deletion's, not an expiry's");
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_watch_that_starts_in_the_middle_of_a_stream_never_goes_back_a_version() {
     let cluster = start(layout("replicas = 3"), 6).await;
     let writer = node(&cluster, 5);
