@@ -14,7 +14,7 @@ use super::window::Window;
 use super::{PACKET, on_the_wire};
 
 /// The least queue that the node keeps. Frames ride on top of it, so the game sees about 25 ms at worst.
-const TARGET: Duration = Duration::from_millis(16);
+const TARGET: Duration = Duration::from_millis(12);
 /// Bytes a second, until more is known. It is below the slowest uplink that the game is expected to play on.
 const FIRST_RATE: f64 = 100_000.0;
 /// A frame is what the link carries in this time, in whole packets.
