@@ -1,6 +1,7 @@
 //! The `amphora` command. It only wires the other crates to flags, files and signals.
 
 mod arguments;
+mod check;
 mod client;
 mod dev;
 mod operate;
@@ -56,6 +57,7 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Peer(options) => block_on(serve::peer(options)),
         Command::Client(command) => client::run(command),
         Command::Operate(command) => block_on(operate::run(command)),
+        Command::Check { data } => check::run(&data),
         Command::Loadtest(options) => block_on(amphora_loadtest::run(options)),
         Command::Completions { shell } => {
             let mut script = Vec::new();

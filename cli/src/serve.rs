@@ -17,7 +17,8 @@ async fn gateway(address: &Option<String>, serving: &Serving) -> Result<Option<G
 
 pub(crate) async fn directory(options: arguments::Directory) -> Result<()> {
     let stop = stop_signal()?;
-    let mut builder = Directory::builder(&options.data).keeper(!options.no_keeper);
+    let mut builder = Directory::builder(&options.data).keeper(!options.no_keeper).trust_clock(options.trust_clock);
+    builder = options.backups.iter().fold(builder, |builder, folder| builder.backups(folder));
     if let Some(file) = &options.world {
         builder = builder.world(read_world(file)?);
     }

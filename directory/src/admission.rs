@@ -1,5 +1,6 @@
 //! Who is given a certificate.
 
+use amphora_net::Caller;
 use amphora_proto::wire::command::Action;
 use amphora_proto::{
     Admission, Certificate, Error, NodeId, Purpose, ReadKey, Result, Role, World, WorldTime, check_player_name,
@@ -11,6 +12,7 @@ use crate::Ticket;
 use crate::member::Member;
 use crate::state::name_taken;
 use crate::tables::{Table, Tables, disk};
+use crate::timekeeping::Clocks;
 
 /// Why a node may be the player that it asks to be.
 #[derive(PartialEq)]
@@ -27,13 +29,13 @@ fn judge(
     node: NodeId,
     world: &World,
     key: &amphora_proto::Keypair,
-    now: WorldTime,
+    clocks: Clocks,
 ) -> Result<(String, Role, Grounds)> {
     let refuse = |why: String| Err(Error::Unauthenticated(why));
     if !request.certificate.is_empty() {
         let old = Certificate::verify(key.id(), &request.certificate)?;
-        if old.key != node || !old.covers(now) {
-            return refuse("the certificate to renew has ended, or is another node's".into());
+        if old.key != node {
+            return refuse("the certificate to renew is another node's".into());
         }
         return world.check_standing(&old, WorldTime::NEVER).map(|()| (old.player, old.role, Grounds::Vouched));
     }
@@ -49,7 +51,8 @@ fn judge(
         return Ok((player, request.role(), Grounds::Vouched));
     }
     if !request.ticket.is_empty() {
-        let ticket = Ticket::verify(&request.ticket, key, now)?;
+        // The login service goes by the true time, and either of these may have been thrown off it.
+        let ticket = Ticket::verify(&request.ticket, key, clocks.candidates())?;
         if !request.player.is_empty() && request.player != ticket.player {
             return refuse(format!("the ticket is for player {:?}, not for the player asked for", ticket.player));
         }
@@ -71,9 +74,9 @@ fn judge(
 }
 
 impl Member {
-    pub(crate) async fn enrol(&self, request: wire::EnrolRequest, node: NodeId) -> Result<wire::EnrolReply> {
-        let world = self.world()?;
-        let (player, role, grounds) = judge(&request, node, &world, &self.key, self.now())?;
+    pub(crate) async fn enrol(&self, request: wire::EnrolRequest, caller: Caller) -> Result<wire::EnrolReply> {
+        let (world, node) = (self.world()?, caller.contact().id);
+        let (player, role, grounds) = judge(&request, node, &world, &self.key, self.clocks())?;
         check_player_name(&player)?;
         request.position.map(|at| world.settings.bounds.check(at.into())).transpose()?;
         let keys = (Table::Players.key(&[player.as_bytes()]), Table::Keys.key(&[&node.0]));
@@ -110,6 +113,18 @@ impl Member {
                     Err(error)
                 }
             })?;
+        }
+        self.twins.lock().hear(node, caller.incarnation());
+        // A player on this machine has this machine's clock.
+        if caller.is_remote()
+            && self.clocks().is_seconded_by(WorldTime(request.wall))
+            && matches!(role, Role::Player | Role::Studio)
+        {
+            tracing::warn!(
+                "the clock of player {player:?} agrees with this machine's, so world time catches up with them"
+            );
+            self.endpoint.clock().advance(self.clocks().wall);
+            self.resume(0).await?;
         }
         let studio = ReadKey::studio(&self.key);
         let read_key = if role.is_studio() { studio } else { studio.for_player(player.as_bytes()) };

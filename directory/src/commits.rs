@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use amphora_proto::wire::command::Action;
-use amphora_proto::{Certificate, Error, Result, Signer, status, wire};
+use amphora_proto::{Certificate, Error, NodeId, Record, Result, Signer, status, wire};
 use prost::Message;
 use tokio::sync::{Semaphore, mpsc, oneshot};
 
@@ -40,7 +40,10 @@ impl Member {
             };
             let full = |_| Error::RateLimited(format!("the directory has {WAITING} transactions waiting"));
             self.commits
-                .try_send((wire::Commit { transaction: Some(transaction), caller: Some(caller) }, reply))
+                .try_send((
+                    wire::Commit { transaction: Some(transaction), caller: Some(caller), deposited: true },
+                    reply,
+                ))
                 .map_err(full)
         });
         match queued {
@@ -50,18 +53,26 @@ impl Member {
     }
 
     async fn commit_together(&self, commits: Vec<wire::Commit>) -> Result<Vec<wire::CommitReply>> {
+        let writer =
+            |commit: &wire::Commit| NodeId::from_slice(commit.caller.as_ref().map_or(&[][..], |caller| &caller.key));
+        let writers = commits.iter().map(writer).collect::<Result<Vec<_>>>()?;
         let outcomes = self.propose_patiently(Action::Commits(wire::Commits { commits })).await?;
         let draft = |header: &bytes::Bytes| {
             transactions::draft(wire::Header::decode(header.clone()).map_err(|_| Error::malformed("a header"))?, None)
         };
         let drafts = outcomes.iter().flat_map(|outcome| &outcome.headers).map(draft).collect::<Result<_>>()?;
-        let mut records = Signer::world(self.key.clone()).sign(drafts).into_iter().map(|record| record.to_wire());
-        let reply = |outcome: wire::Outcome| wire::CommitReply {
-            records: records.by_ref().take(outcome.headers.len()).collect(),
-            refusal: outcome.refusal,
-            repeat: outcome.repeat,
+        let mut records = Signer::world(self.key.clone()).sign(drafts).into_iter();
+        let mut spreading = self.spreading.lock();
+        let reply = |(outcome, writer): (wire::Outcome, NodeId)| {
+            let records: Vec<_> = records.by_ref().take(outcome.headers.len()).collect();
+            records
+                .iter()
+                .filter(|_| !outcome.repeat)
+                .for_each(|record| spreading.expect(record.version().time().0, writer));
+            let records = records.iter().map(Record::to_wire).collect();
+            wire::CommitReply { records, refusal: outcome.refusal, repeat: outcome.repeat }
         };
-        Ok(outcomes.into_iter().map(reply).collect())
+        Ok(outcomes.into_iter().zip(writers).map(reply).collect())
     }
 }
 

@@ -1,10 +1,10 @@
 //! One SQLite file holds the log and the state, so that a crash cannot part them.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use amphora_net::Tasks;
-use amphora_proto::Error;
+use amphora_store::{Commits, SqliteFile};
 use parking_lot::Mutex;
 use rusqlite::{Connection, OptionalExtension};
 use serde::Serialize;
@@ -16,6 +16,7 @@ const SCHEMA: &str = "
     PRAGMA journal_mode = WAL;
     PRAGMA fullfsync = ON;
     PRAGMA wal_autocheckpoint = 4000;
+    PRAGMA journal_size_limit = 33554432;
     PRAGMA cache_size = -16384;
     CREATE TABLE IF NOT EXISTS notes (key TEXT PRIMARY KEY, json TEXT NOT NULL);
     CREATE TABLE IF NOT EXISTS log (position INTEGER PRIMARY KEY, json TEXT NOT NULL, command BLOB);
@@ -27,26 +28,26 @@ type Shared = Arc<Mutex<Option<Connection>>>;
 #[derive(Clone)]
 pub(crate) struct Database {
     tasks: Tasks,
-
-    writer: Shared,
+    path: PathBuf,
+    writer: Arc<Mutex<Option<(Connection, Commits)>>>,
     reader: Shared,
     /// For reads of the whole state. Raft's main loop waits for `reader`.
     dumper: Shared,
 }
 
 impl Database {
-    pub(crate) fn open(path: &Path, tasks: Tasks) -> Result<Self, Error> {
-        let open = || {
-            let writer = Connection::open(path)?;
-            writer.execute_batch(SCHEMA)?;
-            rusqlite::Result::Ok(
-                [writer, Connection::open(path)?, Connection::open(path)?]
-                    .map(|connection| Arc::new(Mutex::new(Some(connection)))),
-            )
-        };
-        let [writer, reader, dumper] = open()
-            .map_err(|error: rusqlite::Error| Error::Local(format!("cannot open {}: {error}", path.display())))?;
-        Ok(Self { tasks, writer, reader, dumper })
+    pub(crate) fn open(path: &Path, tasks: Tasks) -> Result<Self, Fault> {
+        let writer = Connection::open(path)?;
+        writer.execute_batch(SCHEMA)?;
+        let commits = SqliteFile(path).count_commits(&writer)?;
+        let reader = || Connection::open(path).map(|connection| Arc::new(Mutex::new(Some(connection))));
+        Ok(Self {
+            tasks,
+            path: path.into(),
+            reader: reader()?,
+            dumper: reader()?,
+            writer: Arc::new(Mutex::new(Some((writer, commits)))),
+        })
     }
 
     pub(crate) fn close(&self) {
@@ -64,11 +65,11 @@ impl Database {
         let writer = self.writer.clone();
         let work = move || {
             let mut writer = writer.lock();
-            let connection = writer.as_mut().ok_or("the member has stopped")?;
+            let (connection, commits) = writer.as_mut().ok_or("the member has stopped")?;
             connection.pragma_update(None, "synchronous", if sync { "FULL" } else { "NORMAL" })?;
             let transaction = connection.transaction()?;
             let value = work(&transaction)?;
-            transaction.commit()?;
+            if sync { commits.commit(transaction) } else { transaction.commit() }?;
             Ok(value)
         };
         self.tasks.blocking(work).await?
@@ -88,6 +89,15 @@ impl Database {
         work: impl FnOnce(&Connection) -> Result<T, Fault> + Send + 'static,
     ) -> Result<T, Fault> {
         self.read_on(self.dumper.clone(), work).await
+    }
+
+    /// The same on a connection of its own, for work that goes at a remote reader's pace.
+    pub(crate) async fn read_apart<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Connection) -> Result<T, Fault> + Send + 'static,
+    ) -> Result<T, Fault> {
+        let path = self.path.clone();
+        self.tasks.blocking(move || work(&*Connection::open(path)?.transaction()?)).await?
     }
 
     async fn read_on<T: Send + 'static>(
@@ -112,6 +122,21 @@ pub(crate) fn note<T: DeserializeOwned>(connection: &Connection, key: &str) -> R
 
 pub(crate) fn set_note(connection: &Connection, key: &str, value: &impl Serialize) -> Result<(), Fault> {
     connection.prepare_cached("REPLACE INTO notes VALUES (?, ?)")?.execute([key, &serde_json::to_string(value)?])?;
+    Ok(())
+}
+
+/// Whether a member has ever run on this database.
+pub(crate) fn has_voted(connection: &Connection) -> Result<bool, Fault> {
+    Ok(note::<serde_json::Value>(connection, "vote")?.is_some())
+}
+
+/// Visits the rows of the state in order, while `visit` returns true.
+pub(crate) fn each_row(connection: &Connection, mut visit: impl FnMut(&[u8], &[u8]) -> bool) -> Result<(), Fault> {
+    let mut statement = connection.prepare("SELECT key, value FROM state ORDER BY key")?;
+    let mut rows = statement.query([])?;
+    while let Some(row) = rows.next()?
+        && visit(row.get_ref(0)?.as_blob()?, row.get_ref(1)?.as_blob()?)
+    {}
     Ok(())
 }
 

@@ -5,9 +5,12 @@
 //! stable API.
 
 mod admission;
+mod audit;
 mod backup;
 mod commits;
+mod compaction;
 mod database;
+mod deposits;
 mod freight;
 mod groups;
 mod liveness;
@@ -19,15 +22,20 @@ mod messages;
 mod network;
 mod pipeline;
 mod raft;
+mod reigns;
 mod service;
 mod spreading;
 mod state;
 mod tables;
 mod tail;
 mod ticket;
+mod timekeeping;
 mod transactions;
+mod turns;
+mod twins;
 mod upkeep;
 
-pub use backup::guarded_records;
+pub use audit::audit;
+pub use backup::{guarded_records, lasting_part};
 pub use member::{Member, MemberConfig, Start};
 pub use ticket::{Ticket, ticket_secret};

@@ -12,7 +12,7 @@ use rusqlite::Connection;
 use tokio::sync::broadcast;
 
 use crate::database::{Database, note, raft_error, set_note};
-use crate::raft::{Entry, LogId, Stored, Types};
+use crate::raft::{Entry, LogId, Membership, Stored, Types};
 use crate::tables::Fault;
 use crate::tail::Tail;
 
@@ -27,7 +27,7 @@ pub(crate) struct Log {
     /// Whether a purge waits for the state to cover it. openraft purges while a snapshot is still being
     /// installed, and a crash between the two would leave neither. Its suite purges with no state at all.
     pub(crate) awaits_state: bool,
-    /// Entries, once they are synced. Not before: a leader that restarts goes on in its term, and would reuse their ids.
+    /// Entries, once they are synced. Not before: a lone leader that restarts goes on in its term, and would reuse their ids.
     pub(crate) appended: broadcast::Sender<Arc<[Entry]>>,
     pub(crate) tail: Arc<Mutex<Tail>>,
 }
@@ -38,6 +38,18 @@ impl Log {
             return Ok(entries);
         }
         self.database.read(move |connection| entries(connection, start, end, most_bytes)).await.map_err(raft_error)
+    }
+}
+
+/// Makes a member of several that stopped as their leader stand for election again. openraft would go on in the same
+/// term, and from an older copy of its folder it would then give new entries the ids of those that it has lost.
+pub(crate) fn abdicate(connection: &Connection, own: u64) -> Result<(), Fault> {
+    let several = note::<Membership>(connection, "membership")?.is_some_and(|members| members.nodes().count() > 1);
+    match note::<Vote<u64>>(connection, "vote")? {
+        Some(vote) if several && vote.leader_id.node_id == own => {
+            set_note(connection, "vote", &Vote { committed: false, ..vote })
+        }
+        _ => Ok(()),
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::io::Cursor;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use amphora_proto::{Keypair, World, wire};
 use openraft::storage::RaftStateMachine;
@@ -19,6 +20,8 @@ use crate::tables::{Fault, Tables};
 pub(crate) struct Machine {
     pub(crate) database: Database,
     key: Keypair,
+    /// While openraft starts, it asks for a snapshot only to read its meta.
+    pub(crate) starting: Arc<AtomicBool>,
     /// The signed account of the applied state; none until the world has been created.
     pub(crate) world: watch::Sender<Option<Arc<World>>>,
 }
@@ -28,14 +31,14 @@ fn applied(connection: &Connection) -> Result<(Option<LogId>, Membership), Fault
 }
 
 /// Every row of the state.
-pub(crate) fn dump(connection: &Connection) -> Result<Vec<wire::Row>, Fault> {
+fn dump(connection: &Connection) -> Result<Vec<wire::Row>, Fault> {
     let rows = connection.range(&[], &[0xff], u32::MAX)?;
     Ok(rows.into_iter().map(|(key, value)| wire::Row { key: key.into(), value: value.into() }).collect())
 }
 
 impl Machine {
     pub(crate) async fn open(database: Database, key: Keypair) -> Result<Self, Fault> {
-        let machine = Self { database, key, world: watch::Sender::default() };
+        let machine = Self { database, key, starting: Arc::default(), world: watch::Sender::default() };
         machine.change(false, |_, _| Ok(())).await?;
         Ok(machine)
     }
@@ -135,7 +138,8 @@ impl RaftStateMachine<Types> for Machine {
     }
 
     async fn get_current_snapshot(&mut self) -> Stored<Option<Snapshot<Types>>> {
-        Ok(Some(self.snapshot(true).await?).filter(|snapshot| snapshot.meta.last_log_id.is_some()))
+        Ok(Some(self.snapshot(!self.starting.load(Ordering::Relaxed)).await?)
+            .filter(|snapshot| snapshot.meta.last_log_id.is_some()))
     }
 }
 

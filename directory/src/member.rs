@@ -1,8 +1,9 @@
 //! One member of the directory: its start, and what its parts share.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use amphora_net::{Endpoint, Progress};
@@ -10,7 +11,7 @@ use amphora_proto::wire::command::Action;
 use amphora_proto::wire::directory_server::DirectoryServer;
 use amphora_proto::wire::raft_server::RaftServer;
 use amphora_proto::{
-    Certificate, Error, Keypair, RateLimiter, Result, Role, World, WorldFile, WorldTime, status, wire,
+    Certificate, Error, Keypair, RateLimiter, Result, Role, Verifier, World, WorldFile, WorldTime, status, wire,
 };
 use openraft::error::{ClientWriteError, RaftError};
 use parking_lot::Mutex;
@@ -18,17 +19,20 @@ use prost::Message;
 use tokio::sync::{Notify, broadcast, mpsc, watch};
 use tonic::service::Routes;
 
-use crate::database::Database;
+use crate::database::{Database, has_voted};
 use crate::liveness::Liveness;
-use crate::log::Log;
+use crate::log::{self, Log};
 use crate::machine::Machine;
 use crate::messages::RaftService;
 use crate::network::Network;
 use crate::raft::{self, Raft, Seat};
 use crate::service::Service;
 use crate::spreading::Spreading;
-use crate::tables::{Table, Tables, disk};
-use crate::{commits, pipeline, upkeep};
+use crate::tables::{Fault, Table, Tables, disk};
+use crate::timekeeping::{Clocks, Witnesses};
+use crate::turns::Turns;
+use crate::twins::Twins;
+use crate::{commits, compaction, pipeline, upkeep};
 
 /// The longest wait for one of the directory's own entries to commit. It stays in the log, and may yet.
 const COMMIT: Duration = Duration::from_secs(2);
@@ -47,6 +51,8 @@ pub enum Start {
     Join(Vec<String>),
     /// The same, if an earlier join never finished. A member that was removed stays out.
     Rejoin(Vec<String>),
+    /// Nothing: it has had a world, and must never found another under the same key.
+    Reopen,
 }
 
 /// What a member needs to start.
@@ -57,6 +63,10 @@ pub struct MemberConfig {
     pub database: PathBuf,
     /// What to do if that file is empty.
     pub start: Start,
+    /// Whether a member has run on that file, so that an empty one is damage.
+    pub used: bool,
+    /// Whether to take the wall clock at its word, however far ahead of the log it is.
+    pub trust_clock: bool,
     /// Log entries between compactions. More let a lagging member catch up without a snapshot.
     pub snapshot_every: u64,
 }
@@ -71,6 +81,11 @@ pub struct Member {
     pub(crate) serving: watch::Sender<Option<u64>>,
     pub(crate) liveness: Mutex<Liveness>,
     pub(crate) spreading: Mutex<Spreading>,
+    pub(crate) witnesses: Mutex<Witnesses>,
+    pub(crate) twins: Mutex<Twins>,
+    pub(crate) verifier: Verifier,
+    pub(crate) deposits: Turns,
+    outdated: watch::Receiver<bool>,
     pub(crate) rates: Mutex<RateLimiter>,
     pub(crate) commits: mpsc::Sender<commits::Waiting>,
     /// Asks for upkeep now.
@@ -88,22 +103,38 @@ impl Member {
             Role::Directory,
             WorldTime(0),
         )));
-        let database = Database::open(&config.database, tasks.clone())?;
-        let machine = Machine::open(database.clone(), key.clone()).await.map_err(disk)?;
+        let damaged = |fault: Fault| Error::Local(format!("{} cannot be used: {fault}", config.database.display()));
+        let (database, own) =
+            (Database::open(&config.database, tasks.clone()).map_err(damaged)?, endpoint.id().short());
+        if config.used && !database.read(has_voted).await.map_err(damaged)? {
+            return Err(damaged("it has no world in it".into()));
+        }
+        database.write(true, move |connection| log::abdicate(connection, own)).await.map_err(damaged)?;
+        let machine = Machine::open(database.clone(), key.clone()).await.map_err(damaged)?;
+        machine.starting.store(true, Ordering::Relaxed);
         let settings =
             raft::config(config.snapshot_every).validate().map_err(|error| Error::BadRequest(error.to_string()))?;
         let appended = broadcast::Sender::new(pipeline::FLIGHTS);
+        let compacted = appended.subscribe();
         let raft = Raft::new(
-            endpoint.id().short(),
+            own,
             Arc::new(settings),
             Network { endpoint: endpoint.clone(), appended: appended.clone() },
             Log { database, awaits_state: true, appended, tail: Arc::default() },
             machine.clone(),
         );
-        let raft = raft.await.map_err(|error| disk(error.into()))?;
+        let raft = raft.await.map_err(|error| damaged(error.into()))?;
+        machine.starting.store(false, Ordering::Relaxed);
+        tasks.spawn(compaction::run(raft.clone(), compacted));
+        let outdated = watch::Sender::new(false);
         let (commits, waiting) = mpsc::channel(commits::WAITING);
         let (liveness, serving) = (Mutex::new(Liveness::new(Instant::now())), watch::Sender::default());
         let member = Arc::new(Self {
+            verifier: Verifier::new(key.id()),
+            witnesses: Mutex::default(),
+            twins: Mutex::default(),
+            deposits: Turns::default(),
+            outdated: outdated.subscribe(),
             endpoint,
             key,
             raft,
@@ -117,16 +148,20 @@ impl Member {
         });
 
         let (fed, mut feeding) = watch::channel(());
-        let raft_service = RaftService { raft: member.raft.clone(), endpoint: member.endpoint.clone(), fed };
+        let raft_service = RaftService { raft: member.raft.clone(), endpoint: member.endpoint.clone(), fed, outdated };
         member.endpoint.serve(
             Routes::new(DirectoryServer::new(Service(member.clone()))).add_service(RaftServer::new(raft_service)),
         );
-        tasks.spawn(upkeep::run(member.clone()));
+        tasks.spawn(upkeep::run(member.clone(), config.trust_clock));
         tasks.spawn(upkeep::note_lag(member.clone()));
         tasks.spawn(commits::run(member.clone(), waiting));
         let late = || Error::Unavailable(format!("the directory did not come up within {STARTING:?}"));
         let starved = async { while let Ok(Ok(())) = tokio::time::timeout(STARTING, feeding.changed()).await {} };
-        let came_up = tokio::select! { came_up = member.come_up(config.start) => came_up, () = starved => Err(late()) };
+        let came_up = tokio::select! {
+            came_up = member.come_up(config.start, &config.database) => came_up,
+            () = starved => Err(late()),
+            failure = member.failed() => Err(failure),
+        };
         match came_up {
             Ok(()) => Ok(member),
             Err(error) => {
@@ -136,12 +171,12 @@ impl Member {
         }
     }
 
-    async fn come_up(self: &Arc<Self>, start: Start) -> Result<()> {
+    async fn come_up(self: &Arc<Self>, start: Start, file: &Path) -> Result<()> {
         let own = self.endpoint.contact(self.endpoint.id());
         let genesis = match start {
             Start::Join(addresses) if !self.votes().await? => return self.join(addresses).await,
             Start::Rejoin(addresses) if self.world().is_err() => return self.join(addresses).await,
-            Start::Join(_) | Start::Rejoin(_) => Vec::new(),
+            Start::Join(_) | Start::Rejoin(_) | Start::Reopen => Vec::new(),
             Start::Create(file) => vec![Action::Create(file.genesis())],
             Start::Restore(rows) => crate::backup::rehome(rows, self.now())?.into_iter().map(Action::Restore).collect(),
         };
@@ -164,11 +199,15 @@ impl Member {
         }
         let _ = self.serving.subscribe().wait_for(Option::is_some).await;
         if self.world().is_err() {
+            if genesis.is_empty() {
+                return Err(Error::Local(format!("{} has no world in it", file.display())));
+            }
             for action in genesis {
                 self.propose_one(action).await?;
             }
             // A backup may bring a later time than this machine's.
             self.endpoint.clock().advance(self.logged_time().await?);
+            self.resume(0).await?;
         }
         self.add_member(own).await?;
         upkeep::publish_members(self).await
@@ -189,6 +228,11 @@ impl Member {
             .await
             .ok()
             .and_then(|metrics| metrics.running_state.clone().err());
+        if *self.outdated.borrow() {
+            return Error::Local(
+                "the other members have gone on from a later state, so this folder is a copy from before they joined; remove this member with `amphora members --remove`, and join again from an empty folder".into(),
+            );
+        }
         Error::Local(format!(
             "the directory has stopped: {}",
             cause.map_or("its Raft task ended".into(), |cause| cause.to_string())
@@ -227,6 +271,17 @@ impl Member {
 
     pub(crate) fn now(&self) -> WorldTime {
         self.endpoint.clock().now()
+    }
+
+    pub(crate) fn clocks(&self) -> Clocks {
+        Clocks { world: self.now(), wall: self.endpoint.clock().wall() }
+    }
+
+    /// Begins a reign. `disowned` is a revision that shows the state to have gone back, or 0.
+    pub(crate) async fn resume(&self, disowned: u64) -> Result<()> {
+        let clocks = self.clocks();
+        let wall = if clocks.gap().is_some() { clocks.world } else { clocks.wall };
+        self.propose_one(Action::Resume(wire::Resume { wall: wall.0, disowned })).await
     }
 
     /// The latest time in the applied state.
@@ -280,10 +335,10 @@ impl Member {
 
     /// Commits a command that has one outcome, and returns its refusal as an error.
     pub(crate) async fn propose_one(&self, action: Action) -> Result<()> {
-        self.propose(action)
-            .await?
-            .pop()
-            .and_then(|outcome| outcome.refusal)
-            .map_or(Ok(()), |refusal| Err(status::from_refusal(refusal)))
+        refusal_in(self.propose(action).await?)
     }
+}
+
+pub(crate) fn refusal_in(mut outcomes: Vec<wire::Outcome>) -> Result<()> {
+    outcomes.pop().and_then(|outcome| outcome.refusal).map_or(Ok(()), |refusal| Err(status::from_refusal(refusal)))
 }

@@ -66,6 +66,27 @@ pub(crate) struct RaftService {
     pub(crate) endpoint: Endpoint,
     /// Told whenever a good part of the log or of a snapshot has come.
     pub(crate) fed: watch::Sender<()>,
+    /// Set when this member has been found to run on a copy from before the others joined.
+    pub(crate) outdated: watch::Sender<bool>,
+}
+
+impl RaftService {
+    /// A member that believes itself alone has elected itself. If another leads it all the same, their logs have parted.
+    async fn refuse_if_alone(&self, term: u64) -> Result<(), Error> {
+        let parted = {
+            let metrics = self.raft.metrics();
+            let metrics = metrics.borrow();
+            let alone = metrics.membership_config.nodes().map(|(id, _)| *id).eq([metrics.id]);
+            // A leader that has just removed itself may still be heard, in the term in which it did so.
+            alone && metrics.membership_config.log_id().is_some_and(|changed| changed.leader_id.term < term)
+        };
+        if !parted {
+            return Ok(());
+        }
+        self.outdated.send_replace(true);
+        let _ = self.raft.shutdown().await;
+        Err(Error::Unavailable("this member's folder is from before the others joined".into()))
+    }
 }
 
 #[tonic::async_trait]
@@ -76,7 +97,13 @@ impl raft_server::Raft for RaftService {
                 return Err(Error::Forbidden("only a member of the directory takes part in Raft".into()));
             }
             self.fed.send_if_modified(|()| request.get_ref().body.len() >= SUBSTANTIAL);
-            match unpack(&self.endpoint, request.get_ref())? {
+            let call = unpack(&self.endpoint, request.get_ref())?;
+            if let Call::Append(AppendEntriesRequest { vote, .. })
+            | Call::Snapshot(InstallSnapshotRequest { vote, .. }) = &call
+            {
+                self.refuse_if_alone(vote.leader_id.term).await?;
+            }
+            match call {
                 Call::Append(request) => pack(&self.endpoint, &self.raft.append_entries(request).await),
                 Call::Vote(request) => pack(&self.endpoint, &self.raft.vote(request).await),
                 Call::Snapshot(request) => pack(&self.endpoint, &self.raft.install_snapshot(request).await),

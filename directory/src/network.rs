@@ -202,7 +202,7 @@ impl Link {
 }
 
 /// The next entries to be appended. Any that are missed are left to openraft.
-async fn next(appended: &mut broadcast::Receiver<Arc<[Entry]>>) -> Arc<[Entry]> {
+pub(crate) async fn next(appended: &mut broadcast::Receiver<Arc<[Entry]>>) -> Arc<[Entry]> {
     loop {
         match appended.recv().await {
             Ok(entries) => return entries,

@@ -7,23 +7,25 @@ use amphora_net::{Caller, LEADER_HINT};
 use amphora_proto::wire::admin_request::Action as Admin;
 use amphora_proto::wire::command::Action;
 use amphora_proto::wire::directory_server::Directory;
+use amphora_proto::wire::report_request::Proof;
 use amphora_proto::wire::reshape_request::Change;
-use amphora_proto::{Certificate, Contact, Error, NodeId, Result, Role, Signer, WorldTime, status, wire};
+use amphora_proto::{
+    Certificate, Contact, Error, Name, NodeId, Record, Result, Role, Signer, World, WorldTime, status, wire,
+};
 use futures::stream::BoxStream;
-use futures::{StreamExt, future};
+use futures::{Stream, StreamExt, TryStreamExt, future};
 use prost::Message;
 use rusqlite::Connection;
 use tonic::{Request, Response, Status};
 
-use crate::member::Member;
+use crate::member::{self, Member};
 use crate::tables::{Table, Tables, disk};
-use crate::{machine, transactions, upkeep};
+use crate::{backup, deposits, transactions, upkeep};
 
 /// Transactions in one call.
 const COMMITS: usize = 256;
 /// Changes to the map that one node may make in a second.
 const RESHAPES: u32 = 10;
-const EXPORT_BYTES: usize = 256 << 10;
 const RESHAPE_BYTES: usize = 8 << 10;
 
 pub(crate) struct Service(pub(crate) Arc<Member>);
@@ -68,6 +70,10 @@ impl Member {
 
     async fn report(&self, caller: Caller, report: wire::ReportRequest) -> Result<wire::ReportReply> {
         let (certificate, world, now) = (self.admit(&caller)?, self.world()?, Instant::now());
+        if let Some(proof) = report.proof {
+            self.consider_proof(proof).await?;
+        }
+        self.witnesses.lock().hear(&certificate, WorldTime(report.time), self.now());
         let leads = world
             .map
             .group(report.group)
@@ -88,13 +94,55 @@ impl Member {
             }
             upkeep::publish_keepers(self).await?;
         }
-        self.spreading.lock().confirm(&report.spread, self.now());
+        self.spreading.lock().confirm(&report.spread, certificate.key);
         let sizes = if leads { self.liveness.lock().sizes(&world) } else { Default::default() };
+        let handed =
+            if leads || keeps { self.spreading.lock().hand_out(certificate.key, self.now()) } else { Vec::new() };
         Ok(wire::ReportReply {
-            unspread: if leads || keeps { self.hand_out() } else { Vec::new() },
+            unspread: Signer::world(self.key.clone()).sign(handed).iter().map(Record::to_wire).collect(),
+            disowned: self.world()?.disowns(report.world),
+            twinned: self.twins.lock().hear(certificate.key, caller.incarnation()),
             sizes,
             news: Some(self.news(report.world)?),
         })
+    }
+
+    /// Treats this run as an import if a node shows what was signed in a run that the state never had.
+    async fn consider_proof(&self, proof: Proof) -> Result<()> {
+        let revision = match proof {
+            Proof::LostWorld(world) => World::verify(self.key.id(), &world)?.revision,
+            Proof::LostRecord(record) => {
+                let record = Some(self.verifier.authenticate(record)?).filter(|record| record.signer().is_none());
+                record.ok_or_else(|| Error::malformed("a proof that the directory did not sign"))?.header().reign
+            }
+        };
+        let world = self.world()?;
+        if !world.disowns(revision) {
+            return Ok(());
+        }
+        self.resume(revision).await?;
+        if self.world()?.lineage.restores() > world.lineage.restores() {
+            tracing::warn!(
+                "players have seen a later state than this directory's, so its folder is an older copy; as after an import, guarded writes and bans since the copy are undone"
+            );
+        }
+        Ok(())
+    }
+
+    async fn deposit(&self, caller: &Certificate, record: wire::Record) -> Result<()> {
+        let world = self.world()?;
+        let record = self.verifier.verify(record, &world, WorldTime::NEVER)?;
+        let guarded = record.name().upload_parts().is_some_and(|(object, ..)| world.rules().policy(&object).guarded);
+        guarded.then_some(()).ok_or_else(|| Error::malformed("a deposit of what is no guarded segment"))?;
+        let Some(content) = record.content() else {
+            let key = Table::Hashes.key(&[record.name().as_key()]);
+            let hash = self.machine.database.read(move |tables| tables.get(&key)).await.map_err(disk)?;
+            let absent = || Error::BadRequest("the directory does not have that segment".into());
+            return hash.filter(|hash| *hash == record.header().hash).map(drop).ok_or_else(absent);
+        };
+        let deposit =
+            wire::Deposit { name: record.name().key(), content: content.clone(), player: record.writer().into() };
+        member::refusal_in(self.deposits.run(caller, self.propose_patiently(Action::Deposit(deposit))).await?)
     }
 
     async fn reshape(&self, caller: Caller, request: wire::ReshapeRequest) -> Result<wire::News> {
@@ -138,7 +186,7 @@ impl Member {
         let read = move |tables: &Connection| {
             Ok((
                 tables.message::<wire::Guarded>(&Table::Guarded.key(&[&request.name]))?,
-                tables.number(&Table::Time.key(&[]))?,
+                tables.number(&Table::Latest.key(&[]))?,
             ))
         };
         let (object, time) = self.machine.database.read(read).await.map_err(disk)?;
@@ -147,7 +195,8 @@ impl Member {
             .map(|object| transactions::draft(object.header.unwrap_or_default(), Some(object.content)))
             .transpose()?;
         let record = Signer::world(self.key.clone()).sign(draft.into_iter().collect()).pop();
-        Ok(wire::ReadReply { record: record.map(|record| record.to_wire()), time })
+        let reign = self.world()?.lineage.reign_at(time).unwrap_or(0);
+        Ok(wire::ReadReply { record: record.map(|record| record.to_wire()), time, reign })
     }
 
     async fn administer(&self, caller: Caller, request: wire::AdminRequest) -> Result<wire::AdminReply> {
@@ -166,21 +215,13 @@ impl Member {
         Ok(wire::AdminReply { news: Some(self.news(0)?), members: self.list_members() })
     }
 
-    async fn export(&self, caller: Caller) -> Result<Vec<wire::Rows>> {
-        if self.admit(&caller)?.role != Role::Operator {
+    /// A keeper has the world's key too.
+    async fn export(&self, caller: Caller) -> Result<impl Stream<Item = Result<wire::Rows>> + use<>> {
+        if !matches!(self.admit(&caller)?.role, Role::Operator | Role::Keeper) {
             return Err(Error::Forbidden("that needs the world's operator token".into()));
         }
         self.raft.ensure_linearizable().await.map_err(|error| Error::Unavailable(error.to_string()))?;
-        let (mut pages, mut bytes) = (Vec::<wire::Rows>::new(), EXPORT_BYTES);
-        for row in self.machine.database.read_at_length(machine::dump).await.map_err(disk)? {
-            if bytes >= EXPORT_BYTES {
-                pages.push(wire::Rows::default());
-                bytes = 0;
-            }
-            bytes += row.encoded_len();
-            pages.last_mut().into_iter().zip([row]).for_each(|(page, row)| page.rows.push(row));
-        }
-        Ok(pages)
+        Ok(backup::pages(self.machine.database.clone(), self.endpoint.tasks()))
     }
 }
 
@@ -189,7 +230,7 @@ impl Directory for Service {
     type ExportStream = BoxStream<'static, Result<wire::Rows, Status>>;
 
     async fn enrol(&self, request: Request<wire::EnrolRequest>) -> Reply<wire::EnrolReply> {
-        self.serve(request, |caller, request| self.0.enrol(request, caller.contact().id)).await
+        self.serve(request, |caller, request| self.0.enrol(request, caller)).await
     }
 
     async fn report(&self, request: Request<wire::ReportRequest>) -> Reply<wire::ReportReply> {
@@ -206,7 +247,7 @@ impl Directory for Service {
             if request.transactions.len() > COMMITS {
                 return Err(Error::TooLarge(format!("a call is past the limit of {COMMITS} transactions")));
             }
-            self.0.spreading.lock().confirm(&request.spread, self.0.now());
+            self.0.spreading.lock().confirm(&request.spread, certificate.key);
             let replies = request.transactions.into_iter().map(|transaction| self.0.commit(transaction, &certificate));
             Ok(wire::CommitReplies { replies: future::try_join_all(replies).await? })
         })
@@ -221,14 +262,33 @@ impl Directory for Service {
         .await
     }
 
+    async fn deposit(&self, request: Request<wire::Record>) -> Reply<wire::Empty> {
+        self.serve(request, |caller, record| async move {
+            self.0.deposit(&*self.0.admit(&caller)?, record).await.map(|()| wire::Empty {})
+        })
+        .await
+    }
+
+    async fn fetch(&self, request: Request<wire::FetchRequest>) -> Reply<wire::FetchReply> {
+        self.serve(request, |caller, request| async move {
+            self.0.admit(&caller)?;
+            let name = Name::from_key(request.name)?;
+            let content =
+                self.0.machine.database.read(move |tables| deposits::fetch(tables, &name)).await.map_err(disk)?;
+            Ok(wire::FetchReply { content: content.map(Into::into) })
+        })
+        .await
+    }
+
     async fn administer(&self, request: Request<wire::AdminRequest>) -> Reply<wire::AdminReply> {
         self.serve(request, |caller, request| self.0.administer(caller, request)).await
     }
 
     async fn export(&self, request: Request<wire::Empty>) -> Reply<Self::ExportStream> {
-        self.serve(request, |caller, _| async move {
-            Ok(futures::stream::iter(self.0.export(caller).await?).map(Ok).boxed())
-        })
+        self.serve(
+            request,
+            |caller, _| async move { Ok(self.0.export(caller).await?.map_err(status::to_status).boxed()) },
+        )
         .await
     }
 }

@@ -1,104 +1,154 @@
-//! Seeing that every guarded record reaches its holders, even if its writer dies first.
+//! Seeing that every guarded record reaches its holders, even if its writer dies first. Each is followed by
+//! itself, so one that holders refuse holds up no other.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
-use amphora_proto::{Draft, Result, Signer, WorldTime, wire};
+use amphora_proto::{Draft, NodeId, Result, WorldTime, wire};
+use parking_lot::Mutex;
 use rusqlite::Connection;
 
-use crate::member::Member;
+use crate::database::Database;
 use crate::tables::{Table, Tables, disk, leading_number};
 use crate::transactions::{COLLECTED, draft};
 
-/// The time that a writer, or a super-peer after it, has to say that it spread a record.
+/// The time that a writer has to say that it spread a record. Each node that is handed it has twice as long as the last, up to a limit.
 const TURN: Duration = Duration::from_millis(1200);
+const DOUBLINGS: u32 = 7;
 /// Records that one report takes away, and the bytes past which it takes no more: its reply does not yield to the game.
 const HANDED: usize = 64;
 const HANDED_BYTES: usize = 12 << 10;
 const REMEMBERED: usize = 1 << 18;
 
-#[derive(Clone, Copy, PartialEq)]
-enum Progress {
-    Spread,
-    HandedOut(WorldTime),
+#[derive(Default)]
+struct Owed {
+    /// Only these may say that it has been spread.
+    writer: Option<NodeId>,
+    agent: Option<NodeId>,
+    attempts: u32,
+    until: WorldTime,
 }
 
-/// The leader's notes on recent versions, by their time. Losing them only repeats work.
+/// The leader's notes on the versions that the state has as unspread, by their time. Losing them only repeats work.
 #[derive(Default)]
 pub(crate) struct Spreading {
-    progress: BTreeMap<u64, Progress>,
+    owed: BTreeMap<u64, Owed>,
+    spread: BTreeSet<u64>,
     overdue: VecDeque<(u64, Draft)>,
+    /// Where the next look at the state starts.
+    cursor: u64,
 }
 
 impl Spreading {
-    pub(crate) fn confirm(&mut self, times: &[u64], now: WorldTime) {
-        let room = REMEMBERED.saturating_sub(self.progress.len());
-        self.progress.extend(
-            times.iter().filter(|time| **time <= (now + TURN).0).take(room).map(|time| (*time, Progress::Spread)),
-        );
+    /// Notes a version that has just been committed.
+    pub(crate) fn expect(&mut self, time: u64, writer: NodeId) {
+        if self.owed.len() < REMEMBERED && !self.spread.contains(&time) {
+            self.owed.entry(time).or_default().writer = Some(writer);
+        }
     }
 
-    pub(crate) fn forget(&mut self, through: u64) {
-        self.progress = self.progress.split_off(&through.saturating_add(1));
+    /// Takes a node's word for the versions that were left to it, and ignores the rest.
+    pub(crate) fn confirm(&mut self, times: &[u64], node: NodeId) {
+        for time in times {
+            if self.owed.get(time).is_some_and(|owed| [owed.writer, owed.agent].contains(&Some(node))) {
+                self.settle(*time);
+            }
+        }
     }
-}
 
-impl Member {
-    /// Queues the records whose turn has lapsed. Returns the time up to which all are spread.
-    pub(crate) async fn find_unspread(&self) -> Result<u64> {
-        let (now, database) = (self.now(), &self.machine.database);
-        let due = (now - TURN).0;
-        let rows = database.read(move |tables| tables.due(Table::Unspread, due, COLLECTED)).await.map_err(disk)?;
-        // An entry that commits late may add a row after these, so no later time is claimed.
-        let mut spread = rows.last().map_or(0, |(key, _)| leading_number(&key[1..]));
-        let mut overdue = Vec::new();
-        for (key, name) in rows {
-            let time = leading_number(&key[1..]);
-            match self.spreading.lock().progress.get(&time) {
-                Some(Progress::Spread) => continue,
-                Some(Progress::HandedOut(at)) if now.since(*at) < 2 * TURN => {}
-                _ if overdue.len() < 16 * HANDED => overdue.push((time, name)),
-                _ => {}
-            }
-            spread = spread.min(time - 1);
-        }
-        let load = move |tables: &Connection| {
-            overdue
-                .into_iter()
-                .map(|(time, name)| Ok((time, tables.message::<wire::Guarded>(&Table::Guarded.key(&[&name]))?)))
-                .collect()
-        };
-        let loaded: Vec<_> = database.read(load).await.map_err(disk)?;
-        let mut spreading = self.spreading.lock();
-        spreading.overdue.clear();
-        for (time, object) in loaded {
-            match object
-                .and_then(|object| Some((object.header?, object.content)))
-                .filter(|(header, _)| header.version.is_some_and(|version| version.time == time))
-            {
-                Some((header, content)) => spreading.overdue.push_back((time, draft(header, Some(content))?)),
-                // A later version has replaced it, and has a row of its own.
-                None => spreading.confirm(&[time], now),
-            }
-        }
-        Ok(spread)
+    fn settle(&mut self, time: u64) {
+        self.owed.remove(&time);
+        self.spread.insert(time);
+    }
+
+    /// Those for the next tick to record.
+    pub(crate) fn confirmed(&self) -> Vec<u64> {
+        self.spread.iter().copied().take(COLLECTED as usize).collect()
+    }
+
+    pub(crate) fn forget(&mut self, recorded: &[u64]) {
+        recorded.iter().for_each(|time| _ = self.spread.remove(time));
+    }
+
+    /// Of a page of the state's rows, those whose turn has lapsed, the least tried first.
+    fn choose<T>(&mut self, mut rows: Vec<(u64, T)>, now: WorldTime) -> Vec<(u64, T)> {
+        self.cursor = rows.last().filter(|_| rows.len() >= COLLECTED as usize).map_or(0, |(time, _)| time + 1);
+        rows.retain(|(time, _)| {
+            !self.spread.contains(time) && self.owed.get(time).is_none_or(|owed| owed.until <= now)
+        });
+        rows.sort_by_key(|(time, _)| self.owed.get(time).map_or(0, |owed| owed.attempts));
+        rows.truncate(16 * HANDED);
+        rows
     }
 
     /// Records for a super-peer or keeper to spread.
-    pub(crate) fn hand_out(&self) -> Vec<wire::Record> {
-        let now = self.now();
-        let drafts = {
-            let Spreading { progress, overdue } = &mut *self.spreading.lock();
-            let (mut drafts, mut bytes) = (Vec::new(), 0);
-            while let Some((time, draft)) = overdue.pop_front_if(|_| drafts.len() < HANDED && bytes < HANDED_BYTES) {
-                if progress.get(&time) != Some(&Progress::Spread) {
-                    bytes += draft.content.as_ref().map_or(0, |content| content.len());
-                    progress.insert(time, Progress::HandedOut(now));
-                    drafts.push(draft);
-                }
+    pub(crate) fn hand_out(&mut self, agent: NodeId, now: WorldTime) -> Vec<Draft> {
+        let (mut drafts, mut bytes) = (Vec::new(), 0);
+        while let Some((time, draft)) = self.overdue.pop_front_if(|_| drafts.len() < HANDED && bytes < HANDED_BYTES) {
+            if !self.spread.contains(&time) {
+                let owed = self.owed.entry(time).or_default();
+                (owed.agent, owed.attempts) = (Some(agent), (owed.attempts + 1).min(DOUBLINGS));
+                owed.until = now + TURN * (1 << owed.attempts);
+                bytes += draft.content.as_ref().map_or(0, |content| content.len());
+                drafts.push(draft);
             }
-            drafts
+        }
+        drafts
+    }
+}
+
+/// Queues the records whose turn has lapsed.
+pub(crate) async fn find_overdue(spreading: &Mutex<Spreading>, database: &Database, now: WorldTime) -> Result<()> {
+    let [start, end] =
+        [spreading.lock().cursor, (now - TURN).0].map(|time| Table::Unspread.key(&[&time.to_be_bytes()]));
+    let rows = database.read(move |tables| tables.range(&start, &end, COLLECTED)).await.map_err(disk)?;
+    let overdue =
+        spreading.lock().choose(rows.into_iter().map(|(key, name)| (leading_number(&key[1..]), name)).collect(), now);
+    let load = move |tables: &Connection| {
+        let load =
+            |(time, name): (u64, Vec<u8>)| Ok((time, tables.message::<wire::Guarded>(&Table::Guarded.key(&[&name]))?));
+        overdue.into_iter().map(load).collect()
+    };
+    let loaded: Vec<_> = database.read(load).await.map_err(disk)?;
+    let mut spreading = spreading.lock();
+    spreading.overdue.clear();
+    for (time, object) in loaded {
+        match object
+            .and_then(|object| Some((object.header?, object.content)))
+            .filter(|(header, _)| header.version.is_some_and(|version| version.time == time))
+        {
+            Some((header, content)) => spreading.overdue.push_back((time, draft(header, Some(content))?)),
+            // A later version has replaced it, and has a row of its own.
+            None => spreading.settle(time),
+        }
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const ADA: NodeId = NodeId([1; 32]);
+    const BOB: NodeId = NodeId([2; 32]);
+
+    #[test]
+    fn no_report_confirms_another_s_record_or_crowds_out_a_true_one() {
+        let mut spreading = Spreading::default();
+        [5, 6].into_iter().for_each(|time| spreading.expect(time, ADA));
+        spreading.confirm(&(0..2 * REMEMBERED as u64).collect::<Vec<_>>(), BOB);
+        spreading.confirm(&[6, 7], ADA);
+        assert_eq!((spreading.confirmed(), spreading.owed.len()), (vec![6], 1));
+    }
+
+    #[test]
+    fn records_that_are_never_confirmed_give_way_to_later_ones() {
+        let (mut spreading, stuck) = (Spreading::default(), 2 * u64::from(COLLECTED));
+        spreading.owed.extend((0..stuck).map(|time| (time, Owed { attempts: 1, ..Default::default() })));
+        let mut first_of_a_page = || {
+            let page = (spreading.cursor..stuck + 1).take(COLLECTED as usize).map(|time| (time, ())).collect();
+            spreading.choose(page, WorldTime(1))[0].0
         };
-        Signer::world(self.key.clone()).sign(drafts).iter().map(|record| record.to_wire()).collect()
+        assert_eq!([(); 4].map(|()| first_of_a_page()), [0, stuck / 2, stuck, 0]);
     }
 }

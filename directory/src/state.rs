@@ -9,9 +9,9 @@ use amphora_proto::{
 };
 use prost::Message;
 
-use crate::tables::{Fault, Table, Tables};
+use crate::tables::{Fault, Table, Tables, leading_number};
 use crate::transactions::outcome;
-use crate::{groups, transactions};
+use crate::{deposits, groups, reigns, transactions};
 
 pub(crate) struct State<'a, T> {
     tables: &'a T,
@@ -50,7 +50,8 @@ impl<'a, T: Tables> State<'a, T> {
     }
 
     pub(crate) fn apply(&mut self, command: wire::Command) -> Result<Vec<wire::Outcome>, Fault> {
-        self.time = self.time.max(command.time);
+        let earlier = self.time;
+        self.time = earlier.max(command.time);
         let result = match command
             .action
             .filter(|_| command.format <= FORMAT)
@@ -67,17 +68,46 @@ impl<'a, T: Tables> State<'a, T> {
             Action::Keepers(keepers) => self.set(|world| world.keepers = keepers.contacts)?,
             Action::Members(members) => self.set(|world| world.members = members.contacts)?,
             Action::Administer(request) => self.administer(request.action)?,
-            Action::Tick(spread) => transactions::collect(self.tables, self.time, spread).map(Ok)?,
+            Action::SpreadThrough(time) => {
+                let rows = self.tables.due(Table::Unspread, time, u32::MAX)?;
+                self.tick(&rows.iter().map(|(key, _)| leading_number(&key[1..])).collect::<Vec<_>>())?
+            }
+            Action::Tick(tick) => self.tick(&tick.spread)?,
+            Action::Resume(resume) => self.resume(resume, earlier)?,
+            Action::Deposit(deposit) => {
+                let world = self.world.as_ref().ok_or("a segment came before the world")?;
+                deposits::take(self.tables, &world.settings, self.time, deposit)?
+            }
             Action::Commits(commits) => {
                 let world = self.world.clone().ok_or("a transaction came before the world")?;
-                return commits
-                    .commits
-                    .into_iter()
-                    .map(|commit| transactions::apply(self.tables, &world, &mut self.time, commit))
-                    .collect();
+                // Members may have applied an earlier release's entries under either release, and must still agree.
+                let (before, is_new) = (self.time, commits.commits.iter().any(|commit| commit.deposited));
+                let apply = |commit| transactions::apply(self.tables, &world, &mut self.time, commit);
+                let outcomes = commits.commits.into_iter().map(apply).collect();
+                if is_new && self.time > before {
+                    self.tables.put(&Table::Latest.key(&[]), &self.time.to_be_bytes())?;
+                }
+                return outcomes;
             }
         };
         Ok(vec![outcome(result)])
+    }
+
+    fn tick(&mut self, spread: &[u64]) -> Result<Result<()>, Fault> {
+        transactions::collect(self.tables, self.time, spread)?;
+        deposits::collect(self.tables, self.time).map(Ok)
+    }
+
+    /// `earlier` is the state's time before this command. An earlier release kept no other bound on its versions.
+    fn resume(&mut self, resume: wire::Resume, earlier: u64) -> Result<Result<()>, Fault> {
+        // Of several nodes that show the same, only the first is news.
+        if self.world.as_ref().is_none_or(|world| resume.disowned != 0 && !world.disowns(resume.disowned)) {
+            return Ok(Ok(()));
+        }
+        let now = self.time;
+        let latest = self.tables.get(&Table::Latest.key(&[]))?.as_deref().map_or(earlier, leading_number);
+        self.tables.put(&Table::Latest.key(&[]), &latest.to_be_bytes())?;
+        self.set(|world| reigns::begin(world, resume, latest, now))
     }
 
     fn set(&mut self, change: impl FnOnce(&mut wire::World)) -> Result<Result<()>, Fault> {
@@ -140,8 +170,7 @@ impl<'a, T: Tables> State<'a, T> {
         let (new, Some(world)) = (Rules::new(rules), &self.world) else { return Ok(Ok(())) };
         let Ok(new) = new else { return Ok(new.map(drop)) };
         for prefix in world.rules().suspect_prefixes(&new) {
-            let start = Table::Guarded.key(&[prefix.as_key()]);
-            for (key, value) in self.tables.range(&start, &[&start[..], &[0xff]].concat(), u32::MAX)? {
+            for (key, value) in self.tables.under(Table::Guarded, prefix.as_key(), u32::MAX)? {
                 let (name, object) = (Name::from_key(key[1..].to_vec().into())?, wire::Guarded::decode(&value[..])?);
                 if transactions::is_live(&object, WorldTime(self.time)) && world.rules().keeps_differently(&new, &name)
                 {

@@ -34,6 +34,16 @@ pub(crate) enum Table {
     ReceiptAges = b'a',
     /// Player → bytes stored.
     Usage = b'b',
+    /// The time of the latest guarded version.
+    Latest = b'v',
+    /// Name of an upload → `Upload`.
+    Uploads = b'l',
+    /// Time at which an upload lapses, its name.
+    Lapses = b'd',
+    /// Name of a segment → its content.
+    Segments = b's',
+    /// Name of a segment → its hash.
+    Hashes = b'h',
 }
 
 impl Table {
@@ -62,10 +72,26 @@ pub(crate) trait Tables {
         Ok(self.get(key)?.as_deref().map_or(0, leading_number))
     }
 
+    /// The first `limit` rows of a table whose keys go on from a name's with further components.
+    fn under(&self, table: Table, name: &[u8], limit: u32) -> Result<Vec<Row>, Fault> {
+        self.range(&table.key(&[name]), &table.key(&[name, &[0xff]]), limit)
+    }
+
+    /// Adds to what counts against a player's `stored_bytes`, or takes from it.
+    fn charge(&self, player: &str, bytes: u64, adding: bool) -> Result<(), Fault> {
+        let key = Table::Usage.key(&[player.as_bytes()]);
+        let used = self.number(&key)?;
+        self.put(&key, &if adding { used + bytes } else { used.saturating_sub(bytes) }.to_be_bytes())
+    }
+
     /// The first `limit` rows of a table keyed by time, up to and including `time`.
     fn due(&self, table: Table, time: u64, limit: u32) -> Result<Vec<Row>, Fault> {
         self.range(&table.key(&[]), &table.key(&[&time.saturating_add(1).to_be_bytes()]), limit)
     }
+}
+
+pub(crate) fn over_quota(player: &str, limit: u64) -> Error {
+    Error::StoreFull(format!("player {player:?} is past the world's stored_bytes of {limit}"))
 }
 
 pub(crate) fn leading_number(bytes: &[u8]) -> u64 {

@@ -48,8 +48,8 @@ impl Ticket {
             .map_err(|error| Error::Local(format!("cannot sign a ticket: {error}")))
     }
 
-    /// Checks a ticket against world time.
-    pub fn verify(text: &str, world: &Keypair, now: WorldTime) -> Result<Self> {
+    /// Checks a ticket, which must hold at some moment from one of these times to the other.
+    pub fn verify(text: &str, world: &Keypair, times: [WorldTime; 2]) -> Result<Self> {
         let bad = |why: &dyn std::fmt::Display| Error::Unauthenticated(format!("bad ticket: {why}"));
         if text.len() > TICKET_BYTES {
             return Err(bad(&format!("it is past the limit of {TICKET_BYTES} bytes")));
@@ -67,11 +67,11 @@ impl Ticket {
             ErrorKind::InvalidAlgorithm => bad(&"its algorithm must be HS256"),
             _ => bad(&format!("it is not a JWT with the claims sub and exp ({error})")),
         })?;
-        let seconds = Duration::from_micros(now.0).as_secs_f64();
-        if claims.exp.as_f64().is_none_or(|expires| expires + LEEWAY < seconds) {
+        let [one, other] = times.map(|time| Duration::from_micros(time.0).as_secs_f64());
+        if claims.exp.as_f64().is_none_or(|expires| expires + LEEWAY < one.min(other)) {
             return Err(bad(&"it has expired; log in again"));
         }
-        if claims.nbf.is_some_and(|start| start - LEEWAY > seconds) {
+        if claims.nbf.is_some_and(|start| start - LEEWAY > one.max(other)) {
             return Err(bad(&"it is not valid yet"));
         }
         check_player_name(&claims.sub).map_err(|error| bad(&error))?;

@@ -10,7 +10,8 @@ use amphora_proto::{
 };
 use prost::Message;
 
-use crate::tables::{Fault, Table, Tables};
+use crate::deposits;
+use crate::tables::{Fault, Table, Tables, over_quota};
 
 /// How long a transaction's id is remembered.
 const RECEIPTS: Duration = Duration::from_secs(3600);
@@ -85,7 +86,12 @@ pub(crate) fn apply(
         existing.push(tables.message::<wire::Guarded>(&Table::Guarded.key(&[&write.name]))?);
     }
     let used = tables.number(&Table::Usage.key(&[caller.player.as_bytes()]))?;
-    let mut result = match decide(world, &transaction, &caller, &existing, used, WorldTime(*time)) {
+    let mut decided = decide(world, &transaction, &caller, &existing, used, WorldTime(*time));
+    let wholes = decided.iter().flatten().filter(|_| commit.deposited).map(|(_, new)| deposits::is_whole(tables, new));
+    if wholes.collect::<Result<Vec<_>, _>>()?.contains(&false) {
+        decided = Err(deposits::incomplete());
+    }
+    let mut result = match decided {
         Err(refusal) => outcome(Err(refusal)),
         Ok(changes) => {
             let mut headers = Vec::new();
@@ -160,6 +166,7 @@ fn decide(
             version: Some(version.into()),
             home: transaction.home,
             writer: caller.player.clone(),
+            reign: world.lineage.reign(),
             ..Default::default()
         };
         if let Some(value) = value {
@@ -182,10 +189,7 @@ fn decide(
         changes.push((at, new));
     }
     if usage > used && usage > world.settings.stored_bytes {
-        return Err(Error::StoreFull(format!(
-            "player {:?} is past the world's stored_bytes of {}",
-            caller.player, world.settings.stored_bytes
-        )));
+        return Err(over_quota(&caller.player, world.settings.stored_bytes));
     }
     Ok(changes)
 }
@@ -199,7 +203,7 @@ fn charge(object: &wire::Guarded) -> (&str, u64) {
         .map_or(("", 0), |header| (&header.writer, object.encoded_len() as u64))
 }
 
-/// Replaces an object, with its expiry and its share of its writer's usage.
+/// Replaces an object, with its expiry, its segments and its share of its writer's usage.
 fn replace(
     tables: &impl Tables,
     name: &[u8],
@@ -210,37 +214,38 @@ fn replace(
         [(old, false), (new, true)].into_iter().filter_map(|(object, adding)| Some((object?, adding)))
     {
         if let (player, bytes @ 1..) = charge(object) {
-            let key = Table::Usage.key(&[player.as_bytes()]);
-            let used = tables.number(&key)?;
-            tables.put(&key, &if adding { used + bytes } else { used.saturating_sub(bytes) }.to_be_bytes())?;
+            tables.charge(player, bytes, adding)?;
         }
         if let Some(expires @ 1..) = object.header.as_ref().map(|header| header.expires) {
             let key = Table::Expiries.key(&[&expires.to_be_bytes(), name]);
             if adding { tables.put(&key, &[]) } else { tables.remove(&key) }?;
         }
     }
+    let [former, claimed] = [old, new].map(|object| object.and_then(deposits::upload_of).map(|(upload, _)| upload));
+    former.iter().filter(|_| former != claimed).try_for_each(|upload| deposits::release(tables, upload))?;
+    claimed.iter().try_for_each(|upload| deposits::claim(tables, upload))?;
     let key = Table::Guarded.key(&[name]);
     new.map_or_else(|| tables.remove(&key), |new| tables.put(&key, &new.encode_to_vec()))
 }
 
 /// Forgets old receipts, and objects that are gone once their holders know it.
-pub(crate) fn collect(tables: &impl Tables, now: u64, spread: u64) -> Result<(), Fault> {
+pub(crate) fn collect(tables: &impl Tables, now: u64, spread: &[u64]) -> Result<(), Fault> {
     for (key, _) in tables.due(Table::ReceiptAges, (WorldTime(now) - RECEIPTS).0, COLLECTED)? {
         tables.remove(&key[9..])?;
         tables.remove(&key)?;
     }
+    let unspread = |time: u64| Table::Unspread.key(&[&time.to_be_bytes()]);
     let forget_if_gone = |name: &[u8]| {
         let object = tables.message::<wire::Guarded>(&Table::Guarded.key(&[name]))?;
-        let is_spread = |object: &wire::Guarded| {
-            object.header.as_ref().and_then(|header| header.version).is_some_and(|version| version.time <= spread)
-        };
-        object
-            .filter(|object| !is_live(object, WorldTime(now)) && is_spread(object))
-            .map_or(Ok(()), |object| replace(tables, name, Some(&object), None))
+        let Some(object) = object.filter(|object| !is_live(object, WorldTime(now))) else { return Ok(()) };
+        let version = object.header.as_ref().and_then(|header| header.version).unwrap_or_default();
+        if tables.get(&unspread(version.time))?.is_none() { replace(tables, name, Some(&object), None) } else { Ok(()) }
     };
-    for (key, name) in tables.due(Table::Unspread, spread, u32::MAX)? {
-        tables.remove(&key)?;
-        forget_if_gone(&name)?;
+    for key in spread.iter().copied().map(unspread) {
+        if let Some(name) = tables.get(&key)? {
+            tables.remove(&key)?;
+            forget_if_gone(&name)?;
+        }
     }
     tables.due(Table::Expiries, now, COLLECTED)?.iter().try_for_each(|(key, _)| forget_if_gone(&key[9..]))
 }

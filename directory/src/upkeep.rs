@@ -11,13 +11,14 @@ use openraft::ServerState;
 use crate::liveness::Liveness;
 use crate::member::Member;
 use crate::raft::Raft;
-use crate::spreading::Spreading;
+use crate::spreading::{self, Spreading};
+use crate::timekeeping::Clocks;
+use crate::transactions::COLLECTED;
+use crate::twins::Twins;
 
 const ROUND: Duration = Duration::from_millis(500);
 /// How often world time enters the log.
 const TICK: Duration = Duration::from_secs(2);
-/// No leader has given out a time later than the log's plus this, so a restarted one starts there.
-const LEASE: Duration = Duration::from_secs(4);
 /// A leader that a majority has not heard for this long stops serving. openraft does not depose it.
 const QUORUM_MILLIS: u64 = 1800;
 /// After a pause this long, others' silence says nothing about them.
@@ -31,20 +32,21 @@ pub(crate) fn term_led(raft: &Raft) -> Option<u64> {
     (metrics.state == ServerState::Leader && backed && metrics.running_state.is_ok()).then_some(metrics.current_term)
 }
 
-pub(crate) async fn run(member: Arc<Member>) {
-    let (mut ticked, mut last_round) = (Instant::now(), Instant::now());
+pub(crate) async fn run(member: Arc<Member>, trust_clock: bool) {
+    let clock = member.endpoint.clock();
+    let (mut ticked, mut last_round, mut resuming) = (None, clock.steady(), false);
     let (mut changes, mut worlds) = (member.raft.server_metrics(), member.machine.world.subscribe());
     loop {
         if let Ok(world) = member.world() {
             member.endpoint.set_world(world);
         }
         let term = term_led(&member.raft);
-        let paused = std::mem::replace(&mut last_round, Instant::now()).elapsed() > PAUSE;
+        let paused = std::mem::replace(&mut last_round, clock.steady()) + PAUSE < last_round;
         if paused || term != *member.serving.borrow() {
             member.serving.send_replace(None);
         }
         let done = match term {
-            Some(term) if !member.leads() => take_office(&member, term).await,
+            Some(term) if !member.leads() => take_office(&member, term, trust_clock, &mut resuming).await,
             Some(_) => round(&member, &mut ticked).await,
             None => Ok(()),
         };
@@ -72,13 +74,27 @@ pub(crate) async fn note_lag(member: Arc<Member>) {
     }
 }
 
-async fn take_office(member: &Member, term: u64) -> Result<()> {
+/// `resuming` stays set from the moment that no member is found to have run on, until a reign has begun.
+async fn take_office(member: &Member, term: u64, trust_clock: bool, resuming: &mut bool) -> Result<()> {
     let caught_up = tokio::time::timeout(PAUSE, member.raft.ensure_linearizable()).await;
     caught_up.ok().and_then(Result::ok).ok_or_else(|| Error::Unavailable("a majority does not answer".into()))?;
     let logged = member.logged_time().await?;
     let clock = member.endpoint.clock();
-    clock.advance(if clock.is_set() { logged } else { clock.now().max(logged + LEASE) });
-    member.propose(Action::Tick(0)).await?;
+    *resuming |= !clock.is_set();
+    clock.advance(if clock.is_set() { logged } else { Clocks::resumed(logged, clock.wall(), trust_clock).world });
+    if let Some(days) = member.clocks().gap() {
+        tracing::warn!(
+            "this machine's clock is {days} days ahead of world time, which is implausibly far, so world time goes on from where it was and nothing expires early. If the clock is wrong, put it right. If it is right, time catches up when a player with a like clock joins from another machine, or at a start with --trust-clock"
+        );
+    }
+    if *resuming {
+        member.resume(0).await?;
+        member.witnesses.lock().call(logged + TICK, Duration::ZERO, Instant::now());
+        *resuming = false;
+    } else {
+        member.propose(Action::Tick(wire::Tick::default())).await?;
+    }
+    *member.twins.lock() = Twins::default();
     *member.liveness.lock() = Liveness::new(Instant::now());
     *member.spreading.lock() = Spreading::default();
     member.serving.send_replace(Some(term));
@@ -86,7 +102,7 @@ async fn take_office(member: &Member, term: u64) -> Result<()> {
     Ok(())
 }
 
-async fn round(member: &Member, ticked: &mut Instant) -> Result<()> {
+async fn round(member: &Member, ticked: &mut Option<Instant>) -> Result<()> {
     let world = member.world()?;
     member.liveness.lock().forbearance = member.endpoint.lag().forbearance();
     let abandoned = member.liveness.lock().abandoned(&world, Instant::now());
@@ -96,11 +112,20 @@ async fn round(member: &Member, ticked: &mut Instant) -> Result<()> {
         member.propose(Action::Reshape(wire::Reshaping { request: Some(request), caller: None })).await?;
     }
     publish_keepers(member).await?;
-    let spread = member.find_unspread().await?;
-    if ticked.elapsed() >= TICK {
-        member.propose(Action::Tick(spread)).await?;
-        member.spreading.lock().forget(spread);
-        *ticked = Instant::now();
+    let leap = member.witnesses.lock().review(member.clocks(), Instant::now());
+    if let Some(leap) = leap {
+        tracing::warn!(
+            "the players' time is {leap:.1?} ahead of this member's, so it catches up; see that this machine's clock is right"
+        );
+        member.endpoint.clock().advance(member.now() + leap);
+        *ticked = None;
+    }
+    spreading::find_overdue(&member.spreading, &member.machine.database, member.now()).await?;
+    let spread = member.spreading.lock().confirmed();
+    if spread.len() >= COLLECTED as usize || ticked.is_none_or(|ticked| ticked.elapsed() >= TICK) {
+        member.propose(Action::Tick(wire::Tick { spread: spread.clone() })).await?;
+        member.spreading.lock().forget(&spread);
+        *ticked = Some(Instant::now());
         member.settle_members().await?;
     }
     publish_members(member).await

@@ -17,10 +17,10 @@ static WORLD: LazyLock<Keypair> = LazyLock::new(|| Keypair::from_secret([1; 32])
 
 libfuzzer_sys::fuzz_target!(|input: (&str, Option<f64>, Option<&str>)| {
     let (text, exp, role) = input;
-    assert!(Ticket::verify(text, &WORLD, NOW).is_err());
+    assert!(Ticket::verify(text, &WORLD, [NOW; 2]).is_err());
     let claims = serde_json::from_str(text).unwrap_or_else(|_| serde_json::json!({ "sub": text, "exp": exp, "role": role }));
     let key = EncodingKey::from_secret(ticket_secret(&WORLD).as_bytes()).unwrap();
-    if let Ok(ticket) = Ticket::verify(&jsonwebtoken::encode(&Header::default(), &claims, &key).unwrap(), &WORLD, NOW) {
+    if let Ok(ticket) = Ticket::verify(&jsonwebtoken::encode(&Header::default(), &claims, &key).unwrap(), &WORLD, [NOW; 2]) {
         assert!(check_player_name(&ticket.player).is_ok());
     }
 });

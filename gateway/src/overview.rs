@@ -66,6 +66,8 @@ pub(crate) struct Status {
     group_copies: u64,
     overlay_copies: u64,
     stored_bytes: u64,
+    /// Why it cannot keep its copies; null while it can.
+    store_fault: Option<String>,
     migrations: u64,
     /// Forged records passed over, by the player who sent them.
     forged: BTreeMap<String, u64>,
@@ -104,20 +106,19 @@ pub(crate) async fn status(context: State) -> Json<Status> {
         group_copies: stats.group_copies,
         overlay_copies: stats.overlay_copies,
         stored_bytes: stats.stored_bytes,
+        store_fault: status.store_fault,
         migrations: stats.migrations,
         forged: stats.forged,
     })
 }
 
-/// 200 while the node is in its world, and 503 while it is cut off.
+/// 200 while the node is in its world, and 503 while it is cut off or its store is failing.
 #[utoipa::path(get, path = "/healthz", tag = "node", responses((status = 200, description = "Joined.", body = String, content_type = "text/plain")))]
 pub(crate) async fn health(context: State) -> Reply<&'static str> {
-    Ok(context
-        .node
-        .status()
-        .connected
-        .then_some("ok\n")
-        .ok_or_else(|| Error::Unavailable("this node has lost all contact with its world".into()))?)
+    let status = context.node.status();
+    let fault = status.store_fault.map(|fault| format!("this node cannot keep its copies: {fault}"));
+    let fault = fault.or((!status.connected).then(|| "this node has lost all contact with its world".into()));
+    fault.map_or(Ok("ok\n"), |fault| Err(Error::Unavailable(fault).into()))
 }
 
 /// The world's cells and groups.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use amphora::testing::{Cluster, until};
+use amphora::testing::{Cluster, Machine, until};
 use amphora::{Bandwidth, Role};
 use anyhow::Result;
 use futures::StreamExt;
@@ -11,8 +11,9 @@ use futures::stream::FuturesUnordered;
 use rand::rngs::SmallRng;
 use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{RngExt, SeedableRng};
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep_until};
 
+use crate::outages::{Outage, Restores};
 use crate::recorder::Recorder;
 
 const CHURN: Duration = Duration::from_secs(5);
@@ -43,17 +44,19 @@ pub(crate) async fn churn(
 }
 
 /// Does something bad every second or two. Then it heals everything and starts whatever is down.
+/// With `restores`, the directory may go back to a copy, which undoes guarded writes.
 pub(crate) async fn chaos(
     cluster: &Cluster,
     recorder: &Recorder,
     members: usize,
+    restores: Option<&Restores>,
     duration: Duration,
     seed: u64,
 ) -> Result<()> {
     let (mut random, end, players) =
         (SmallRng::seed_from_u64(seed ^ 0xca05), Instant::now() + duration, cluster.live().len());
     // Outages run beside the other faults. Each returns what it was of, once that is up again or has failed to be.
-    let (mut outages, mut out) = (FuturesUnordered::new(), Vec::<Victim>::new());
+    let (mut outages, mut out) = (FuturesUnordered::new(), Vec::<Machine>::new());
     while Instant::now() < end {
         let (player, member) = (random.random_range(0..players), random.random_range(0..members));
         let mut machines: Vec<Vec<String>> = (0..players)
@@ -65,23 +68,31 @@ pub(crate) async fn chaos(
         let (few, rest, down_for) =
             (few.concat(), rest.concat(), Duration::from_millis(random.random_range(500..9000)));
         let error = [-600, -30, 30, 600][random.random_range(0..4)];
-        let victim = match random.random_range(0..13) {
-            0..=2 => Some(Victim::Player(player)).filter(|_| out.len() < players / 3),
-            3 => Some(Victim::Member(member)),
-            4 => Some(Victim::Member(cluster.leader().unwrap_or(member))),
-            fault => {
+        let any =
+            [Machine::Player(player), Machine::Player(player), Machine::Member(member)][random.random_range(0..3)];
+        let (machines, outage) = match (random.random_range(0..20), restores) {
+            (0..=2, _) => (vec![Machine::Player(player)], Outage::Crash),
+            (3, _) => (vec![Machine::Member(member)], Outage::Crash),
+            (4, _) => (vec![Machine::Member(cluster.leader().unwrap_or(member))], Outage::Crash),
+            (13..=14, _) => (vec![any], Outage::Sleep),
+            (15..=16, _) => (vec![any], Outage::Damage(random.random())),
+            (17, _) => (vec![any], Outage::FailingDisk),
+            (18..=19, Some(restores)) => ((0..members).map(Machine::Member).collect(), Outage::Restore(restores)),
+            (fault, _) => {
                 recorder.fault(disturb(cluster, fault, (&few, &rest), (player, member, error), &mut random));
-                None
+                (Vec::new(), Outage::Crash)
             }
         };
-        if let Some(victim) = victim.filter(|victim| !out.contains(victim)) {
-            recorder.fault(format!("{victim:?} crashes for {down_for:.1?}"));
-            out.push(victim);
-            outages.push(victim.outage(cluster, down_for));
+        let spared = |machine: &Machine| {
+            out.contains(machine) || (matches!(machine, Machine::Player(_)) && out.len() >= players / 3)
+        };
+        if !machines.is_empty() && !machines.iter().any(spared) {
+            out.extend(&machines);
+            outages.push(outage.run(cluster, recorder, machines, down_for));
         }
         let next = Instant::now() + Duration::from_millis(random.random_range(600..2400));
         while let Ok(Some(back)) = tokio::time::timeout_at(next, outages.next()).await {
-            out.retain(|victim| *victim != back);
+            out.retain(|machine| !back.contains(machine));
         }
         sleep_until(next).await;
     }
@@ -90,15 +101,9 @@ pub(crate) async fn chaos(
     cluster.net.set_delay(Duration::ZERO, Duration::ZERO);
     cluster.net.set_bandwidth(None);
     outages.count().await;
-    try_join_all((0..members).map(|member| cluster.restart_member(member))).await?;
+    try_join_all((0..members).map(|member| cluster.boot(Machine::Member(member)))).await?;
     let restart = |player| {
-        until(HEALING, async move || {
-            if cluster.node(player).is_some() {
-                Ok(())
-            } else {
-                cluster.restart(player).await.map(drop).map_err(|error| error.to_string())
-            }
-        })
+        until(HEALING, async move || cluster.boot(Machine::Player(player)).await.map_err(|error| error.to_string()))
     };
     join_all((0..players).map(restart)).await.into_iter().collect::<Result<(), _>>().map_err(anyhow::Error::msg)
 }
@@ -140,27 +145,5 @@ fn disturb(
             cluster.net.heal_cuts();
             "partitions heal".into()
         }
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-enum Victim {
-    Player(usize),
-    Member(usize),
-}
-
-impl Victim {
-    /// A restart may fail while the directory is out of reach; the healing at the end tries again.
-    async fn outage(self, cluster: &Cluster, down_for: Duration) -> Self {
-        match self {
-            Self::Player(player) => cluster.kill(player).await,
-            Self::Member(member) => cluster.kill_member(member).await,
-        }
-        sleep(down_for).await;
-        let _ = match self {
-            Self::Player(player) => cluster.restart(player).await.map(drop),
-            Self::Member(member) => cluster.restart_member(member).await,
-        };
-        self
     }
 }

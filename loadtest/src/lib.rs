@@ -5,6 +5,7 @@ mod faults;
 mod movement;
 mod options;
 mod oracle;
+mod outages;
 mod page;
 #[doc(hidden)]
 pub mod process;

@@ -22,13 +22,12 @@ async fn chaos_loses_nothing() {
 }
 
 #[tokio::test]
-async fn chaos_catches_a_write_that_was_acknowledged_and_dropped() {
-    assert!(
-        broken(Scenario::Chaos, true)
-            .await
-            .iter()
-            .any(|broken| broken.starts_with("the safe write of /load/0") && broken.contains("is lost"))
-    );
+async fn chaos_catches_a_lost_write_of_each_kind() {
+    let broken = broken(Scenario::Chaos, true).await;
+    for name in ["/load/0", "/load/1", "/load/2", "/guarded/load/0", "/last-word"] {
+        let caught = |broken: &String| broken.contains(&format!("write of {name} ")) && broken.contains("is lost");
+        assert!(broken.iter().any(caught), "{name}: {broken:#?}");
+    }
 }
 
 #[tokio::test]

@@ -387,6 +387,13 @@ impl Endpoint {
         let _ = self.0.commands.send(Command::Disconnect(node)).await;
     }
 
+    /// Closes every connection, as when all are dead or must show a new certificate.
+    pub async fn disconnect_all(&self) {
+        for node in self.connected().into_iter().chain([self.id()]) {
+            self.disconnect(node).await;
+        }
+    }
+
     /// Puts a connected node in the routing table, as when it has become a holder since it connected.
     pub fn seat(&self, node: NodeId) {
         let _ = self.0.commands.try_send(Command::Seat(node));

@@ -11,6 +11,7 @@ use tower::ServiceExt;
 use crate::Tasks;
 use crate::channel::{CONNECTION_WINDOW, FRAME, Io, STREAM_WINDOW};
 use crate::hello::{Gate, Remote};
+use crate::routing::Reach;
 
 /// Calls that one node may have open on one lane.
 const CALLS: u32 = 512;
@@ -48,6 +49,17 @@ impl Caller {
     /// The node's id, and the addresses that it gave.
     pub fn contact(&self) -> &Contact {
         &self.remote.contact
+    }
+
+    /// Differs each time the node starts.
+    pub fn incarnation(&self) -> u64 {
+        self.remote.incarnation
+    }
+
+    /// Whether a network lies between the two, so that its machine is another.
+    pub fn is_remote(&self) -> bool {
+        let connected = self.gate.routing.connected.lock();
+        connected.get(&self.remote.contact.id).is_some_and(|route| route.way.reach == Reach::Network)
     }
 
     /// The node's certificate, if it has one that holds at this moment.

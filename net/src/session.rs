@@ -1,20 +1,23 @@
 //! A node's standing in its world: its certificate, and the latest news from the directory.
 
-use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::sync::{Arc, Once};
+use std::time::Duration;
 
+use amphora_proto::wire::report_request::Proof;
 use amphora_proto::{
-    Certificate, Error, Keypair, NodeId, Purpose, ReadKey, Result, Role, World, WorldTime, warrant_text, wire,
+    Certificate, Error, Keypair, NodeId, Purpose, ReadKey, Record, Result, Role, World, WorldTime, warrant_text, wire,
 };
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
-use crate::{DirectoryClient, Endpoint};
+use crate::{Clock, DirectoryClient, Endpoint};
 
 /// A certificate is renewed at this age, and at each start.
 const RENEWAL: Duration = Duration::from_secs(24 * 3600);
 /// How often the clock is set when nothing suggests that it is off.
 const CHECK_IN: Duration = Duration::from_secs(600);
+/// And how often while the directory refuses the certificate or cannot be asked for a new one.
+const RETRY: Duration = Duration::from_secs(1);
 const PATIENCE: Duration = Duration::from_secs(3);
 /// News older than this does not show that the directory is up.
 const FRESH: Duration = Duration::from_secs(4);
@@ -44,11 +47,14 @@ pub struct Session {
     world: watch::Sender<Arc<World>>,
     /// Players and keepers, and how many of them are metered.
     census: Mutex<(u32, u32)>,
-    /// When the directory was last known to be up.
-    heard: Mutex<Instant>,
+    /// When the directory was last known to be up, by the steady clock.
+    heard: Mutex<Duration>,
     doubt: Notify,
     /// Why the directory refused the last report, if it did.
     dismissal: Mutex<Option<Error>>,
+    twin_warning: Once,
+    /// The guarded record of the highest reign that the world did not list when it was met.
+    stray: Mutex<Option<Record>>,
 }
 
 impl Session {
@@ -65,22 +71,25 @@ impl Session {
             player: credentials.player.unwrap_or_default(),
             ticket: credentials.ticket.unwrap_or_default(),
             position: position.map(Into::into),
+            wall: endpoint.clock().wall().0,
             ..Default::default()
         };
         if let Some((world, role)) = credentials.operator {
             (request.role, request.warrant) =
                 (role.into(), world.sign(Purpose::Warrant, &warrant_text(endpoint.id(), role)));
         }
-        let (reply, asked) = enrol(&directory, &request, patience).await?;
+        let (reply, asked) = enrol(&directory, endpoint.clock(), &request, patience).await?;
         let news = reply.news.unwrap_or_default();
         let session = Arc::new(Self {
             read_key: ReadKey(NodeId::from_slice(&reply.read_key)?.0),
             certificate: Mutex::new(Arc::new(Certificate::verify(endpoint.world_key(), &reply.certificate)?)),
             world: watch::Sender::new(Arc::new(World::verify(endpoint.world_key(), &news.world)?)),
             census: Mutex::default(),
-            heard: Mutex::new(Instant::now()),
+            heard: Mutex::new(endpoint.clock().steady()),
             doubt: Notify::new(),
             dismissal: Mutex::default(),
+            twin_warning: Once::new(),
+            stray: Mutex::default(),
             endpoint,
             directory,
         });
@@ -88,9 +97,7 @@ impl Session {
         session.apply(&session.world());
         session.hear_directory(&news, asked);
         // The members know this node as a stranger until it greets them again.
-        for member in session.endpoint.connected() {
-            session.endpoint.disconnect(member).await;
-        }
+        session.endpoint.disconnect_all().await;
         session.endpoint.tasks().spawn(session.clone().keep_current());
         if session.endpoint.uses_relay() {
             // Without a reservation, a node behind NAT could reach no other that is.
@@ -142,7 +149,7 @@ impl Session {
 
     /// Whether this node, or its super-peer, has lately heard from the directory.
     pub fn directory_is_up(&self) -> bool {
-        self.heard.lock().elapsed() < FRESH
+        self.endpoint.clock().steady() < *self.heard.lock() + FRESH
     }
 
     /// Fails once the directory has said that this node is banned, or that its name was released.
@@ -158,9 +165,10 @@ impl Session {
         wire::News { world, time: self.now().0, population, metered }
     }
 
-    /// Takes in the directory's reply to a call that was sent at `asked`.
-    pub fn hear_directory(&self, news: &wire::News, asked: Instant) {
-        self.endpoint.clock().set_within(WorldTime(news.time), WorldTime(news.time) + asked.elapsed());
+    /// Takes in the directory's reply to a call that was sent at `asked`, by the steady clock.
+    pub fn hear_directory(&self, news: &wire::News, asked: Duration) {
+        let (clock, time) = (self.endpoint.clock(), WorldTime(news.time));
+        clock.set_within(time, time + clock.steady().saturating_sub(asked));
         self.hear(news, true);
     }
 
@@ -168,17 +176,17 @@ impl Session {
     pub fn hear_super_peer(&self, news: &wire::News, directory_is_up: bool) {
         let (clock, time) = (self.endpoint.clock(), WorldTime(news.time));
         let drifted = self.now().since(time) > self.endpoint.lag().stretch(DRIFT) || time.since(self.now()) > DRIFT;
-        if !directory_is_up && clock.may_have_slept() {
-            clock.advance(time);
-        } else if drifted || clock.may_have_slept() {
-            self.doubt.notify_one();
+        if !directory_is_up && clock.is_in_doubt() {
+            clock.corroborate(time);
+        } else if drifted || clock.is_in_doubt() {
+            self.check_in();
         }
         self.hear(news, directory_is_up);
     }
 
     fn hear(&self, news: &wire::News, directory_is_up: bool) {
         if directory_is_up {
-            *self.heard.lock() = Instant::now();
+            *self.heard.lock() = self.endpoint.clock().steady();
         }
         if news.population > 0 && (directory_is_up || self.population() == 0) {
             *self.census.lock() = (news.population, news.metered);
@@ -210,19 +218,57 @@ impl Session {
     }
 
     /// Sends the directory a report, and takes in the news.
-    pub async fn report(&self, mut request: wire::ReportRequest) -> Result<wire::ReportReply> {
-        request.world = self.world().revision;
+    pub async fn report(&self, request: wire::ReportRequest) -> Result<wire::ReportReply> {
+        let (known, stray) = (self.world(), self.stray.lock().clone());
+        let reply = self.exchange(wire::ReportRequest { world: known.revision, ..request }).await?;
+        // The directory has gone back to an older state, and needs its own signature to know it.
+        let proof = match stray.filter(|stray| stray.header().reign > self.world().lineage.reign()) {
+            _ if reply.disowned => Some(Proof::LostWorld(known.encoded.clone())),
+            stray => stray.map(|stray| Proof::LostRecord(stray.to_wire())),
+        };
+        if proof.is_some() {
+            self.exchange(wire::ReportRequest { proof, ..Default::default() }).await?;
+        }
+        if reply.twinned {
+            self.twin_warning.call_once(|| {
+                tracing::warn!("this node is running twice: another process has the same key, as from a copy of its data folder; stop one of them")
+            });
+        }
+        Ok(reply)
+    }
+
+    async fn exchange(&self, request: wire::ReportRequest) -> Result<wire::ReportReply> {
         let call = |mut client: wire::directory_client::DirectoryClient<_>| {
-            let request = request.clone();
-            async move { timed(client.report(request)).await }
+            let request = wire::ReportRequest { time: self.now().0, ..request.clone() };
+            async move { timed(self.endpoint.clock(), client.report(request)).await }
         };
         let reply = self.directory.ask(self.endpoint.lag().stretch(PATIENCE), call).await;
-        if matches!(reply, Ok(_) | Err(Error::Forbidden(_))) {
-            *self.dismissal.lock() = reply.as_ref().err().cloned();
+        match &reply {
+            Ok(_) | Err(Error::Forbidden(_)) => *self.dismissal.lock() = reply.as_ref().err().cloned(),
+            Err(Error::Unauthenticated(_)) => self.check_in(),
+            Err(_) => {}
         }
         let (reply, asked) = reply?;
         self.hear_directory(&reply.news.clone().unwrap_or_default(), asked);
         Ok(reply)
+    }
+
+    /// Notes a record. A reign that this node has not heard of is either new, or one that the directory has lost.
+    pub fn note_reign(&self, record: &Record) {
+        let reign = record.header().reign;
+        if reign == 0 || record.signer().is_some() || reign <= self.world().lineage.reign() {
+            return;
+        }
+        let mut stray = self.stray.lock();
+        if stray.as_ref().is_none_or(|stray| stray.header().reign < reign) {
+            *stray = Some(record.header_only());
+            self.check_in();
+        }
+    }
+
+    /// Has the time, the news and the certificate checked soon.
+    pub fn check_in(&self) {
+        self.doubt.notify_one();
     }
 
     /// Asks the directory for the time and the news.
@@ -234,32 +280,43 @@ impl Session {
     pub async fn reshape(&self, request: wire::ReshapeRequest) -> Result<()> {
         let call = |mut client: wire::directory_client::DirectoryClient<_>| {
             let request = request.clone();
-            async move { timed(client.reshape(request)).await }
+            async move { timed(self.endpoint.clock(), client.reshape(request)).await }
         };
         let (news, asked) = self.directory.ask(self.endpoint.lag().stretch(PATIENCE), call).await?;
         self.hear_directory(&news, asked);
         Ok(())
     }
 
-    /// Gets a fresh certificate on the strength of the current one.
+    /// Gets a fresh certificate on the strength of the current one, even if that has ended.
     pub async fn renew(&self) -> Result<()> {
         let request = wire::EnrolRequest { certificate: self.certificate().encoded.clone(), ..Default::default() };
-        let (reply, _) = enrol(&self.directory, &request, PATIENCE).await?;
+        let (reply, asked) = enrol(&self.directory, self.endpoint.clock(), &request, PATIENCE).await?;
         let certificate = Arc::new(Certificate::verify(self.endpoint.world_key(), &reply.certificate)?);
         self.endpoint.set_certificate(certificate.clone());
         *self.certificate.lock() = certificate;
+        self.hear_directory(&reply.news.unwrap_or_default(), asked);
         Ok(())
     }
 
     async fn keep_current(self: Arc<Self>) {
+        // The oldest certificate that a connection may have been shown.
+        let mut shown = self.certificate();
         loop {
             let _ = tokio::time::timeout(CHECK_IN, self.doubt.notified()).await;
             let current = match self.refresh().await {
                 Ok(()) if self.now().since(self.certificate().from) > RENEWAL => self.renew().await,
+                Err(Error::Unauthenticated(_)) => self.renew().await,
                 refreshed => refreshed,
             };
             if let Err(error) = current {
                 tracing::debug!("cannot check in with the directory: {error}");
+                if self.certificate().until < self.now() {
+                    self.check_in();
+                }
+                tokio::time::sleep(RETRY).await;
+            } else if shown.until < self.now() + Certificate::TERM / 2 {
+                shown = self.certificate();
+                self.endpoint.disconnect_all().await;
             }
         }
     }
@@ -267,16 +324,18 @@ impl Session {
 
 /// Adds to a reply the moment that its call was sent, which bounds the age of the time in it.
 async fn timed<T>(
+    clock: &Clock,
     call: impl Future<Output = Result<tonic::Response<T>, tonic::Status>>,
-) -> Result<tonic::Response<(T, Instant)>, tonic::Status> {
-    let asked = Instant::now();
+) -> Result<tonic::Response<(T, Duration)>, tonic::Status> {
+    let asked = clock.steady();
     Ok(call.await?.map(|reply| (reply, asked)))
 }
 
 async fn enrol(
     directory: &DirectoryClient,
+    clock: &Clock,
     request: &wire::EnrolRequest,
     patience: Duration,
-) -> Result<(wire::EnrolReply, Instant), Error> {
-    directory.ask(patience, |mut client| async move { timed(client.enrol(request.clone())).await }).await
+) -> Result<(wire::EnrolReply, Duration), Error> {
+    directory.ask(patience, |mut client| async move { timed(clock, client.enrol(request.clone())).await }).await
 }

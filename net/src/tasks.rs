@@ -1,8 +1,11 @@
 use std::future::Future;
+use std::sync::Arc;
 
 use tokio::runtime::Handle;
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
+
+use crate::freezer::{Freezable, Freezer};
 
 /// Tasks that end together. Whoever holds [`Tasks::guard`] owns them.
 #[derive(Clone)]
@@ -10,13 +13,19 @@ pub struct Tasks {
     runtime: Handle,
     stop: CancellationToken,
     tracker: TaskTracker,
+    freezer: Arc<Freezer>,
 }
 
 impl Tasks {
     /// An empty set on the current runtime.
     #[allow(clippy::new_without_default)]
     pub fn new() -> Self {
-        Self { runtime: Handle::current(), stop: CancellationToken::new(), tracker: TaskTracker::new() }
+        Self {
+            runtime: Handle::current(),
+            stop: CancellationToken::new(),
+            tracker: TaskTracker::new(),
+            freezer: Arc::default(),
+        }
     }
 
     /// A set that ends with this one, or earlier.
@@ -26,6 +35,7 @@ impl Tasks {
 
     /// Runs `task` until it finishes or the set ends.
     pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        let task = Freezable { task, freezer: self.freezer.clone() };
         self.tracker.spawn_on(self.stop.clone().run_until_cancelled_owned(task), &self.runtime);
     }
 
@@ -36,6 +46,11 @@ impl Tasks {
     ) -> amphora_proto::Result<T> {
         let done = self.tracker.spawn_blocking_on(work, &self.runtime).await;
         done.map_err(|error| amphora_proto::Error::Local(format!("work on the disk was cut short: {error}")))
+    }
+
+    /// Holds all the tasks still, or lets them run again. For fault tests.
+    pub fn freeze(&self, frozen: bool) {
+        self.freezer.set(frozen);
     }
 
     /// Ends the tasks when dropped.

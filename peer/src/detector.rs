@@ -10,7 +10,8 @@ use amphora_proto::{NodeId, wire};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
-use crate::Peer;
+use crate::vigil::Round;
+use crate::{Part, Peer};
 
 const ROUND: Duration = Duration::from_millis(250);
 /// A node that shares slots with this one is probed after this much silence.
@@ -19,8 +20,9 @@ const SILENCE: Duration = Duration::from_millis(2500);
 const SUSPICION: Duration = Duration::from_millis(500);
 /// A node that has heard from nobody for this long is cut off.
 const CUT_OFF: Duration = Duration::from_secs(4);
-/// A round that comes this late means that the process was suspended.
-const PAUSE: Duration = Duration::from_secs(3);
+/// After a sleep this long, the others have closed their connections unheard.
+const FORGOTTEN: Duration = Duration::from_secs(6);
+
 pub(crate) struct Detector {
     state: Mutex<State>,
     /// A moving average, in microseconds.
@@ -116,15 +118,20 @@ impl Peer {
 
     pub(crate) async fn detect(self: Arc<Self>) {
         let clock = self.session.endpoint.clock();
-        let mut last_round = clock.wall();
+        let mut last_round = Instant::now();
         loop {
             let slept = Instant::now();
             sleep(ROUND).await;
-            // The monotonic clock sees a stopped process, and only the wall clock a closed lid.
-            let before = std::mem::replace(&mut last_round, clock.wall());
-            let paused = slept.elapsed().max(last_round.since(before)) > PAUSE;
+            let timed = std::mem::replace(&mut last_round, Instant::now()).elapsed();
+            let round = self.vigil.round(clock.steady(), clock.wall(), timed, self.lag().forbearance());
+            let paused = matches!(round, Round::AfterPause(_));
             if paused {
+                // The silence was this node's own.
                 self.links.forgive();
+                if !*self.cut_off.borrow() {
+                    self.detector.state.lock().last_contact = Instant::now();
+                }
+                self.session.check_in();
             } else {
                 self.lag().note(slept.elapsed().saturating_sub(ROUND));
             }
@@ -132,8 +139,14 @@ impl Peer {
             if self.cut_off.send_if_modified(|was| std::mem::replace(was, cut_off) != cut_off) || paused {
                 // Writes have passed this node by, so it answers for nothing until it has caught up.
                 self.readiness.lock().clear();
+                self.repairs.caught_up.send_replace(self.part == Part::Observer);
                 self.repairs.stir();
                 self.look_up(None);
+            } else if self.is_caught_up() {
+                self.vigil.note_caught_up();
+            }
+            if matches!(round, Round::AfterPause(slept) if slept > FORGOTTEN) {
+                self.session.endpoint.disconnect_all().await;
             }
             for node in self.links.sweep(|node| self.session.endpoint.route(node), self.lag().forbearance()) {
                 self.give_up_on(node, "it does not answer").await;

@@ -30,6 +30,7 @@ mod seats;
 mod shelf;
 mod stats;
 mod thinning;
+mod vigil;
 mod watch;
 
 pub use amphora_store as store;
@@ -41,7 +42,7 @@ pub use meter::{CallKind, Latencies};
 pub use modes::{Query, ReadMode, WriteMode};
 pub use part::Part;
 pub use peer::{Peer, PeerConfig};
-pub use shelf::Entry;
+pub use shelf::{Entry, audit};
 pub use stats::Stats;
 pub use watch::Notice;
 

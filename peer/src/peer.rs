@@ -23,9 +23,10 @@ use crate::large::{Segments, Uploads};
 use crate::ledgers::Ledgers;
 use crate::limits::REQUEST_BYTES;
 use crate::links::Links;
-use crate::repair::{Readiness, Repairs};
+use crate::repair::{self, Readiness, Repairs};
 use crate::seats::OverlayCache;
 use crate::shelf::Shelf;
+use crate::vigil::Vigil;
 use crate::watch::Watches;
 use crate::{Lie, Part, Stats, seating};
 
@@ -74,6 +75,7 @@ pub struct Peer {
     pub(crate) ledgers: Mutex<Ledgers>,
     pub(crate) links: Links,
     pub(crate) detector: Detector,
+    pub(crate) vigil: Vigil,
     pub(crate) discovery: Mutex<Discovery>,
     pub(crate) calls: Calls,
     pub(crate) rewriter: Rewriter,
@@ -118,6 +120,7 @@ impl Peer {
             ledgers: Mutex::default(),
             links: Links::default(),
             detector: Detector::new(),
+            vigil: Vigil::new(session.endpoint.clock().steady(), session.endpoint.clock().wall()),
             discovery: Mutex::default(),
             calls: Calls::new(config.key),
             segments: Segments::new(config.cache_file, config.cache_bytes),
@@ -140,6 +143,7 @@ impl Peer {
         });
         peer.spawn(Self::detect);
         peer.start_chores();
+        peer.spawn(repair::follow_restores);
         peer.start_calls(overdue);
         Ok(peer)
     }
@@ -216,6 +220,11 @@ impl Peer {
         self.links.close(|_| true, "this node has stopped");
         self.shelf.close();
         self.segments.close();
+    }
+
+    /// Why the store is failing, if it is.
+    pub fn store_fault(&self) -> Option<String> {
+        self.shelf.fault()
     }
 
     /// This node.

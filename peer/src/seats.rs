@@ -77,6 +77,16 @@ impl Peer {
     pub(crate) fn serves(&self, shard: Shard) -> bool {
         let mut seated = true;
         self.each_holders(shard, |holders| seated &= holders.contains(&self.id()));
-        seated && self.readiness.lock().covers(shard)
+        seated && self.is_ready_in(shard)
+    }
+
+    /// Whether this node has caught up since it last slept.
+    pub(crate) fn is_current(&self) -> bool {
+        self.vigil.is_current(self.session.endpoint.clock().steady())
+    }
+
+    /// Whether no write to a shard that it holds can have passed it by.
+    pub(crate) fn is_ready_in(&self, shard: Shard) -> bool {
+        self.vigil.is_alert(self.session.endpoint.clock().steady()) && self.readiness.lock().covers(shard)
     }
 }

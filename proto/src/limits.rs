@@ -10,6 +10,8 @@ pub const VALUE_BYTES: u64 = 4 << 30;
 pub const INLINE_BYTES: usize = 16 << 10;
 /// Bytes of a value in each of its segments.
 pub const SEGMENT_BYTES: usize = 256 << 10;
+/// Hashes in a manifest, and in each index segment of a value that has more segments than this.
+pub const FAN_OUT: u64 = 128;
 /// Bytes of metadata on an object.
 pub const METADATA_BYTES: usize = 256;
 /// Writes in a transaction.

@@ -62,6 +62,16 @@ impl Verifier {
 
     /// Checks a record from the network: its signature, content, certificate and the rules.
     pub fn verify(&self, record: wire::Record, world: &World, now: WorldTime) -> Result<Record, Rejection> {
+        let record = self.authenticate(record)?;
+        check_sizes(&record).and_then(|()| world.permits(&record)).map_err(Rejection::Refused)?;
+        if record.version().time() > now + Self::FUTURE {
+            return Err(Rejection::Early);
+        }
+        Ok(record)
+    }
+
+    /// Checks only that a record is what its writer signed.
+    pub fn authenticate(&self, record: wire::Record) -> Result<Record, Rejection> {
         let (signed, content) = self.parse(record)?;
         let (key, root, seen) = self.claim(&signed)?;
         if self.roots.lock().get(&seen).is_none() {
@@ -73,12 +83,7 @@ impl Verifier {
         if content.as_ref().is_some_and(|content| blake3::hash(content).as_bytes()[..] != signed.header.hash) {
             return Err(Rejection::Forged("its content does not match its hash"));
         }
-        let record = Record::new(signed, content);
-        check_sizes(&record).and_then(|()| world.permits(&record)).map_err(Rejection::Refused)?;
-        if record.version().time() > now + Self::FUTURE {
-            return Err(Rejection::Early);
-        }
-        Ok(record)
+        Ok(Record::new(signed, content))
     }
 
     /// Remembers a signature that this node has just made, which saves checking it.

@@ -4,8 +4,8 @@ use bytes::Bytes;
 
 use crate::wire::{self, Tiers};
 use crate::{
-    Certificate, Contact, Error, Group, Keypair, Map, Name, NodeId, Purpose, Record, Result, Role, Rules, Settings,
-    Shard, WorldTime,
+    Certificate, Contact, Error, Group, Keypair, Lineage, Map, Name, NodeId, Purpose, Record, Result, Role, Rules,
+    Settings, Shard, WorldTime,
 };
 
 /// A ban or a stricter rule spares versions from this long after it. Holders that had yet to hear
@@ -25,12 +25,14 @@ pub struct World {
     pub members: Vec<Contact>,
     /// The keepers in service.
     pub keepers: Vec<Contact>,
+    /// Which guarded versions count.
+    pub lineage: Lineage,
     /// The account as signed.
     pub encoded: Bytes,
     /// Oldest first, and never empty.
     editions: Vec<(WorldTime, Rules)>,
     revocations: HashMap<String, Vec<wire::Revocation>>,
-    undone: Vec<wire::Undone>,
+    resumed_from: u64,
 }
 
 impl World {
@@ -77,7 +79,8 @@ impl World {
             encoded,
             editions,
             revocations,
-            undone: world.undone.clone(),
+            lineage: Lineage::of(world),
+            resumed_from: world.resumed_from,
         })
     }
 
@@ -120,10 +123,14 @@ impl World {
         }
     }
 
-    /// Whether a record is a guarded one that the import of an earlier backup has undone.
+    /// Whether a record is a guarded one that a restore has undone.
     pub fn has_undone(&self, record: &Record) -> bool {
-        let time = record.version().time().0;
-        record.signer().is_none() && self.undone.iter().any(|span| span.after < time && time <= span.through)
+        record.signer().is_none() && self.lineage.voids(record.version().time().0, record.header().reign)
+    }
+
+    /// Whether a revision can only be from a run of the directory that this one knows nothing of.
+    pub fn disowns(&self, revision: u64) -> bool {
+        revision > self.revision || (self.resumed_from < revision && revision < self.lineage.reign())
     }
 
     /// Refuses a genuine record that its writer had no right to, when its version says it was written.
@@ -135,7 +142,7 @@ impl World {
             self.settings.bounds.check(position.into())?;
         }
         if self.has_undone(record) {
-            return Err(Error::Forbidden(format!("that version of {name} was undone when a backup was restored")));
+            return Err(Error::Forbidden(format!("that version of {name} was undone when the directory was restored")));
         }
         // The directory applied the rules before it countersigned.
         let Some(signer) = record.signer() else { return Ok(()) };
@@ -145,6 +152,9 @@ impl World {
         }
         if upload.as_ref().is_some_and(|(_, id, _)| *id != signer.key.upload_id(&header.metadata)) {
             return forbidden("has an upload that is another node's");
+        }
+        if upload.as_ref().is_some_and(|(.., index)| index.is_some() && record.ends() != WorldTime::NEVER) {
+            return forbidden("has segments, which go only when nothing needs them");
         }
         self.check_standing(signer, time - NEWS_TRAVEL)?;
         let allowed_at = |time| {

@@ -15,8 +15,8 @@ impl Node {
     }
 
     pub(crate) async fn administer(&self, action: Action, patience: Duration) -> Result<Vec<wire::Member>> {
-        let (session, request, asked) =
-            (&self.peer().session, wire::AdminRequest { action: Some(action) }, std::time::Instant::now());
+        let (session, request) = (&self.peer().session, wire::AdminRequest { action: Some(action) });
+        let asked = session.endpoint.clock().steady();
         let call = |mut client: DirectoryClient<_>| {
             let request = request.clone();
             async move { client.administer(request).await }

@@ -19,11 +19,21 @@ pub(crate) fn write_private(path: &Path, write: impl FnOnce(&mut File) -> io::Re
         let mut file = create_private(draft.as_ref())?;
         write(&mut file)?;
         file.sync_all()?;
-        fs::rename(&draft, path)?;
-        // Makes the rename last. Windows cannot open a folder, and does not need to.
-        path.parent().and_then(|folder| File::open(folder).ok()).map_or(Ok(()), |folder| folder.sync_all())
+        rename_lastingly(draft.as_ref(), path)
     };
     replace().inspect_err(|_| _ = fs::remove_file(&draft)).map_err(io_error("write", path))
+}
+
+pub(crate) fn rename_lastingly(from: &Path, to: &Path) -> io::Result<()> {
+    // Windows does not replace a file that is read-only.
+    #[cfg(windows)]
+    if let Ok(mut permissions) = fs::metadata(to).map(|metadata| metadata.permissions()) {
+        permissions.set_readonly(false);
+        fs::set_permissions(to, permissions)?;
+    }
+    fs::rename(from, to)?;
+    // Windows cannot open a folder, and does not need to.
+    to.parent().and_then(|folder| File::open(folder).ok()).map_or(Ok(()), |folder| folder.sync_all())
 }
 
 pub(crate) fn create_private(path: &Path) -> io::Result<File> {

@@ -13,12 +13,7 @@ const KEY_FORMAT: u32 = 1;
 
 pub(crate) fn read_key(path: &Path) -> Result<Option<Keypair>> {
     let parse = |text: &str| hex::decode(text.trim()).ok()?.try_into().ok().map(Keypair::from_secret);
-    let damaged = || {
-        Error::Local(format!(
-            "the key in {} is damaged; restore the file, or for a peer, delete it to start as a new node",
-            path.display()
-        ))
-    };
+    let damaged = || Error::Local(format!("the key in {} is damaged or cut short; restore the file", path.display()));
     let Some(text) = read_text(path)? else { return Ok(None) };
     let (label, key) = text.split_once('\n').unwrap_or_default();
     match label.trim().strip_prefix(KEY_LABEL).and_then(|format| format.parse().ok()) {

@@ -92,6 +92,7 @@ pub use amphora_proto::{
 pub use builder::{NodeBuilder, StoreKind};
 pub use bytes::Bytes;
 pub use events::{Event, Events};
+pub use folder::{FolderReport, check_folder};
 pub use get::{Get, Open};
 pub use list::{Area, List, Page};
 pub use lock::{Acquire, Lock};

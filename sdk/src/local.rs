@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use amphora_proto::{Error, Result, WorldFile};
 use tempfile::TempDir;
 
+use crate::builder::StoreWrapper;
 use crate::{Conditioner, Directory, DirectoryBuilder, Node, NodeBuilder, Operator};
 
 /// A world on loopback, with real sockets and a real directory, for a game's tests and for trying things.
@@ -28,6 +29,10 @@ pub struct LocalWorldBuilder {
     keeper: bool,
     conditioner: Option<Conditioner>,
     pub(crate) snapshot_every: Option<u64>,
+    /// A world on one machine has no other clock to go by.
+    pub(crate) trust_clock: bool,
+    /// For each member's keeper.
+    pub(crate) store_wrappers: Vec<StoreWrapper>,
 }
 
 impl LocalWorld {
@@ -38,7 +43,16 @@ impl LocalWorld {
 
     /// Starts to set up a world.
     pub fn builder() -> LocalWorldBuilder {
-        LocalWorldBuilder { world: None, data: None, members: 1, keeper: true, conditioner: None, snapshot_every: None }
+        LocalWorldBuilder {
+            world: None,
+            data: None,
+            members: 1,
+            keeper: true,
+            conditioner: None,
+            snapshot_every: None,
+            trust_clock: true,
+            store_wrappers: Vec::new(),
+        }
     }
 
     /// The world's invite. Other processes on this machine can join with it too.
@@ -121,8 +135,10 @@ impl LocalWorldBuilder {
         let builder = |index: usize| {
             let mut builder =
                 Directory::builder(if index == 0 { path.clone() } else { path.join(format!("member-{index}")) })
-                    .keeper(self.keeper);
+                    .keeper(self.keeper)
+                    .trust_clock(self.trust_clock);
             builder.snapshot_every = self.snapshot_every.unwrap_or(builder.snapshot_every);
+            builder.store_wrapper = self.store_wrappers.get(index).cloned();
             self.conditioner
                 .iter()
                 .cloned()

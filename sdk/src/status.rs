@@ -59,6 +59,8 @@ pub struct Status {
     pub upload_budget: Option<u64>,
     /// Whether it holds nothing for others.
     pub metered: bool,
+    /// Why it cannot keep its copies, as when its disk is full or failing. None again once it can.
+    pub store_fault: Option<String>,
 }
 
 impl Node {
@@ -92,5 +94,6 @@ pub(crate) fn status_of(peer: &amphora_peer::Peer, left: bool) -> Status {
         addresses: session.endpoint.contact(peer.id()).addresses,
         upload_budget: session.endpoint.uplink().budget(),
         metered: session.endpoint.uplink().is_metered(),
+        store_fault: peer.store_fault(),
     }
 }

@@ -46,6 +46,13 @@ pub(crate) enum Command {
     Client(Client),
     #[command(flatten)]
     Operate(Operate),
+    /// Verify a stopped data folder, with every signature in it, and say what is damaged
+    #[command(after_help = "Example:\n  amphora check --data my-world")]
+    Check {
+        /// The folder of a directory member, a keeper or a player
+        #[arg(long, env = "AMPHORA_DATA", value_name = "DIR")]
+        data: std::path::PathBuf,
+    },
     /// Run a load or fault scenario, and fail if a guarantee broke
     #[command(
         after_help = "Examples:\n  amphora loadtest play --seconds 30\n  amphora loadtest chaos --seed 7 --report chaos.html"

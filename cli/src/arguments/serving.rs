@@ -63,6 +63,12 @@ pub(crate) struct Directory {
     /// Become a further member of the world that this operator token is for
     #[arg(long, env = "AMPHORA_JOIN", value_name = "FILE")]
     pub(crate) join: Option<PathBuf>,
+    /// Write a backup here every hour in which something changed; keep the last 24, and one a day for 30 days
+    #[arg(long, env = "AMPHORA_BACKUPS", value_name = "DIR")]
+    pub(crate) backups: Option<PathBuf>,
+    /// Take this machine's clock at its word, though it is more than 30 days past the world's last moment
+    #[arg(long, env = "AMPHORA_TRUST_CLOCK", value_parser = FalseyValueParser::new())]
+    pub(crate) trust_clock: bool,
     /// Ask the router, by UPnP, to forward the port. Without --advertise, the invite carries the router's address
     #[arg(long, env = "AMPHORA_MAP_PORT", value_parser = FalseyValueParser::new())]
     pub(crate) map_port: bool,

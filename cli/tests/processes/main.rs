@@ -4,6 +4,7 @@
 
 mod commands;
 mod lifecycle;
+mod mishaps;
 
 use std::path::Path;
 

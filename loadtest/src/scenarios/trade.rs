@@ -188,7 +188,7 @@ pub(super) async fn run(options: &Options) -> Result<Run> {
         market.trade(trader % players, SmallRng::seed_from_u64(random.random()), Instant::now() + duration)
     });
     tokio::join!(
-        faults::chaos(&cluster, &recorder, MEMBERS, duration, options.seed),
+        faults::chaos(&cluster, &recorder, MEMBERS, None, duration, options.seed),
         join_all(traders),
         recorder.show_progress(duration)
     )

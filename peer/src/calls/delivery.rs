@@ -72,6 +72,7 @@ pub(super) async fn deliver(peer: &Arc<Peer>, record: Record, terms: Terms, dead
         stored: false,
         shared: false,
         returned: false,
+        outranked: false,
         higher: None,
     };
     let written = delivery.reach(mode, deadline).await?;
@@ -96,6 +97,8 @@ struct Delivery {
     shared: bool,
     /// Whether its caller has been told that it is written.
     returned: bool,
+    /// Whether a holder has claimed a version from the future, and may have taken this one in another shard.
+    outranked: bool,
     /// The highest version that a holder has above it.
     higher: Option<Version>,
 }
@@ -112,20 +115,20 @@ impl Delivery {
             }
             return;
         };
+        let held = answer.standings.iter().filter_map(|(_, standing)| standing.held.map(Version::from)).max();
+        let higher = held.filter(|held| *held > self.record.version());
+        // No version of this node's can get above that, and one liar must not make it try. So the holder counts for nothing.
+        if higher.is_some_and(|higher| higher.time() > self.peer.session.now() + Verifier::FUTURE) {
+            let why = Error::Unavailable("it has a version from the future; this node's time may be behind".into());
+            answer.standings.iter().for_each(|(shard, _)| self.canvass.again(answer.node, *shard, why.clone()));
+            self.outranked = true;
+            return self.peer.session.check_in();
+        }
         self.canvass.count(&answer, false);
         self.stored = true;
         self.shared |=
             answer.node != self.peer.id() && answer.standings.iter().any(|(shard, _)| shard.space != Space::Tiles);
-        let plausible = |version: &Version| {
-            *version > self.record.version() && version.time() <= self.peer.session.now() + Verifier::FUTURE
-        };
-        self.higher = answer
-            .standings
-            .iter()
-            .filter_map(|(_, standing)| standing.held.map(Version::from))
-            .filter(plausible)
-            .chain(self.higher)
-            .max();
+        self.higher = self.higher.max(higher);
     }
 
     fn has_reached(&self, mode: WriteMode) -> bool {
@@ -156,7 +159,7 @@ impl Delivery {
 
     fn failure(&self) -> Error {
         let message = format!("cannot write {}: {}", self.record.name(), self.canvass.explain());
-        if self.stored || self.canvass.is_uncertain() {
+        if self.stored || self.outranked || self.canvass.is_uncertain() {
             return Error::OutcomeUnknown(message);
         }
         self.canvass.polls.iter().flat_map(Poll::refusals).next().cloned().unwrap_or(Error::Unavailable(message))

@@ -102,7 +102,8 @@ impl Peer {
 
     /// The directory's clock is the world's, so none of its versions is from the future.
     fn verify_countersigned(&self, record: wire::Record) -> Result<Record> {
-        Ok(self.verifier.verify(record, &self.session.world(), WorldTime::NEVER)?)
+        let verified = self.verifier.verify(record, &self.session.world(), WorldTime::NEVER);
+        Ok(verified.inspect(|record| self.session.note_reign(record))?)
     }
 
     /// Repeats a transaction, which its id makes safe, until it has a verdict.
@@ -206,7 +207,8 @@ impl Peer {
         match &record {
             Some(record) => floors.note(record),
             None => {
-                floors.raise(name, Floor { version: Version::new(WorldTime(reply.time), u64::MAX), ends: WorldTime(0) })
+                let version = Version::new(WorldTime(reply.time), u64::MAX);
+                floors.raise(name, Floor { version, ends: WorldTime(0), reign: Some(reply.reign) })
             }
         }
         Ok(record)

@@ -14,7 +14,7 @@ mod write;
 
 use std::sync::Arc;
 
-use amphora_proto::{Keypair, RateLimiter, wire};
+use amphora_proto::{Keypair, Lineage, RateLimiter, wire};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, mpsc};
 
@@ -49,6 +49,10 @@ impl Calls {
             rate: Mutex::default(),
             commits: guarded::Commits::new(),
         }
+    }
+
+    pub(crate) fn forget_void(&self, lineage: &Lineage) {
+        self.floors.lock().forget_void(lineage);
     }
 }
 

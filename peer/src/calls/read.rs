@@ -75,6 +75,8 @@ struct Reading<'a> {
     /// The first poll is the one whose majority decides: the overlay's, unless only the group is asked.
     canvass: Canvass,
     best: Option<Found>,
+    /// Whether any holder that had a record is not doubtful.
+    vouched: bool,
     /// What each holder had.
     held: Vec<(NodeId, Shard, Option<Version>)>,
     majority_at: Option<Instant>,
@@ -122,13 +124,18 @@ impl Reading<'_> {
             if standing.ready {
                 self.held.push((answer.node, *shard, held));
             }
-            if decides && !(held.is_some() && self.is_fresh(held)) {
+            if standing.doubtful || (decides && !(held.is_some() && self.is_fresh(held))) {
                 self.canvass.widen();
             }
             let Some(record) = record.as_ref().filter(|_| held == version) else { continue };
+            self.vouched |= !standing.doubtful;
             let found = Found { record: record.clone(), source: shard.space.into(), hops: answer.hops };
             // That an object has gone is not for its group to say: it may live elsewhere now.
-            if standing.ready && self.is_fresh(version) && (decides || record.is_live(self.peer.session.now())) {
+            if standing.ready
+                && !standing.doubtful
+                && self.is_fresh(version)
+                && (decides || record.is_live(self.peer.session.now()))
+            {
                 first = Some(found.clone());
             }
             if self.best.as_ref().is_none_or(|best| best.record.rank() < record.rank()) {
@@ -148,7 +155,8 @@ impl Reading<'_> {
             let group_done = || {
                 polls.iter().skip(1).all(|poll| poll.is_met() || poll.is_settled() || !places().contains(&poll.shard))
             };
-            let done = (polls[0].is_met() && group_done()) || (settled && (!safe || polls[0].is_heard()));
+            let done =
+                (polls[0].is_met() && group_done()) || (settled && self.vouched && (!safe || polls[0].is_heard()));
             return done.then(|| Ok(Some(best.clone())));
         }
         if !polls[0].is_met() {
@@ -201,17 +209,17 @@ impl Peer {
     pub async fn fetch(self: &Arc<Self>, query: Query) -> Result<Option<Found>> {
         let guarded = query.tiers == Tiers::Both && self.session.world().rules().policy(&query.name).guarded;
         let live = |found: &Found| found.record.is_live(self.session.now());
-        if query.mode == ReadMode::Fast
-            && query.tiers == Tiers::Both
-            && let Some(record) = self.watched(&query.name).filter(|record| self.calls.floors.lock().admits(record))
-        {
+        let at_hand = query.mode == ReadMode::Fast && query.tiers == Tiers::Both;
+        let usable = |record: &Record| {
+            self.is_current() && !self.session.world().has_undone(record) && self.calls.floors.lock().admits(record)
+        };
+        if at_hand && let Some(record) = self.watched(&query.name).filter(usable) {
             return Ok(Some(Found { record, source: Source::Watch, hops: 0 }));
         }
-        if query.mode == ReadMode::Fast
-            && query.tiers == Tiers::Both
+        if at_hand
             && let Some(record) = self.rewriter.held_back(&query.name)
             && record.is_live(self.session.now())
-            && self.calls.floors.lock().admits(&record)
+            && usable(&record)
         {
             return Ok(Some(Found { record, source: Source::Overlay, hops: 0 }));
         }
@@ -279,7 +287,7 @@ impl Peer {
             header_only: false,
             deadline,
         };
-        let floor = Floor { version: header.version(), ends: header.ends() };
+        let floor = Floor::of(header);
         Ok(self.ask_holders(&query, Some(floor), lane).await?.map(|found| found.record))
     }
 
@@ -295,9 +303,15 @@ impl Peer {
     async fn ask_holders(self: &Arc<Self>, query: &Query, floor: Option<Floor>, lane: Lane) -> Result<Option<Found>> {
         let shards = self.shards_to_read(query);
         shards.first().ok_or_else(|| Error::Unavailable("this node is in no group".into()))?;
-        let cut_off = *self.cut_off.borrow();
+        // One that woke to find nobody has no idea how old its copies are.
+        let cut_off = *self.cut_off.borrow() && self.is_current();
         if query.mode == ReadMode::Fast || (cut_off && query.mode == ReadMode::Parallel) {
-            for shard in shards.iter().rev().copied().filter(|shard| cut_off || self.serves(*shard)) {
+            for shard in shards
+                .iter()
+                .rev()
+                .copied()
+                .filter(|shard| cut_off || (self.serves(*shard) && !self.shelf.is_failing()))
+            {
                 let name = query.name.clone();
                 let Ok(Some(entry)) = self.on_shelf(move |shelf| shelf.get(shard.space, &name)).await else { continue };
                 let current = floor.is_none_or(|floor| entry.record.version() >= floor.version);
@@ -340,8 +354,16 @@ impl Peer {
             };
             canvass = canvass.at_first(1, self.detector.hedge() + yielding);
         }
-        let mut reading =
-            Reading { peer: self, query, floor, canvass, best: None, held: Vec::new(), majority_at: None };
+        let mut reading = Reading {
+            peer: self,
+            query,
+            floor,
+            canvass,
+            best: None,
+            vouched: false,
+            held: Vec::new(),
+            majority_at: None,
+        };
         loop {
             match reading.canvass.next().await {
                 Some(answer) => {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use amphora_proto::{Draft, Error, Keypair, Record, Result, Signer, Verifier, Version, WorldTime};
+use amphora_proto::{Draft, Error, Keypair, Record, Result, Signer, Version, WorldTime};
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
 
@@ -30,18 +30,13 @@ impl Signing {
 }
 
 impl Peer {
-    /// A version above every one that this node has made, and above `above`, though its clock may step back when it is set.
+    /// A version above every one that this node has made, and above `above`.
     pub fn stamp(&self, above: Option<Version>) -> Version {
-        let now = self.session.now();
-        // Stamps that are far ahead were made by a clock that has since been put right.
-        let next = |last: u64| if WorldTime(last) > now + Verifier::FUTURE { now.0 } else { now.0.max(last + 1) };
-        let least = above.map_or(0, |version| version.time().0.saturating_add(1));
-        let last = self
-            .calls
-            .signing
-            .stamped
-            .fetch_update(Ordering::Relaxed, Ordering::Relaxed, |last| Some(next(last).max(least)));
-        Version::new(WorldTime(next(last.unwrap_or(0)).max(least)), self.id().short())
+        let least = above.map_or(0, |version| version.time().0.saturating_add(1)).max(self.session.now().0);
+        let next = |last: u64| least.max(last.saturating_add(1));
+        let last =
+            self.calls.signing.stamped.fetch_update(Ordering::Relaxed, Ordering::Relaxed, |last| Some(next(last)));
+        Version::new(WorldTime(next(last.unwrap_or(0))), self.id().short())
     }
 
     /// Whether a version is this node's own, and no later than the last that it made.

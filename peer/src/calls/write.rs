@@ -10,7 +10,7 @@ use super::delivery::Delivered;
 use crate::large::Lease;
 use crate::{Attributes, Peer, Prepared, WriteMode};
 
-/// How long a write waits for lost contact to return, or for the time after a suspend.
+/// How long a write waits for lost contact to return, or for the time after its wall clock has jumped.
 const RECOVERY: Duration = Duration::from_millis(1500);
 
 /// What had become of a write when it returned.
@@ -66,7 +66,7 @@ impl Peer {
     /// Calls come out in the order that they went in, and so take their versions in it.
     pub(crate) async fn be_in_touch(&self, deadline: Instant) -> Result<()> {
         self.session.check_standing()?;
-        let in_doubt = *self.cut_off.borrow() || self.session.endpoint.clock().may_have_slept();
+        let in_doubt = *self.cut_off.borrow() || self.session.endpoint.clock().is_in_doubt();
         let queue = &self.calls.recovering;
         if !in_doubt && Arc::strong_count(queue) == 1 {
             return Ok(());
@@ -86,7 +86,7 @@ impl Peer {
                 .then_some(())
                 .ok_or_else(|| Error::Unavailable("this node has lost all contact with its world".into()))?;
         }
-        if self.session.endpoint.clock().may_have_slept() {
+        if self.session.endpoint.clock().is_in_doubt() {
             let _ = timeout_at(until, self.session.refresh()).await;
         }
         Ok(())

@@ -105,9 +105,11 @@ impl Peer {
                     }
                 }
             });
+            let ready = seated && self.is_ready_in(shard);
             reply.standings.push(wire::Standing {
                 seated,
-                ready: seated && self.readiness.lock().covers(shard),
+                ready,
+                doubtful: (!ready && !self.is_current()) || self.shelf.is_failing(),
                 ..Default::default()
             });
             shards.push(shard);
@@ -118,7 +120,8 @@ impl Peer {
 
     /// Checks a record that `sender` sent, and counts it against the sender if it is forged.
     pub fn verify(&self, sender: NodeId, record: wire::Record) -> Result<Record, Rejection> {
-        self.verifier.verify(record, &self.session.world(), self.session.now()).inspect_err(|rejection| {
+        let verified = self.verifier.verify(record, &self.session.world(), self.session.now());
+        verified.inspect(|record| self.session.note_reign(record)).inspect_err(|rejection| {
             if let Rejection::Forged(_) = rejection {
                 self.note_forgery(sender, rejection);
             }

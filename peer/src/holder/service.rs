@@ -97,6 +97,15 @@ impl Holder for Service {
         Ok(Response::new(large::with_signs(shared, |_| true)))
     }
 
+    async fn deposit(&self, request: Request<wire::DepositRequest>) -> Result<Response<wire::Reply>, Status> {
+        let caller = Caller::certified(&request)?;
+        let deposited = async {
+            large::deposit_held(&self.0, Name::from_key(request.into_inner().name)?, Some(&*caller.certificate()?))
+                .await
+        };
+        deposited.await.map(|()| Response::new(wire::Reply::default())).map_err(status::to_status)
+    }
+
     async fn pull(&self, request: Request<wire::PullRequest>) -> Result<Response<Self::PullStream>, Status> {
         let writer = Caller::certified(&request)?.certificate().map_err(status::to_status)?;
         large::pull(self.0.clone(), writer, request.into_inner()).map(Response::new).map_err(status::to_status)

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use amphora_proto::wire::Tiers;
 use amphora_proto::wire::request::Op;
 use amphora_proto::{
-    Certificate, Error, Name, Rank, Record, Rejection, Result, Shard, Space, Version, World, WorldTime, wire,
+    Certificate, Error, Name, Rank, Record, Rejection, Result, Rules, Shard, Space, Version, World, WorldTime, wire,
 };
 use lru::LruCache;
 
@@ -36,6 +36,13 @@ impl Default for Evictions {
 }
 
 impl Evictions {
+    /// Forgets those of guarded names, since a restore may have undone their reason.
+    pub(crate) fn forget_guarded(&mut self, rules: &Rules) {
+        let keys: Vec<_> =
+            self.0.iter().map(|(key, _)| key).filter(|(_, name)| rules.policy(name).guarded).cloned().collect();
+        keys.iter().for_each(|key| _ = self.0.pop(key));
+    }
+
     /// Whether this version of a name, or a later one, has lately been the reason for an eviction.
     pub(super) fn has(&self, space: Space, name: &Name, version: Version) -> bool {
         self.0.peek(&(space, name.clone())).is_some_and(|(by, _)| by.version >= version)
@@ -91,7 +98,6 @@ impl Peer {
             }
         });
         if let Err(error) = committed {
-            tracing::warn!("cannot store: {error}");
             return replies
                 .into_iter()
                 .map(|reply| if reply.refusal.is_some() { reply } else { refusal(&error, false) })
@@ -204,7 +210,14 @@ impl Peer {
             }
             let new = old.clone().into_iter().fold(offered, |offered, old| old.merge(offered));
             standing.held = (new.record.rank() > record.rank()).then(|| new.record.version().into());
-            batch.check_room(old.as_ref(), &new, world.settings.stored_bytes)?;
+            // The directory has applied the writer's quota to a guarded version, and it is too late to refuse it.
+            let guarded = record.signer().is_none();
+            let room =
+                batch.check_room(old.as_ref(), &new, if guarded { u64::MAX } else { world.settings.stored_bytes });
+            if room.is_err() && guarded {
+                return self.drop_replaced(batch, record, shards).and(room);
+            }
+            room?;
             merges.push((shard.space, standing.ready, old, new));
         }
         // Only now that there is room in every shard, so that a refusal means that nothing changed.
@@ -240,6 +253,16 @@ impl Peer {
             }
             if gained || old.is_some_and(|old| old.keep_until < new.keep_until) {
                 batch.set(space, record.name(), Some(new))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Drops the copies that a version which cannot be stored has replaced. Readers then ask the directory.
+    fn drop_replaced(&self, batch: &mut Batch<'_>, record: &Record, shards: &[Shard]) -> Result<()> {
+        for shard in shards {
+            if batch.get(shard.space, record.name())?.is_some_and(|old| old.record.rank() < record.rank()) {
+                batch.set(shard.space, record.name(), None)?;
             }
         }
         Ok(())

@@ -15,6 +15,7 @@ use tokio::sync::{OnceCell, Semaphore};
 use tokio::time::{Instant, timeout};
 
 use super::cache::{Cache, Hash};
+use super::custody::Custody;
 use super::signs::{after_signs, while_moving};
 use super::{FAN_OUT, HASH, WINDOW};
 use crate::{Peer, ReadMode};
@@ -39,6 +40,7 @@ pub(crate) struct Segments {
     fetching: Mutex<HashMap<Fetch, Weak<OnceCell<Bytes>>>>,
     shares: Semaphore,
     pub(super) pulls: Arc<Semaphore>,
+    pub(crate) custody: Custody,
 }
 
 impl Segments {
@@ -49,6 +51,7 @@ impl Segments {
             fetching: Mutex::default(),
             shares: Semaphore::new(SHARES),
             pulls: Arc::new(Semaphore::new(PULLS)),
+            custody: Custody::new(),
         }
     }
 
@@ -183,7 +186,7 @@ impl Peer {
             };
             let content = match shared {
                 Some(content) => content,
-                None => self.ask_overlay(name, &hash, patience).await?,
+                None => self.ask_storers(name, &hash, patience).await?,
             };
             if !own {
                 let kept = content.clone();
@@ -223,6 +226,22 @@ impl Peer {
             return Err(Error::malformed("a shared segment"));
         }
         Ok(content)
+    }
+
+    /// Holders come first, to spare the directory. It lacks a value only if an earlier release committed that.
+    async fn ask_storers(self: &Arc<Self>, name: &Name, hash: &Hash, patience: Duration) -> Result<Bytes> {
+        let guarded =
+            name.upload_parts().is_some_and(|(object, ..)| self.session.world().rules().policy(&object).guarded);
+        if guarded && self.session.directory_is_up() {
+            if let Ok(content) = self.ask_overlay(name, hash, patience.min(SHARING)).await {
+                return Ok(content);
+            }
+            let kept = self.segments.custody.fetch(&self.session, name, patience).await;
+            if let Some(content) = kept.ok().flatten().filter(|content| blake3::hash(content) == *hash) {
+                return Ok(content);
+            }
+        }
+        self.ask_overlay(name, hash, patience).await
     }
 
     async fn ask_overlay(self: &Arc<Self>, name: &Name, hash: &Hash, patience: Duration) -> Result<Bytes> {

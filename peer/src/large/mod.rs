@@ -4,6 +4,7 @@
 //! of index segments, which follow the last data segment and each list 128 of them.
 
 mod cache;
+mod custody;
 mod download;
 mod passing;
 mod pull;
@@ -11,8 +12,10 @@ mod signs;
 mod upload;
 mod uploads;
 
+use amphora_proto::limits::FAN_OUT;
 use amphora_proto::{Error, Name, Record, Result, limits};
 
+pub(crate) use custody::deposit_held;
 pub(crate) use download::Segments;
 pub(crate) use pull::pull;
 pub(crate) use signs::with_signs;
@@ -20,7 +23,6 @@ pub(crate) use upload::Lease;
 pub use upload::Prepared;
 pub use uploads::{Upload, Uploads};
 
-const FAN_OUT: u64 = 128;
 const HASH: usize = 32;
 /// Segments that one download has under way, and that one upload has. Those take several hops.
 const WINDOW: usize = 8;

@@ -90,6 +90,13 @@ impl Passing {
         }
     }
 
+    /// Another node that has it: a keeper if one does, and else the last to get it, which has passed it to nobody.
+    pub(super) fn bearer(&self) -> Option<NodeId> {
+        let keepers = &self.peer.session.world().keepers;
+        let keeper = self.sources.iter().find(|node| keepers.iter().any(|keeper| keeper.id == **node));
+        keeper.or(self.sources.last()).copied()
+    }
+
     /// Whether every holder has it, or has refused it.
     pub(super) fn is_complete(&self) -> bool {
         self.poll.is_complete()

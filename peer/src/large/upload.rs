@@ -1,14 +1,15 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use amphora_net::Tasks;
-use amphora_proto::{Draft, Error, Name, ReadKey, Result, wire};
+use amphora_net::{Session, Tasks};
+use amphora_proto::{Draft, Error, Name, ReadKey, Result, WorldTime, wire};
 use bytes::Bytes;
 use futures::{FutureExt, Stream, StreamExt, TryStreamExt, stream};
 use prost::Message;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 
+use super::custody;
 use super::passing::{Backlogs, Passing};
 use super::uploads::Running;
 use super::{FAN_OUT, HASH, UPLOAD_WINDOW, check_length, check_size};
@@ -28,7 +29,8 @@ pub struct Prepared {
 /// Young segments are kept anyway, so a short upload never writes its lease.
 pub(crate) struct Lease {
     /// Until when the holders keep the segments. Dropping it ends the renewals.
-    until: watch::Receiver<Instant>,
+    until: watch::Receiver<WorldTime>,
+    session: Arc<Session>,
     /// Keeps the upload listed.
     _running: Arc<Running>,
 }
@@ -41,7 +43,7 @@ impl Lease {
                 "the upload lost contact for longer than the world's upload_timeout; start it again".into(),
             )
         };
-        (Instant::now() < *self.until.borrow()).then_some(()).ok_or_else(lapsed)
+        (self.session.now() < *self.until.borrow()).then_some(()).ok_or_else(lapsed)
     }
 }
 
@@ -49,6 +51,8 @@ impl Lease {
 struct Sending {
     peer: Arc<Peer>,
     object: Name,
+    /// Whether the directory must have its segments too.
+    guarded: bool,
     id: u64,
     nonce: Bytes,
     patience: Duration,
@@ -70,27 +74,41 @@ impl Sending {
         draft.header.version = Some(self.peer.stamp(None).into());
         let record = self.peer.sign(draft).await?;
         let hash = record.header().hash.clone();
-        let mut passing = Passing::new(self.peer.clone(), self.backlogs.clone(), Arc::downgrade(running), record);
+        let mut passing =
+            Passing::new(self.peer.clone(), self.backlogs.clone(), Arc::downgrade(running), record.clone());
         passing.make_safe(self.patience).await?;
+        let bearer = passing.bearer();
         // With too many writes under way, the rest is left to repair.
         if !passing.is_complete()
             && let Ok(permit) = self.peer.calls.deliveries.clone().try_acquire_owned()
         {
             self.tasks.spawn(passing.follow_through().map(|()| drop(permit)));
         }
+        if self.guarded {
+            self.peer.segments.custody.secure(&self.peer.session, &record, bearer, self.patience).await?;
+            running.note_progress(Instant::now());
+        }
         Ok(hash)
     }
 
-    async fn renew(self, until: watch::Sender<Instant>, term: Duration) {
+    async fn lease(&self, term: Duration) -> Result<()> {
+        let mut lease = self.draft(self.object.upload(self.id), Bytes::new());
+        let written =
+            self.peer.write(lease.clone(), Some(term), WriteMode::Safe, Instant::now() + self.patience).await?;
+        if self.guarded {
+            lease.header.version = Some(written.version.into());
+            custody::deposit(&self.peer.session, &self.peer.sign(lease).await?, self.patience).await?;
+        }
+        Ok(())
+    }
+
+    async fn renew(self, until: watch::Sender<WorldTime>, term: Duration) {
         let renewals = async {
             loop {
                 sleep(term / 4).await;
-                let asked = Instant::now();
+                let asked = self.peer.session.now();
                 // Once it has lapsed, segments may be gone, and no renewal brings them back.
-                let lease = self.draft(self.object.upload(self.id), Bytes::new());
-                if self.peer.write(lease, Some(term), WriteMode::Safe, asked + self.patience).await.is_ok()
-                    && Instant::now() < *until.borrow()
-                {
+                if self.lease(term).await.is_ok() && self.peer.session.now() < *until.borrow() {
                     until.send_replace(asked + term);
                 }
             }
@@ -114,10 +132,19 @@ impl Peer {
         let (id, tasks) = (self.id().upload_id(&nonce), self.tasks().child());
         // If the upload fails or is dropped, nothing more of it is passed on.
         let (failure, running) = (tasks.guard(), &self.uploads.begin(name.clone(), promised));
-        let upload =
-            &Sending { peer: self.clone(), object: name.clone(), id, nonce, patience, backlogs: Arc::default(), tasks };
+        let guarded = self.session.world().rules().policy(name).guarded;
+        let upload = &Sending {
+            peer: self.clone(),
+            object: name.clone(),
+            guarded,
+            id,
+            nonce,
+            patience,
+            backlogs: Arc::default(),
+            tasks,
+        };
         let term = self.session.world().settings.upload_timeout;
-        let (renewed, until) = watch::channel(Instant::now() + term);
+        let (renewed, until) = watch::channel(self.session.now() + term);
         self.tasks().spawn(upload.clone().renew(renewed, term));
 
         let (mut size, key) = (0, &key);
@@ -146,7 +173,7 @@ impl Peer {
             hashes = stream::iter(indexes).buffered(UPLOAD_WINDOW).try_collect::<Vec<_>>().await?.concat();
         }
         let content = wire::Manifest { upload: upload.id, hashes: hashes.into() }.encode_to_vec().into();
-        let lease = Some(Lease { until, _running: running.clone() });
+        let lease = Some(Lease { until, session: self.session.clone(), _running: running.clone() });
         failure.disarm();
         Ok(Prepared { content, size, key_id: key.as_ref().map_or(0, ReadKey::id), lease })
     }

@@ -11,6 +11,7 @@ mod parting;
 mod readiness;
 mod reconcile;
 mod refile;
+mod restores;
 mod rounds;
 mod sweep;
 mod sync;
@@ -25,6 +26,7 @@ use tokio::sync::{Notify, watch};
 
 pub(crate) use chores::Chore;
 pub(crate) use readiness::Readiness;
+pub(crate) use restores::follow_restores;
 
 use crate::Peer;
 
@@ -94,6 +96,11 @@ impl Peer {
     async fn collect(self: Arc<Self>) {
         loop {
             let now = self.session.now();
+            if self.shelf.is_failing() && self.on_shelf(|shelf| shelf.probe()).await.is_ok() {
+                // Writes have passed it by.
+                self.readiness.lock().clear();
+                self.repairs.stir();
+            }
             match self.on_shelf(move |shelf| shelf.collect(now)).await {
                 Ok(true) => tokio::task::yield_now().await,
                 Ok(false) | Err(_) => tokio::time::sleep(COLLECTION).await,

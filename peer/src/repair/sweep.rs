@@ -15,7 +15,7 @@ use tokio::time::{Instant, sleep};
 use super::Repairs;
 use crate::limits::STUBS;
 use crate::shelf::cursor;
-use crate::{Peer, Query, ReadMode};
+use crate::{Found, Peer, Query, ReadMode, large};
 
 const PATIENCE: Duration = Duration::from_secs(5);
 const CONDEMNED: NonZeroUsize = NonZeroUsize::new(65_536).unwrap();
@@ -101,7 +101,7 @@ impl Peer {
         let verdict = match earlier {
             Some(verdict @ Verdict::Needed(at)) if at.elapsed() < 2 * term => verdict,
             Some(verdict @ Verdict::Unneeded(at)) if at.elapsed() < term => verdict,
-            _ if self.is_needed(&upload).await? => Verdict::Needed(Instant::now()),
+            _ if self.is_needed(&upload, &names).await? => Verdict::Needed(Instant::now()),
             Some(verdict @ Verdict::Unneeded(_)) => {
                 self.repairs.condemned.lock().0.put(key(&upload), Instant::now() + 8 * term);
                 for names in names.chunks(16).map(<[_]>::to_vec) {
@@ -119,7 +119,19 @@ impl Peer {
         Ok((upload, verdict))
     }
 
-    async fn is_needed(self: &Arc<Self>, (object, id): &Upload) -> Result<bool> {
+    /// Gives the directory the segments of a guarded value that an earlier release committed without them.
+    async fn entrust(self: &Arc<Self>, upload: &Name, held: &[Name]) -> Result<()> {
+        if self.segments.custody.fetch(&self.session, upload, PATIENCE).await?.is_none() {
+            let first_holder =
+                |name: &&Name| self.holders(self.session.world().overlay_shard(name)).first() == Some(&self.id());
+            for name in held.iter().filter(first_holder).collect::<Vec<_>>() {
+                large::deposit_held(self, name.clone(), None).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn is_needed(self: &Arc<Self>, (object, id): &Upload, held: &[Name]) -> Result<bool> {
         let query = Query {
             name: object.clone(),
             mode: ReadMode::Safe,
@@ -127,9 +139,17 @@ impl Peer {
             header_only: false,
             deadline: Instant::now() + PATIENCE,
         };
-        let manifest = self.fetch(query).await?.map(|found| found.record.manifest()).transpose()?.flatten();
+        if let Some(Found { record, .. }) = self.fetch(query).await?
+            && record.manifest()?.is_some_and(|manifest| manifest.upload == *id)
+        {
+            if record.signer().is_none() && record.header().reign == 0 {
+                // It is tried again with the next verdict.
+                let _ = self.entrust(&object.upload(*id), held).await;
+            }
+            return Ok(true);
+        }
         // On the far side of a partition, an object's absence proves nothing.
-        if manifest.is_some_and(|manifest| manifest.upload == *id) || !self.session.directory_is_up() {
+        if !self.session.directory_is_up() {
             return Ok(true);
         }
         Ok(self

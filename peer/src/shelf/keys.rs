@@ -4,12 +4,17 @@
 //! | --- | --- |
 //! | `e` space name | eight bytes of BLAKE3, then the `Entry` |
 //! | `i` space slot name | the `Stub` |
+//! | `p` | for a moment, zeros that test a store which has failed |
+//! | `r` | the reign in which the guarded copies were last checked |
 //! | `s` space slot | count and digest |
 //! | `t` time space name | nothing: the collector's calendar |
 //! | `u` player | bytes stored |
 
 use amphora_proto::{Name, Space, WorldTime};
 
+pub(super) const ENTRY: u8 = b'e';
+pub(super) const PROBE: u8 = b'p';
+pub(super) const REIGN: u8 = b'r';
 pub(super) const SUMMARY: u8 = b's';
 pub(super) const TIMER: u8 = b't';
 pub(super) const USAGE: u8 = b'u';
@@ -18,7 +23,7 @@ pub(super) const ENTRY_NAME: usize = 9;
 pub(super) const INDEX_NAME: usize = 11;
 
 pub(super) fn entry(space: Space, name: &[u8]) -> Vec<u8> {
-    [b"e", &space.number().to_be_bytes()[..], name].concat()
+    [&[ENTRY], &space.number().to_be_bytes()[..], name].concat()
 }
 
 pub(super) fn index(space: Space, slot: u16, name: &[u8]) -> Vec<u8> {

@@ -1,22 +1,24 @@
 //! Everything that a node holds, over any [`Store`]: entries, their index, and summaries.
 
+mod audit;
 mod batch;
 mod entry;
 mod keys;
 mod listing;
 mod summaries;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use amphora_proto::{Error, Name, Result, Shard, Space, Verifier, World, WorldTime, wire};
+use amphora_proto::{Error, Name, Result, Shard, Space, Verifier, World, WorldTime, limits, wire};
 use amphora_store::{Store, StoreError};
 use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
 use prost::Message;
 use tokio::sync::watch;
 
+pub use audit::audit;
 pub(crate) use batch::Batch;
 pub use entry::Entry;
 pub(crate) use listing::cursor;
@@ -26,6 +28,7 @@ pub(crate) use summaries::{Summary, combined_digest};
 const CHECKSUM: usize = 8;
 /// Entries that one round of the collector handles.
 const COLLECTED: usize = 512;
+const UNDONE: usize = 16_384;
 
 #[derive(Default)]
 struct Totals {
@@ -45,15 +48,23 @@ pub(crate) struct Shelf {
     /// Held from a batch's first read to its commit.
     writing: Mutex<()>,
     totals: Mutex<Totals>,
+    /// How the store last failed, until it has shown that it works again.
+    fault: Mutex<Option<String>>,
+    /// Names whose copies were found to be undone, and dropped.
+    undone: Mutex<HashSet<Name>>,
 }
 
 /// What is under an entry's key.
 enum Stored {
     Nothing,
     Whole(Entry),
-    /// A restored backup has made it void. It goes when it is next touched.
+    /// A restore has made it void. It goes when it is next touched.
     Undone(Entry),
     Corrupt,
+}
+
+fn checksum(body: &[u8]) -> [u8; CHECKSUM] {
+    blake3::hash(body).as_bytes().first_chunk().copied().unwrap_or_default()
 }
 
 fn store_error(error: StoreError) -> Error {
@@ -79,6 +90,8 @@ impl Shelf {
             capacity,
             writing: Mutex::default(),
             totals: Mutex::default(),
+            fault: Mutex::default(),
+            undone: Mutex::default(),
         };
         let mut totals = Totals::default();
         shelf.scan(&[keys::SUMMARY], &[keys::SUMMARY + 1], |key, value| {
@@ -109,8 +122,46 @@ impl Shelf {
     }
 
     fn store<T>(&self, work: impl FnOnce(&dyn Store) -> Result<T, StoreError>) -> Result<T> {
-        work(self.store.read().as_deref().ok_or_else(|| Error::Unavailable("this node has stopped".into()))?)
-            .map_err(store_error)
+        work(self.store.read().as_deref().ok_or_else(|| Error::Unavailable("this node has stopped".into()))?).map_err(
+            |error| {
+                if self.fault.lock().replace(error.to_string()).is_none() {
+                    tracing::error!("this node cannot keep its copies: {error}");
+                }
+                store_error(error)
+            },
+        )
+    }
+
+    pub(crate) fn fault(&self) -> Option<String> {
+        self.fault.lock().clone()
+    }
+
+    pub(crate) fn is_failing(&self) -> bool {
+        self.fault.lock().is_some()
+    }
+
+    /// Tries whether a store that has failed takes the largest record again.
+    pub(crate) fn probe(&self) -> Result<()> {
+        let _writing = self.writing.lock();
+        for value in [Some(vec![0; limits::SEGMENT_BYTES].into()), None] {
+            self.store(|store| store.write(&[(vec![keys::PROBE], value)], true))?;
+        }
+        self.fault.lock().take();
+        tracing::warn!("this node's store works again");
+        Ok(())
+    }
+
+    /// The reign in which every guarded copy was last checked.
+    pub(crate) fn checked_reign(&self) -> Result<u64> {
+        Ok(self.store(|store| store.get(&[keys::REIGN]))?.map_or(0, |value| keys::number(&value, 0)))
+    }
+
+    pub(crate) fn set_checked_reign(&self, reign: u64) -> Result<()> {
+        self.store(|store| store.write(&[(vec![keys::REIGN], Some(reign.to_be_bytes().to_vec().into()))], false))
+    }
+
+    pub(crate) fn take_undone(&self) -> HashSet<Name> {
+        std::mem::take(&mut self.undone.lock())
     }
 
     /// Visits keys in order while `visit` returns true.
@@ -124,7 +175,7 @@ impl Shelf {
 
     /// Only a disk is doubted.
     fn checksum(&self, body: &[u8]) -> [u8; CHECKSUM] {
-        self.on_disk.then(|| blake3::hash(body).as_bytes().first_chunk().copied()).flatten().unwrap_or_default()
+        if self.on_disk { checksum(body) } else { [0; CHECKSUM] }
     }
 
     fn encode(&self, entry: &Entry) -> Bytes {
@@ -158,6 +209,10 @@ impl Shelf {
             None => Stored::Nothing,
             Some(value) => match self.decode(value).filter(|entry| entry.record.name() == name) {
                 Some(entry) if entry.record.signer().is_none() && self.world.borrow().has_undone(&entry.record) => {
+                    let mut undone = self.undone.lock();
+                    if undone.len() < UNDONE {
+                        undone.insert(name.detached());
+                    }
                     Stored::Undone(entry)
                 }
                 Some(entry) => Stored::Whole(entry),

@@ -11,11 +11,11 @@ mod snapshot;
 mod taps;
 mod view;
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use amphora_proto::{Circle, Contact, Error, Filter, Name, Record, Result, Version};
+use amphora_proto::{Circle, Contact, Error, Filter, Lineage, Name, Record, Result, Version};
 use futures::future::{Fuse, FusedFuture, OptionFuture};
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
@@ -77,8 +77,9 @@ struct Shared {
     overflowed: AtomicBool,
     /// A holder could not resume from the state vector.
     gap: AtomicBool,
-    /// Whether the view is complete and its holders are being heard.
+    /// Whether the view is complete and its holders are being heard, and the node's pauses before it was begun.
     current: AtomicBool,
+    pauses: AtomicU64,
     /// The least time between two versions of a name.
     period: Duration,
     /// The writers that are being heard by a tap, as versions name them.
@@ -117,8 +118,14 @@ struct Watch {
     taps: Taps,
     rate: Rate,
     synced: bool,
+    /// The reign and the number of restores against which the view was last checked.
+    lineage: (u64, usize),
     unsettled_until: Instant,
     next_comparison: Instant,
+}
+
+fn summary(lineage: &Lineage) -> (u64, usize) {
+    (lineage.reign(), lineage.restores())
 }
 
 impl Peer {
@@ -132,6 +139,7 @@ impl Peer {
             overflowed: flag(),
             gap: flag(),
             current: flag(),
+            pauses: AtomicU64::new(self.vigil.pauses()),
             period,
             tapped: watch::Sender::default(),
         });
@@ -153,6 +161,7 @@ impl Peer {
             followed: None,
             cover,
             synced: false,
+            lineage: summary(&self.session.world().lineage),
             unsettled_until: now,
             next_comparison: now,
         };
@@ -169,7 +178,8 @@ impl Peer {
             .0
             .iter()
             .filter_map(Weak::upgrade)
-            .filter(|watch| watch.current.load(Ordering::Relaxed) && watch.period <= FRESH);
+            .filter(|watch| watch.current.load(Ordering::Relaxed) && watch.period <= FRESH)
+            .filter(|watch| watch.pauses.load(Ordering::Relaxed) == self.vigil.pauses());
         current.filter_map(|watch| watch.view.lock().whole(name)).find(|record| record.is_live(self.session.now()))
     }
 }
@@ -195,7 +205,7 @@ impl Watch {
                 Ok(()) = moves.changed(), if self.follows => self.look(&mut notices),
                 Some(()) = OptionFuture::from(self.rate.next_due().map(sleep_until)) => {}
                 _ = tick.tick() => {
-                    if self.shared.overflowed.swap(false, Ordering::Relaxed) || (self.synced && *self.peer.cut_off.borrow()) {
+                    if self.is_spoilt() {
                         comparison = Fuse::terminated();
                         while inbox.try_recv().is_ok() {}
                         self.reset(&mut notices);
@@ -220,6 +230,7 @@ impl Watch {
     fn hear(&mut self, heard: Heard, notices: &mut Vec<Notice>) -> Option<Name> {
         let (mut view, now) = (self.shared.view.lock(), self.peer.session.now());
         match heard {
+            Heard::Record(record) if self.peer.session.world().has_undone(&record) => {}
             Heard::Record(record) => return view.apply(record, now, notices),
             Heard::Nothing(name, version) => view.forget(&name, version, notices),
             Heard::Rewriter(writer) => self.taps.open(&writer),
@@ -234,7 +245,21 @@ impl Watch {
         None
     }
 
+    /// Whether changes have been missed, or versions undone.
+    fn is_spoilt(&mut self) -> bool {
+        let (world, shared) = (self.peer.session.world(), &self.shared);
+        let checked = std::mem::replace(&mut self.lineage, summary(&world.lineage));
+        let undone = checked != self.lineage && (checked.1 != self.lineage.1 || shared.view.lock().has_undone(&world));
+        let paused = shared.pauses.load(Ordering::Relaxed) != self.peer.vigil.pauses();
+        shared.overflowed.swap(false, Ordering::Relaxed)
+            || undone
+            || paused
+            || (self.synced && *self.peer.cut_off.borrow())
+    }
+
     fn reset(&mut self, notices: &mut Vec<Notice>) {
+        self.shared.current.store(false, Ordering::Relaxed);
+        self.shared.pauses.store(self.peer.vigil.pauses(), Ordering::Relaxed);
         *self.shared.view.lock() = View::new(self.wanted.clone());
         (self.synced, self.next_comparison) = (false, Instant::now());
         notices.push(Notice::Reset);

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use amphora_proto::{Filter, Name, Record, Version, WorldTime};
+use amphora_proto::{Filter, Name, Record, Version, World, WorldTime};
 
 use super::Notice;
 
@@ -102,6 +102,10 @@ impl View {
             }
             seen.left.is_none_or(|left| now.since(left) < REMEMBERED)
         });
+    }
+
+    pub(super) fn has_undone(&self, world: &World) -> bool {
+        self.objects.values().any(|seen| world.has_undone(&seen.record))
     }
 
     /// The version of each object that is kept.

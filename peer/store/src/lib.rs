@@ -3,18 +3,22 @@
 //!
 //! This is a crate of its own so that the RocksDB store builds and tests without the network stack.
 
+mod damage;
 mod memory;
 #[cfg(feature = "rocksdb")]
 mod rocks;
 mod sqlite;
+mod sqlite_file;
 
 use std::ops::ControlFlow;
 
 use bytes::Bytes;
+pub use damage::Damage;
 pub use memory::MemoryStore;
 #[cfg(feature = "rocksdb")]
 pub use rocks::RocksStore;
 pub use sqlite::SqliteStore;
+pub use sqlite_file::{Commits, SqliteFile};
 
 /// Why a store failed.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

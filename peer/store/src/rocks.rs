@@ -1,12 +1,17 @@
 use std::path::Path;
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 use rocksdb::{DB, DBCompressionType, Options, ReadOptions, WriteBatch, WriteOptions};
 
-use crate::{Change, Store, StoreError, Visitor};
+use crate::damage::Tally;
+use crate::{Change, Damage, Store, StoreError, Visitor};
 
 /// RocksDB, for keepers that hold a great deal.
-pub struct RocksStore(DB);
+pub struct RocksStore(DB, Option<Mutex<Tally>>);
+
+/// RocksDB takes a log that is cut short for one that ends there, so its sequence number is tallied in this file of its folder.
+const TALLY: &str = "TALLY";
 
 impl From<rocksdb::Error> for StoreError {
     fn from(error: rocksdb::Error) -> Self {
@@ -26,7 +31,16 @@ impl RocksStore {
         options.set_write_buffer_size(16 << 20);
         options.set_max_open_files(256);
         options.set_keep_log_file_num(2);
-        Ok(Self(DB::open(&options, path)?))
+        let database = DB::open(&options, path)?;
+        let tally = Tally::open(&path.join(TALLY)).map_err(|error| StoreError::Failed(error.to_string()))?;
+        Ok(Self(database, Some(Mutex::new(tally))))
+    }
+
+    /// Opens a folder that no node has open, and changes nothing in it. It fails if the folder has lost anything.
+    pub fn read_only(path: &Path) -> Result<Self, Damage> {
+        let database = DB::open_for_read_only(&Options::default(), path, false);
+        let database = database.map_err(|error| Damage::new(path, format!("cannot be read ({error})")))?;
+        Tally::check(&path.join(TALLY), database.latest_sequence_number() as i32, path).map(|()| Self(database, None))
     }
 }
 
@@ -57,7 +71,11 @@ impl Store for RocksStore {
         }
         let mut options = WriteOptions::default();
         options.set_sync(sync);
-        Ok(self.0.write_opt(batch, &options)?)
+        // Held over the write, so that no later one which is not synced is counted.
+        let mut tally = self.1.as_ref().map(Mutex::lock);
+        self.0.write_opt(batch, &options)?;
+        tally.iter_mut().filter(|_| sync).for_each(|tally| tally.set(self.0.latest_sequence_number() as i32));
+        Ok(())
     }
 
     fn is_on_disk(&self) -> bool {

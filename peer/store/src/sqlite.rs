@@ -1,17 +1,18 @@
 use std::path::Path;
 
 use bytes::Bytes;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use rusqlite::{Connection, ErrorCode, OptionalExtension};
 
-use crate::{Change, Store, StoreError, Visitor};
+use crate::{Change, Commits, Damage, SqliteFile, Store, StoreError, Visitor};
 
 /// With a rowid, values of a kilobyte and more stay out of the tree that lookups walk.
 const SCHEMA: &str = "CREATE TABLE IF NOT EXISTS pairs (key BLOB NOT NULL UNIQUE, value BLOB NOT NULL)";
 
 /// SQLite, in a file.
 pub struct SqliteStore {
-    writer: Mutex<Writer>,
+    /// None if it was opened only to be read.
+    writer: Option<Mutex<Writer>>,
     /// A second connection, so that reads do not wait for a sync.
     reader: Mutex<Connection>,
 }
@@ -19,6 +20,7 @@ pub struct SqliteStore {
 struct Writer {
     connection: Connection,
     syncing: bool,
+    commits: Commits,
 }
 
 impl From<rusqlite::Error> for StoreError {
@@ -38,15 +40,26 @@ impl SqliteStore {
         // `fullfsync` is what makes a sync reach the platter on macOS.
         let settings = "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA fullfsync = ON; PRAGMA journal_size_limit = 16777216";
         connection.execute_batch(&format!("{settings}; {SCHEMA}"))?;
+        let commits =
+            SqliteFile(path).count_commits(&connection).map_err(|error| StoreError::Failed(error.to_string()))?;
         Ok(Self {
-            writer: Mutex::new(Writer { connection, syncing: false }),
+            writer: Some(Mutex::new(Writer { connection, syncing: false, commits })),
             reader: Mutex::new(Connection::open(path)?),
         })
     }
 
+    /// Opens a file that no node has open, and changes nothing in it.
+    pub fn read_only(path: &Path) -> Result<Self, Damage> {
+        Ok(Self { writer: None, reader: Mutex::new(SqliteFile(path).read_only()?) })
+    }
+
+    fn writer(&self) -> Result<MutexGuard<'_, Writer>, StoreError> {
+        self.writer.as_ref().map(Mutex::lock).ok_or_else(|| StoreError::Failed("it is open only for reading".into()))
+    }
+
     /// Lets the database grow by at most `bytes` from now on, as a nearly full disk would.
     pub fn limit_growth(&self, bytes: u32) -> Result<(), StoreError> {
-        let connection = &self.writer.lock().connection;
+        let connection = &self.writer()?.connection;
         let pragma = |name| connection.pragma_query_value(None, name, |row| row.get::<_, u32>(0));
         Ok(connection.pragma_update(None, "max_page_count", pragma("page_count")? + bytes / pragma("page_size")?)?)
     }
@@ -81,7 +94,7 @@ impl Store for SqliteStore {
     }
 
     fn write(&self, changes: &[Change], sync: bool) -> Result<(), StoreError> {
-        let writer = &mut *self.writer.lock();
+        let writer = &mut *self.writer()?;
         if writer.syncing != sync {
             writer.connection.pragma_update(None, "synchronous", if sync { "FULL" } else { "NORMAL" })?;
             writer.syncing = sync;
@@ -98,12 +111,8 @@ impl Store for SqliteStore {
                     None => remove.execute([key])?,
                 };
             }
-            // SQLite does not sync a commit that changed no page, though earlier ones may be waiting.
-            if writer.syncing {
-                transaction.execute_batch("PRAGMA user_version = 1")?;
-            }
         }
-        Ok(transaction.commit()?)
+        Ok(if sync { writer.commits.commit(transaction) } else { transaction.commit() }?)
     }
 
     fn is_on_disk(&self) -> bool {

@@ -2,17 +2,18 @@
 
 use std::collections::HashSet;
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use amphora_proto::wire::backup_item::Item;
 use amphora_proto::wire::directory_client::DirectoryClient;
-use amphora_proto::{Error, Name, Record, Result, WorldTime, status, wire};
+use amphora_proto::{Error, Keypair, Name, Record, Result, WorldTime, status, wire};
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::time::{Instant, timeout};
 
-use super::format::Writer;
-use crate::files::io_error;
+use super::format::{Reader, Writer};
+use crate::files::{self, io_error};
+use crate::operator::has_holders;
 use crate::{Node, Operator};
 
 const AT_ONCE: usize = 32;
@@ -23,73 +24,119 @@ impl Operator {
     ///
     /// Guarded objects are taken at one moment, and plain ones over the time that the export takes.
     pub async fn export(&self, path: impl AsRef<Path>) -> Result<u64> {
-        let (path, partial) = (path.as_ref(), path.as_ref().with_added_extension("part"));
-        let written = self.write_backup(&mut Writer::create(&partial)?).await;
-        let renamed =
-            written.and_then(|objects| fs::rename(&partial, path).map(|()| objects).map_err(io_error("write", path)));
-        renamed.inspect_err(|_| _ = fs::remove_file(&partial))
+        let draft = draft(&self.node, &self.token.key, path.as_ref(), None).await?;
+        let objects = draft.objects;
+        draft.publish().map(|()| objects)
     }
+}
 
-    async fn write_backup(&self, writer: &mut Writer<'_>) -> Result<u64> {
-        let (node, peer, patience) = (&self.node, self.node.peer(), self.node.timeout());
+/// A whole backup beside its place. Dropping it removes it.
+pub(super) struct Draft {
+    pub(super) file: PathBuf,
+    place: PathBuf,
+    objects: u64,
+}
 
-        writer.item(Item::WorldKey(self.token.key.secret().to_vec().into()))?;
-        let mut pages = peer
-            .session
-            .directory
-            .ask(patience, |mut client: DirectoryClient<_>| async move { client.export(wire::Empty {}).await })
-            .await?;
-        let (mut guarded, mut objects) = (Vec::new(), 0);
-        let stalled = |_| Error::Unavailable("the directory stopped sending its state".into());
-        while let Some(rows) =
-            timeout(patience, pages.message()).await.map_err(stalled)?.map_err(status::from_status)?
-        {
-            guarded.extend(amphora_directory::guarded_records(&rows, &self.token.key)?);
-            writer.item(Item::Rows(rows))?;
+impl Draft {
+    pub(super) fn publish(self) -> Result<()> {
+        files::rename_lastingly(&self.file, &self.place).map_err(io_error("write", &self.place))
+    }
+}
+
+impl Drop for Draft {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.file);
+    }
+}
+
+/// With no holder online, the plain objects are those of the `last` backup.
+pub(super) async fn draft(node: &Node, key: &Keypair, place: &Path, last: Option<&Path>) -> Result<Draft> {
+    let mut draft = Draft { file: place.with_added_extension("part"), place: place.into(), objects: 0 };
+    draft.objects = write_backup(node, key, last, &mut Writer::create(&draft.file)?).await?;
+    Ok(draft)
+}
+
+async fn write_backup(node: &Node, key: &Keypair, last: Option<&Path>, writer: &mut Writer<'_>) -> Result<u64> {
+    let (peer, patience) = (node.peer(), node.timeout());
+    writer.item(Item::WorldKey(key.secret().to_vec().into()))?;
+    let mut pages = peer
+        .session
+        .directory
+        .ask(patience, |mut client: DirectoryClient<_>| async move { client.export(wire::Empty {}).await })
+        .await?;
+    let (mut guarded, mut objects) = (Vec::new(), 0);
+    let stalled = || Error::Unavailable("the directory stopped sending its state".into());
+    loop {
+        let rows = timeout(patience, pages.message()).await.ok().transpose().map_err(status::from_status)?;
+        let rows = rows.flatten().ok_or_else(stalled)?;
+        if rows.rows.is_empty() {
+            break;
         }
-        for record in &guarded {
-            objects += write_object(writer, node, record, WorldTime(1)).await?;
-        }
-        // The directory's word on a guarded object came first, but it keeps no markers.
-        let settled: HashSet<_> = guarded.iter().map(Record::name).collect();
-        let wanted = |record: &Record| {
-            record.signer().is_some() || (record.header().deleted && !settled.contains(record.name()))
-        };
-        let held = self.has_holders("the backup has no plain objects");
-        for shard in peer.overlay_parts().into_iter().filter(|_| held) {
-            let mut after = Some(Bytes::new());
-            while let Some(cursor) = after {
-                let (names, next) = peer.names_in(shard, cursor).await?;
-                let fetch = |(name, kept): (Name, WorldTime)| async move {
-                    peer.newest_in_overlay(name, false, Instant::now() + patience)
-                        .await
-                        .map(|record| record.map(|record| (record, kept)))
-                };
-                let records: Vec<_> = stream::iter(names).map(fetch).buffered(AT_ONCE).try_collect().await?;
-                for (record, kept) in records.into_iter().flatten().filter(|(record, _)| wanted(record)) {
-                    objects += write_object(writer, node, &record, kept).await?;
-                }
-                after = next;
+        guarded.extend(amphora_directory::guarded_records(&rows, key)?);
+        writer.item(Item::Rows(rows))?;
+    }
+    for record in &guarded {
+        objects += write_object(writer, node, record, WorldTime(1)).await?;
+    }
+    // The directory's word on a guarded object came first, but it keeps no markers.
+    let settled: HashSet<_> = guarded.iter().map(Record::name).collect();
+    let wanted =
+        |record: &Record| record.signer().is_some() || (record.header().deleted && !settled.contains(record.name()));
+    let held = has_holders(
+        node,
+        if last.is_some() { "plain objects are as in the last backup" } else { "the backup has no plain objects" },
+    );
+    if let Some(mut last) = last.filter(|_| !held).map(Reader::open).transpose()? {
+        while let Some(item) = last.item()? {
+            // Only the directory's own records have no certificate.
+            if matches!(&item, Item::Entry(wire::Entry { record: Some(record), .. }) if !record.certificate.is_empty())
+            {
+                writer.item(item)?;
             }
+            tokio::task::coop::consume_budget().await;
         }
-        writer.finish().map(|()| objects)
     }
+    for shard in peer.overlay_parts().into_iter().filter(|_| held) {
+        let mut after = Some(Bytes::new());
+        while let Some(cursor) = after {
+            let (names, next) = peer.names_in(shard, cursor).await?;
+            let fetch = |(name, kept): (Name, WorldTime)| async move {
+                peer.newest_in_overlay(name, false, Instant::now() + patience)
+                    .await
+                    .map(|record| record.map(|record| (record, kept)))
+            };
+            let records: Vec<_> = stream::iter(names).map(fetch).buffered(AT_ONCE).try_collect().await?;
+            for (record, kept) in records.into_iter().flatten().filter(|(record, _)| wanted(record)) {
+                objects += write_object(writer, node, &record, kept).await?;
+            }
+            after = next;
+        }
+    }
+    writer.finish().map(|()| objects)
 }
 
 /// Writes an object, after the segments that its value is in. Returns 1 if it is live.
 async fn write_object(writer: &mut Writer<'_>, node: &Node, record: &Record, keep_until: WorldTime) -> Result<u64> {
     let live = record.is_live(node.peer().session.now());
-    if live {
-        let fetch = |name: Name| async move {
-            let gone = || {
-                Error::Unavailable(format!("segment {name} is missing; if its object was just replaced, export again"))
-            };
-            node.peer().newest_in_overlay(name.clone(), false, Instant::now() + node.timeout()).await?.ok_or_else(gone)
-        };
+    // The directory's rows have the segments of what it has committed in any reign.
+    if live && record.header().reign == 0 {
+        let fetch = |name: Name| node.peer().newest_in_overlay(name, false, Instant::now() + node.timeout());
         let mut segments = stream::iter(amphora_peer::segment_names(record)?).map(fetch).buffered(4);
         while let Some(segment) = segments.try_next().await? {
+            let Some(segment) = segment else { return leave_out(node, record).await };
             writer.entry(&segment, WorldTime::NEVER)?;
         }
     }
     writer.entry(record, keep_until).map(|()| live.into())
+}
+
+/// One value that is lost must not stop every backup of the rest.
+async fn leave_out(node: &Node, record: &Record) -> Result<u64> {
+    let name = record.name();
+    let current = node.peer().newest_in_overlay(name.clone(), true, Instant::now() + node.timeout()).await?;
+    if current.is_some_and(|current| current.version() > record.version()) {
+        return Err(Error::Unavailable(format!("{name} was replaced while it was being read; export again")));
+    }
+    tracing::warn!("no holder has all of the value of {name}, so the backup lacks it");
+    Ok(0)
 }

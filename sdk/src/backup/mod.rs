@@ -3,3 +3,6 @@
 mod export;
 mod format;
 mod import;
+mod series;
+
+pub(crate) use series::Series;

@@ -2,19 +2,25 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
+use std::time::Duration;
 
 use amphora_net::{Endpoint, EndpointConfig, Session, Tasks, Uplink, is_loopback, resolve};
-use amphora_peer::store::{MemoryStore, SqliteStore, Store};
+use amphora_peer::store::{Damage, MemoryStore, SqliteStore, Store};
 use amphora_peer::{Part, Peer, PeerConfig};
 use amphora_proto::{Error, Invite, Keypair, Result, Role, check_player_name};
 use amphora_superpeer::SuperPeer;
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 use tonic::service::Routes;
 
 use super::{NodeBuilder, StoreKind};
-use crate::folder::{Claims, Folder, Kind, ROCKSDB, SQLITE};
+use crate::folder::{self, CACHE, Claims, Folder, Kind, ROCKSDB, SQLITE};
 use crate::{Node, keys};
+
+/// How long a player with a damaged store waits to hear that a keeper is there.
+const ROLL_CALL: Duration = Duration::from_secs(3);
 
 impl NodeBuilder {
     /// Enrols with the directory, enters a group and the overlay, and returns once the node can serve.
@@ -55,6 +61,18 @@ impl NodeBuilder {
         Ok(match (folder, given, self.credentials.player.as_deref()) {
             (Some(folder), given, _) => {
                 folder.check_world(world)?;
+                if let Some(damage) = folder.lost_key().filter(|_| given.is_none()) {
+                    if !vouched {
+                        return Err(Error::Local(format!(
+                            "{damage}, and with it this player's claim to its name and saves; restore it, or have the operator run `amphora release` and start in a new folder"
+                        )));
+                    }
+                    tracing::warn!("{damage}, so this node goes on under a new key, with the same copies");
+                }
+                // Nobody can be relied on to have what a keeper had.
+                if self.credentials.operator.is_some() && self.store != Some(StoreKind::Memory) {
+                    folder.examine().map_err(|damage| folder::refusal(Kind::Node, damage))?;
+                }
                 (given.unwrap_or_else(|| folder.key.clone()), Claims { folder: Some(folder), _key_lock: None })
             }
             (None, None, Some(player)) => match keys::player_key(self.home.clone(), world, player) {
@@ -70,7 +88,7 @@ impl NodeBuilder {
     fn store_kind(&self, folder: Option<&Folder>) -> Result<StoreKind> {
         let found = [(SQLITE, StoreKind::Sqlite), (ROCKSDB, StoreKind::RocksDb)]
             .into_iter()
-            .find(|(file, _)| folder.is_some_and(|folder| folder.file(file).exists()));
+            .find(|(file, _)| folder.and_then(Folder::store) == Some(file));
         let kind = self.store.or(found.map(|(_, kind)| kind)).unwrap_or(if folder.is_some() {
             StoreKind::Sqlite
         } else {
@@ -167,10 +185,22 @@ impl NodeBuilder {
             Role::Operator | Role::Directory => Part::Observer,
             Role::Player | Role::Studio => Part::Player(bounds.check(self.position.unwrap_or(bounds.centre()))?),
         };
+        if self.store != Some(StoreKind::Memory) {
+            recover_store(&session, claims.clone()).await?;
+        }
         let (builder, held, enrolled) = (self.clone(), claims.clone(), session.clone());
         let config =
             tasks.blocking(move || builder.open_store(&enrolled, held.lock().folder.as_mut(), key, part)).await??;
-        let peer = Peer::open(session.clone(), config).await?;
+        let unreadable = |error| match (
+            error,
+            claims.lock().folder.as_ref().and_then(|folder| Some(folder.file(folder.store()?))),
+        ) {
+            (Error::Local(why), Some(file)) => {
+                folder::refusal(Kind::Node, Damage::new(&file, format!("cannot be read ({why})")))
+            }
+            (error, _) => error,
+        };
+        let peer = Peer::open(session.clone(), config).await.map_err(unreadable)?;
         let super_peer = SuperPeer::start(session.clone(), peer.ledger.subscribe(), peer.unspread.clone());
         session.endpoint.serve(super_peer.routes(peer.routes(Routes::default())));
         tasks.spawn(remember_members(session, claims.clone()));
@@ -192,16 +222,12 @@ impl NodeBuilder {
                 (label.player, label.listen) = (player, Some(session.endpoint.socket().to_string()))
             })?;
         }
-        let failed = |error| Error::Local(format!("cannot open the node's store: {error}"));
-        let store: Arc<dyn Store> = match (self.own_store.clone(), self.store_kind(folder.as_deref())?, &folder) {
+        let store = match (self.own_store.clone(), self.store_kind(folder.as_deref())?, &mut folder) {
             (Some(store), ..) => store,
-            (_, StoreKind::Sqlite, Some(folder)) => Arc::new(SqliteStore::open(&folder.file(SQLITE)).map_err(failed)?),
-            #[cfg(feature = "rocksdb")]
-            (_, StoreKind::RocksDb, Some(folder)) => {
-                Arc::new(amphora_peer::store::RocksStore::open(&folder.file(ROCKSDB)).map_err(failed)?)
-            }
-            _ => Arc::new(MemoryStore::default()),
+            (_, StoreKind::Memory, _) | (.., None) => Arc::new(MemoryStore::default()),
+            (_, kind, Some(folder)) => open_on_disk(folder, kind, session)?,
         };
+        let store = self.store_wrapper.iter().fold(store, |store, wrap| wrap(store));
         let space = match (store.is_on_disk(), part) {
             (true, Part::Keeper) => u64::MAX / 2,
             (true, _) => 8 << 30,
@@ -213,10 +239,59 @@ impl NodeBuilder {
             part,
             store,
             space: self.space.unwrap_or(space),
-            cache_file: folder.map(|folder| folder.file("cache")),
+            cache_file: folder.map(|folder| folder.file(CACHE)),
             cache_bytes,
         })
     }
+}
+
+/// A player's copies are a keeper's too, so where one answers, their loss does not keep the game from starting.
+async fn recover_store(session: &Session, claims: Arc<Mutex<Claims>>) -> Result<()> {
+    let (endpoint, held) = (&session.endpoint, claims.clone());
+    let examined = endpoint.tasks().blocking(move || held.lock().folder.iter().try_for_each(Folder::examine)).await?;
+    let Err(damage) = examined else { return Ok(()) };
+    let keepers = session.world().keepers.clone();
+    let mut answers: FuturesUnordered<_> = keepers.iter().map(|keeper| endpoint.connect(keeper.id)).collect();
+    let answered = async {
+        while let Some(answer) = answers.next().await {
+            if answer.is_ok() {
+                return true;
+            }
+        }
+        false
+    };
+    if tokio::time::timeout(ROLL_CALL, answered).await != Ok(true) {
+        return Err(folder::refusal(Kind::Node, damage));
+    }
+    let recover = move || {
+        if let Some(tally) = &damage.tally {
+            tracing::warn!(
+                "{} has lost its latest writes; this node fetches them again from the others",
+                damage.file.display()
+            );
+            return std::fs::remove_file(tally).map_err(crate::files::io_error("remove", tally));
+        }
+        tracing::warn!("{damage}; what is left is now in the folder `damaged`, and this node fetches its copies again");
+        claims.lock().folder.iter().try_for_each(Folder::set_store_aside)
+    };
+    endpoint.tasks().blocking(recover).await?
+}
+
+fn open_on_disk(folder: &mut Folder, kind: StoreKind, session: &Session) -> Result<Arc<dyn Store>> {
+    let name = if kind == StoreKind::RocksDb { ROCKSDB } else { SQLITE };
+    let file = folder.file(name);
+    let open = || {
+        let store: Result<Arc<dyn Store>, _> = match kind {
+            #[cfg(feature = "rocksdb")]
+            StoreKind::RocksDb => amphora_peer::store::RocksStore::open(&file).map(|store| Arc::new(store) as _),
+            _ => SqliteStore::open(&file).map(|store| Arc::new(store) as _),
+        };
+        store.map_err(|error| folder::refusal(Kind::Node, Damage::new(&file, format!("cannot be opened ({error})"))))
+    };
+    let is_new = folder.store().is_none();
+    // What a first attempt leaves would be taken for damage at the next.
+    let store = open().inspect_err(|_| _ = is_new.then(|| folder.set_store_aside()))?;
+    folder.relabel(session.endpoint.world_key(), |label| label.copies = Some(name.into())).map(|()| store)
 }
 
 /// Where to listen among nodes at these addresses: on loopback if they all are, and otherwise everywhere.

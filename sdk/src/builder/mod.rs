@@ -63,7 +63,11 @@ pub struct NodeBuilder {
     /// Where keys go instead of the user's data folder.
     pub(crate) home: Option<PathBuf>,
     pub(crate) own_store: Option<Arc<dyn Store>>,
+    pub(crate) store_wrapper: Option<StoreWrapper>,
 }
+
+/// Puts a test's faults between a node and its store.
+pub(crate) type StoreWrapper = Arc<dyn Fn(Arc<dyn Store>) -> Arc<dyn Store> + Send + Sync>;
 
 impl Node {
     /// Starts to join the world that `invite` is for.
@@ -93,6 +97,7 @@ impl NodeBuilder {
             wall_clock: WallClock::default(),
             home: None,
             own_store: None,
+            store_wrapper: None,
         }
     }
 

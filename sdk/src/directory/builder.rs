@@ -10,10 +10,10 @@ use amphora_proto::{Error, Keypair, OperatorToken, Result, Role, WorldFile};
 use tokio::sync::watch;
 
 use super::Directory;
-use super::token::{TOKEN, keep_token, save, token};
-use crate::builder::{check_advertised, interface_for, socket};
-use crate::folder::{DATABASE, Folder, Kind};
-use crate::{Node, NodeBuilder, files};
+use super::token::{keep_token, save, token};
+use crate::builder::{StoreWrapper, check_advertised, interface_for, socket};
+use crate::folder::{self, DATABASE, Folder, KEEPER, Kind, TOKEN};
+use crate::{Node, NodeBuilder, backup};
 
 /// The pause before the member's node tries again to join a directory that has no leader.
 const REJOIN: Duration = Duration::from_millis(200);
@@ -22,7 +22,7 @@ const REJOIN: Duration = Duration::from_millis(200);
 #[derive(Clone)]
 #[must_use]
 pub struct DirectoryBuilder {
-    data: PathBuf,
+    pub(crate) data: PathBuf,
     world: Option<WorldFile>,
     listen: Option<String>,
     advertise: Vec<String>,
@@ -31,7 +31,10 @@ pub struct DirectoryBuilder {
     keeper_listen: Option<String>,
     join: Option<String>,
     upload_budget: Option<u64>,
+    backups: Option<PathBuf>,
+    trust_clock: bool,
     conditioner: Option<Conditioner>,
+    pub(crate) store_wrapper: Option<StoreWrapper>,
     pub(crate) wall_clock: WallClock,
     pub(crate) snapshot_every: u64,
     pub(crate) restore: Option<(Keypair, Vec<amphora_proto::wire::Rows>)>,
@@ -49,7 +52,10 @@ impl DirectoryBuilder {
             keeper_listen: None,
             join: None,
             upload_budget: None,
+            backups: None,
+            trust_clock: false,
             conditioner: None,
+            store_wrapper: None,
             wall_clock: WallClock::default(),
             snapshot_every: 20_000,
             restore: None,
@@ -107,6 +113,20 @@ impl DirectoryBuilder {
         self
     }
 
+    /// Writes a backup into this folder every hour in which something has changed, and at a graceful stop. It keeps the last 24, and one for each
+    /// of the last 30 days that have any.
+    pub fn backups(mut self, folder: impl Into<PathBuf>) -> Self {
+        self.backups = Some(folder.into());
+        self
+    }
+
+    /// Takes this machine's clock at its word even if it is more than 30 days past the world's last moment. Whatever
+    /// would have expired by then does.
+    pub fn trust_clock(mut self, trust: bool) -> Self {
+        self.trust_clock = trust;
+        self
+    }
+
     /// Runs the member's links, and its keeper's, through a conditioner.
     pub fn conditioner(mut self, conditioner: Conditioner) -> Self {
         self.conditioner = Some(conditioner);
@@ -121,6 +141,8 @@ impl DirectoryBuilder {
         let uplink = Uplink::default();
         uplink.set_budget(self.upload_budget)?;
         let mut folder = Folder::open(&self.data, Kind::Directory)?;
+        self.examine(&folder)?;
+        let backups = self.backups.clone().map(backup::Series::open).transpose()?.map(std::sync::Arc::new);
         let (key, start) = self.plan(&folder)?;
         folder.check_world(key.id())?;
         self.advertise.iter().try_for_each(|address| check_advertised(address))?;
@@ -165,10 +187,19 @@ impl DirectoryBuilder {
             key: key.clone(),
             database: folder.file(DATABASE),
             start,
+            used: folder.is_used(),
+            trust_clock: self.trust_clock,
             snapshot_every: self.snapshot_every,
         };
-        let member = Member::start(endpoint.clone(), config).await?;
-        folder.relabel(key.id(), |label| label.started = true)?;
+        let member = Member::start(endpoint.clone(), config).await.map_err(|error| match error {
+            Error::Local(why) if folder.is_used() => folder::refusal(Kind::Directory, why),
+            error => error,
+        })?;
+        if self.keeper {
+            std::fs::create_dir_all(folder.file(KEEPER))
+                .map_err(crate::files::io_error("create", &folder.file(KEEPER)))?;
+        }
+        folder.relabel(key.id(), |label| (label.started, label.copies) = (true, self.keeper.then(|| KEEPER.into())))?;
         if let (Some(file), Ok(world)) = (&self.world, member.world())
             && !world.follows(file)
         {
@@ -181,7 +212,8 @@ impl DirectoryBuilder {
 
         let (joined, node) = watch::channel(None);
         tasks.spawn(join_own(self.own_node(&folder, &key, &endpoint, &member), joined));
-        let directory = Directory { member, endpoint, key, node, _folder: folder };
+        backups.iter().cloned().for_each(|backups| tasks.spawn(backups.keep(node.clone(), key.clone())));
+        let directory = Directory { member, endpoint, key, node, backups, _folder: folder };
         guard.disarm();
         if directory.member.has_leader() {
             directory.wait_for_node().await?;
@@ -189,12 +221,25 @@ impl DirectoryBuilder {
         Ok(directory)
     }
 
+    /// Refuses a folder that has lost anything, before a player can be told that the world is up.
+    fn examine(&self, folder: &Folder) -> Result<()> {
+        folder.examine().map_err(|damage| folder::refusal(Kind::Directory, damage))?;
+        let keeper = folder.file(KEEPER);
+        if self.keeper && !keeper.exists() && folder.label.as_ref().is_some_and(|label| label.copies.is_some()) {
+            return Err(Error::Local(format!(
+                "{} is missing; restore it, or make an empty folder of that name to start with no plain objects but those that players bring",
+                keeper.display()
+            )));
+        }
+        let keeper = self.keeper.then(|| Folder::open(&keeper, Kind::Node)).transpose()?;
+        keeper.iter().try_for_each(Folder::examine).map_err(|damage| folder::refusal(Kind::Node, damage))
+    }
+
     /// The world's key, and what to do if the database is empty.
     fn plan(&mut self, folder: &Folder) -> Result<(Keypair, Start)> {
         if let Some(token) = &self.join {
             // The command that once joined is also the one that starts a member again, even a removed one.
-            let start =
-                if folder.label.as_ref().is_some_and(|label| label.started) { Start::Rejoin } else { Start::Join };
+            let start = if folder.is_used() { Start::Rejoin } else { Start::Join };
             return token.parse().map(|token: OperatorToken| (token.key, start(token.addresses)));
         }
         let create = Start::Create(self.world.clone().unwrap_or_default());
@@ -204,15 +249,10 @@ impl DirectoryBuilder {
                 .take()
                 .map_or((Keypair::generate(), create), |(key, rows)| (key, Start::Restore(rows))));
         };
-        let missing = || {
-            Error::Local(format!(
-                "{} is missing, and the world cannot open without it; restore it from a backup",
-                folder.file(TOKEN).display()
-            ))
-        };
-        let token: OperatorToken = files::read_text(&folder.file(TOKEN))?.ok_or_else(missing)?.parse()?;
-        // A member that once joined never founds a world of its own under the same key.
-        Ok((token.key, if label.joined { Start::Rejoin(token.addresses) } else { create }))
+        let token = folder.token()?;
+        // A member that once joined, or once had a world, never founds one under the same key.
+        let start = if label.started { Start::Reopen } else { create };
+        Ok((token.key, if label.joined { Start::Rejoin(token.addresses) } else { start }))
     }
 
     async fn address(&self, folder: &Folder) -> Result<SocketAddr> {
@@ -246,7 +286,8 @@ impl DirectoryBuilder {
             builder = builder.advertise(format!("{host}:0"));
         }
         (builder.wall_clock, builder.uplink) = (self.wall_clock.clone(), Some(endpoint.uplink().clone()));
-        let builder = if self.keeper { builder.data(folder.file("keeper")) } else { builder };
+        builder.store_wrapper = self.store_wrapper.clone();
+        let builder = if self.keeper { builder.data(folder.file(KEEPER)) } else { builder };
         self.conditioner.iter().cloned().fold(builder, NodeBuilder::conditioner)
     }
 }

@@ -14,6 +14,7 @@ use token::token;
 use tokio::sync::watch;
 
 use crate::Node;
+use crate::backup::Series;
 use crate::folder::Folder;
 
 /// A running member of a world's directory. Dropping it stops it as a crash would.
@@ -25,6 +26,7 @@ pub struct Directory {
     key: Keypair,
     /// Its keeper or observer, once a leader has admitted it.
     node: watch::Receiver<Option<Result<Node>>>,
+    backups: Option<Arc<Series>>,
     _folder: Folder,
 }
 
@@ -98,6 +100,9 @@ impl Directory {
 
     pub(crate) async fn halt(&self, gracefully: bool) {
         if let Some(node) = self.node() {
+            if let Some(backups) = self.backups.as_ref().filter(|_| gracefully) {
+                backups.close(&node, &self.key).await;
+            }
             node.stop(gracefully).await;
         }
         self.member.stop().await;

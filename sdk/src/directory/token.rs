@@ -10,8 +10,6 @@ use amphora_proto::{Keypair, OperatorToken, Result};
 
 use crate::files;
 
-pub(super) const TOKEN: &str = "operator.token";
-
 pub(super) fn token(key: &Keypair, endpoint: &Endpoint, member: &Member) -> OperatorToken {
     let others = member
         .world()

@@ -6,7 +6,7 @@ use amphora_proto::{Position, Result};
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
-use super::WallClock;
+use super::{Disk, WallClock};
 use crate::{Conditioner, Directory, LocalWorld, Node, NodeBuilder};
 
 /// Joins that run at once.
@@ -45,11 +45,12 @@ impl Default for Layout {
     }
 }
 
-struct Player {
+pub(super) struct Player {
     builder: NodeBuilder,
     id: String,
-    clock: WallClock,
-    node: Option<Node>,
+    pub(super) clock: WallClock,
+    pub(super) disk: Disk,
+    pub(super) node: Option<Node>,
     killed: bool,
 }
 
@@ -59,10 +60,11 @@ pub struct Cluster {
     pub net: Conditioner,
     layout: Layout,
     base: NodeBuilder,
-    world: Mutex<LocalWorld>,
+    pub(super) world: Mutex<LocalWorld>,
+    pub(super) member_disks: Vec<Disk>,
     /// For each member, its id and its keeper's.
     member_ids: Mutex<Vec<Vec<String>>>,
-    players: Mutex<Vec<Player>>,
+    pub(super) players: Mutex<Vec<Player>>,
 }
 
 fn ids(member: &Directory) -> Vec<String> {
@@ -78,10 +80,20 @@ impl Cluster {
             .members(layout.members)
             .keeper(layout.keeper)
             .conditioner(net.clone());
-        builder.snapshot_every = layout.snapshot_every;
+        (builder.snapshot_every, builder.trust_clock) = (layout.snapshot_every, false);
+        let member_disks: Vec<_> = (0..layout.members).map(|_| Disk::default()).collect();
+        builder.store_wrappers = member_disks.iter().map(Disk::wrapper).collect();
         let world = builder.start().await?;
         let member_ids = Mutex::new(world.members.iter().flatten().map(ids).collect());
-        Ok(Self { net, layout, base: world.node(), world: Mutex::new(world), member_ids, players: Mutex::default() })
+        Ok(Self {
+            net,
+            layout,
+            base: world.node(),
+            world: Mutex::new(world),
+            member_ids,
+            member_disks,
+            players: Mutex::default(),
+        })
     }
 
     /// A builder for a node that the cluster does not keep track of.
@@ -118,12 +130,13 @@ impl Cluster {
             if self.layout.disk {
                 builder = builder.data(self.folder(players.len()));
             }
-            let clock = WallClock::default();
-            builder.wall_clock = clock.clone();
+            let (clock, disk) = (WallClock::default(), Disk::default());
+            (builder.wall_clock, builder.store_wrapper) = (clock.clone(), Some(disk.wrapper()));
             players.push(Player {
                 builder: options(builder),
                 id: amphora_proto::Keypair::from_secret(secret).id().to_string(),
                 clock,
+                disk,
                 node: None,
                 killed: false,
             });
@@ -225,6 +238,12 @@ impl Cluster {
     /// A member's wall clock, which lasts across its restarts.
     pub fn member_clock(&self, member: usize) -> WallClock {
         self.world.lock().builders[member].wall_clock.clone()
+    }
+
+    /// Has a member take its wall clock at its word from its next start.
+    pub fn trust_clock(&self, member: usize) {
+        let builder = &mut self.world.lock().builders[member];
+        *builder = builder.clone().trust_clock(true);
     }
 
     /// The member that leads.

@@ -2,6 +2,8 @@
 
 mod cluster;
 mod convergence;
+mod disks;
+mod machines;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,8 +13,10 @@ pub use amphora_peer::{Holding, Peer, Query, store};
 pub use amphora_proto as proto;
 use amphora_proto::Name;
 pub use cluster::{Cluster, Layout};
+pub use disks::{Disk, FolderCopy, Harm, Health};
+pub use machines::Machine;
 
-use crate::{Node, NodeBuilder};
+use crate::{DirectoryBuilder, Node, NodeBuilder};
 
 /// The node's insides.
 pub fn peer(node: &Node) -> &Arc<Peer> {
@@ -33,6 +37,18 @@ pub fn overlay_holders(node: &Node, name: &Name) -> Vec<String> {
 /// Gives a node a store that the test can reach into.
 pub fn with_store(mut builder: NodeBuilder, store: Arc<dyn store::Store>) -> NodeBuilder {
     builder.own_store = Some(store);
+    builder
+}
+
+/// Gives a member a clock that the test can set.
+pub fn with_clock(mut builder: DirectoryBuilder, clock: &WallClock) -> DirectoryBuilder {
+    builder.wall_clock = clock.clone();
+    builder
+}
+
+/// The same for a node.
+pub fn with_node_clock(mut builder: NodeBuilder, clock: &WallClock) -> NodeBuilder {
+    builder.wall_clock = clock.clone();
     builder
 }
 

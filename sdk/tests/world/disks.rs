@@ -1,11 +1,10 @@
 //! Restarts, full disks and corrupt records.
 
-use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use amphora::Error;
-use amphora::testing::store::{SqliteStore, Store};
-use amphora::testing::with_store;
+use amphora::testing::store::SqliteStore;
+use amphora::testing::{Health, Machine, with_store};
 
 use crate::*;
 
@@ -17,20 +16,6 @@ async fn with_own_store(others: usize) -> (Cluster, Node, Arc<SqliteStore>) {
     settle(&cluster).await;
     let ada = node(&cluster, 0);
     (cluster, ada, store)
-}
-
-/// Flips a bit in every stored copy of a value, and returns how many there were.
-fn corrupt(store: &dyn Store, value: &[u8]) -> usize {
-    let mut changes = Vec::new();
-    let mut visit = |key: &[u8], stored: &[u8]| {
-        if let Some(at) = stored.windows(value.len()).position(|window| window == value) {
-            changes.push((key.to_vec(), Some([&stored[..at], &[stored[at] ^ 1], &stored[at + 1..]].concat().into())));
-        }
-        ControlFlow::Continue(())
-    };
-    store.scan(&[], &[0xff], &mut visit).unwrap();
-    store.write(&changes, false).unwrap();
-    changes.len()
 }
 
 #[tokio::test]
@@ -87,25 +72,40 @@ async fn a_peer_keeps_to_the_space_that_it_offers_and_a_deletion_makes_room() {
 
 #[tokio::test]
 async fn a_corrupt_record_is_mended_from_other_holders() {
-    let (cluster, ada, store) = with_own_store(2).await;
+    let (cluster, ada, _store) = with_own_store(2).await;
     ada.put("/a", "precious").safe().await.unwrap();
     settle(&cluster).await;
-    assert_eq!(corrupt(&*store, b"precious"), 2);
+    assert_eq!(cluster.disk(Machine::Player(0)).corrupt(b"precious").unwrap(), 2);
     all_read(&cluster, "/a", Some("precious")).await;
     settle(&cluster).await;
-    assert_eq!(corrupt(&*store, b"precious"), 2);
+    assert_eq!(cluster.disk(Machine::Player(0)).corrupt(b"precious").unwrap(), 2);
 }
 
 #[tokio::test]
 async fn a_corrupt_record_with_no_other_holder_is_an_error_and_can_be_replaced() {
-    let (cluster, ada, store) = with_own_store(0).await;
+    let (cluster, ada, _store) = with_own_store(0).await;
     ada.put("/a", "precious").safe().await.unwrap();
-    corrupt(&*store, b"precious");
+    cluster.disk(Machine::Player(0)).corrupt(b"precious").unwrap();
     for mode in MODES {
         assert!(ada.get("/a").mode(mode).await.unwrap_err().to_string().contains("is corrupt"));
     }
     ada.put("/a", "new").safe().await.unwrap();
     all_read(&cluster, "/a", Some("new")).await;
+}
+
+#[tokio::test]
+async fn a_keeper_whose_disk_fails_says_so_keeps_nothing_and_recovers() {
+    let cluster = start(Layout { keeper: true, ..layout("") }, 3).await;
+    let (ada, keeper, disk) = (node(&cluster, 0), cluster.keepers().remove(0), cluster.disk(Machine::Member(0)));
+    ada.put("/house", "monday").safe().await.unwrap();
+    disk.set(Health::Failing);
+    assert!(!ada.put("/house", "tuesday").safe().await.unwrap().kept);
+    until("it has tried", async || keeper.status().store_fault.is_some()).await;
+    assert_eq!(read(&keeper, "/house", ReadMode::Fast).await.unwrap(), "tuesday");
+    assert!(keeper.status().store_fault.unwrap().contains("input/output error"));
+    disk.set(Health::Sound);
+    until("it is healthy", async || keeper.status().store_fault.is_none()).await;
+    settle(&cluster).await;
 }
 
 #[cfg(feature = "rocksdb")]

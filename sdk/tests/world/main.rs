@@ -4,7 +4,10 @@
 mod allowance;
 mod backups;
 mod basics;
+mod clocks;
 mod copies;
+mod custody;
+mod damage;
 mod directory;
 mod disks;
 mod faults;
@@ -14,6 +17,7 @@ mod groups;
 mod guarded;
 mod large;
 mod polled;
+mod restores;
 mod rewrites;
 mod slow_links;
 mod trust;

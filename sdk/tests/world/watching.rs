@@ -11,7 +11,7 @@ pub(crate) struct Mirror {
     watch: Watch,
     objects: BTreeMap<String, Bytes>,
     synced: bool,
-    resets: usize,
+    pub(crate) resets: usize,
     pub(crate) changes: usize,
 }
 

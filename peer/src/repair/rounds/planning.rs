@@ -17,6 +17,8 @@ impl Rounds {
         let nearby = self.overlay.closest_players(overlay_key(own), 2 * session.world().settings.replicas);
         // With no ready holder to learn from, a slot is taken to be empty. A small island must not think so.
         let mainland = session.directory_is_up() || 2 * self.overlay.len() > session.holders();
+        // One that was alone when it slept cannot know that it still is.
+        let blind = self.overlay.len() <= 1 && !session.directory_is_up() && !peer.is_current();
         for (shard, holders) in self.duties.iter().filter(|(shard, _)| !peer.readiness.lock().covers(*shard)) {
             let (progress, in_group) =
                 (self.progress.entry((*shard, false)).or_default(), shard.space.group().is_some());
@@ -29,7 +31,7 @@ impl Rounds {
                 sources.filter(|(node, _)| *node != own && !progress.synced.contains_key(node)).collect();
             let complete = missing.is_empty() && holders.len() >= need && (ready > 0 || in_group || mainland);
             // A majority of ready holders has every finished safe write among them.
-            if (ready >= need || complete) && !*peer.cut_off.borrow() {
+            if (ready >= need || complete) && !blind && !*peer.cut_off.borrow() {
                 peer.readiness.lock().add(*shard);
                 self.progress.remove(&(*shard, false));
 

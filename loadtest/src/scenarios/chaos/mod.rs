@@ -1,10 +1,13 @@
 //! `chaos`: writes and deletions through every kind of fault; then every copy is checked.
 
+mod guarded;
+mod plants;
+
 use std::collections::HashSet;
 use std::time::Duration;
 
 use amphora::testing::{Cluster, Layout};
-use amphora::{Lie, Node, Position, ReadMode, Version, WriteMode};
+use amphora::{Node, Position, ReadMode, Version, WriteMode};
 use anyhow::Result;
 use futures::future::join_all;
 use parking_lot::Mutex;
@@ -13,12 +16,15 @@ use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 use tokio::time::{Instant, sleep};
 
+use crate::outages::Restores;
 use crate::recorder::Recorder;
 use crate::{Options, Run, faults, oracle};
+use guarded::Guarded;
 
 const MEMBERS: usize = 3;
 const CLIENTS: u64 = 24;
 const PATIENCE: Duration = Duration::from_secs(3);
+const LAST_WORD: &str = "/last-word";
 /// Objects that are written again and again. As many more are written once for each second of the run.
 const HOT: usize = 24;
 
@@ -146,6 +152,25 @@ impl Chaos<'_> {
         }
         Ok(checked)
     }
+
+    /// Whatever has happened to a node's time, its next safe write must win over all earlier ones.
+    async fn check_last_words(&self, planted: bool) -> Result<()> {
+        let nodes = self.cluster.live().into_iter().map(|(_, node)| node).chain(self.cluster.keepers());
+        let before = self.cluster.live()[0].1.now();
+        for (turn, node) in nodes.enumerate() {
+            let value = format!("from {node:?}");
+            if planted && turn == 1 {
+                plants::write_as_of(self, &node, LAST_WORD, &value, before).await?;
+            } else {
+                node.put(LAST_WORD, value.clone()).safe().await?;
+            }
+            let found = node.get(LAST_WORD).safe().await?.map(|found| found.value());
+            self.recorder.require(found.as_deref() == Some(value.as_bytes()), || {
+                format!("the safe write of {LAST_WORD} {value} is lost to an earlier one, {found:?}")
+            });
+        }
+        Ok(())
+    }
 }
 
 pub(super) async fn run(options: &Options) -> Result<Run> {
@@ -163,6 +188,8 @@ pub(super) async fn run(options: &Options) -> Result<Run> {
     .await?;
     let mut random = SmallRng::seed_from_u64(options.seed);
     cluster.join_all((0..players).map(|_| anywhere(&mut random))).await?;
+    let guarded = Guarded::create(&cluster.live()[0].1).await?;
+    let restores = Restores::prepare(&cluster, MEMBERS).await?;
     cluster.settle(faults::HEALING).await.map_err(anyhow::Error::msg)?;
 
     let recorder = Recorder::new(format!(
@@ -178,13 +205,14 @@ pub(super) async fn run(options: &Options) -> Result<Run> {
         (0..CLIENTS).map(|_| chaos.client(SmallRng::seed_from_u64(random.random()), Instant::now() + duration)),
     );
     tokio::join!(
-        faults::chaos(&cluster, &recorder, MEMBERS, duration, options.seed),
+        faults::chaos(&cluster, &recorder, MEMBERS, Some(&restores), duration, options.seed),
         clients,
+        guarded.write_until(&cluster, &recorder, SmallRng::seed_from_u64(random.random()), Instant::now() + duration),
         recorder.show_progress(duration)
     )
     .0?;
     if options.plant {
-        plant(&chaos).await?;
+        plants::plant(&chaos, &guarded, &restores).await?;
     }
     let healed = Instant::now();
     cluster
@@ -192,6 +220,8 @@ pub(super) async fn run(options: &Options) -> Result<Run> {
         .await
         .unwrap_or_else(|amiss| recorder.broke(format!("the world did not come to rest: {amiss}")));
     let (rest, checked) = (healed.elapsed(), chaos.check().await?);
+    guarded.check(&cluster, &recorder, restores.undone()).await;
+    chaos.check_last_words(options.plant).await?;
     recorder.require(checked > 0, || "no safe write succeeded, so nothing was shown".into());
 
     let mut run = recorder.finish();
@@ -202,18 +232,4 @@ pub(super) async fn run(options: &Options) -> Result<Run> {
     run.figure("safe writes and deletions checked", checked);
     run.figure("seconds to come to rest", rest.as_secs_f64());
     Ok(run)
-}
-
-/// For one write, every holder acknowledges and stores nothing.
-async fn plant(chaos: &Chaos<'_>) -> Result<()> {
-    chaos.cluster.settle(faults::HEALING).await.map_err(anyhow::Error::msg)?;
-    chaos.recorder.fault("planted: holders acknowledge a write and drop it");
-    let nodes: Vec<_> = chaos.cluster.live().into_iter().map(|(_, node)| node).chain(chaos.cluster.keepers()).collect();
-    chaos.write(&nodes[0], 0, None, WriteMode::Safe).await?;
-    chaos.cluster.settle(faults::HEALING).await.map_err(anyhow::Error::msg)?;
-    nodes.iter().for_each(|node| node.set_lie(Some(Lie::Replay)));
-    chaos.write(&nodes[0], 0, None, WriteMode::Safe).await?;
-    amphora::testing::peer(&nodes[0]).finish_writes().await;
-    nodes.iter().for_each(|node| node.set_lie(None));
-    Ok(())
 }

@@ -1,0 +1,91 @@
+//! What a data folder says of itself.
+
+use std::io::Write;
+use std::path::Path;
+
+use amphora_proto::{Error, NodeId, Result};
+use serde::{Deserialize, Serialize};
+
+use super::LABEL;
+use crate::files;
+
+/// The version of everything in a folder: the label, the key, the stores and the directory's database.
+const FORMAT: u32 = 1;
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Kind {
+    Node,
+    Directory,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Label {
+    format: u32,
+    pub(super) kind: Kind,
+    world: String,
+    /// The player that the node last ran as.
+    pub(crate) player: Option<String>,
+    /// Where it listened, so that others find it there again.
+    pub(crate) listen: Option<String>,
+    /// For a node, the directory's members, in case those in the invite are gone. For a member, what it advertises.
+    #[serde(default)]
+    pub(crate) directory: Vec<String>,
+    /// Where it has kept copies, so that they must be there: a node's store, or a member's keeper's folder.
+    pub(crate) copies: Option<String>,
+    /// Whether this member has once come up, so that its database must be there.
+    #[serde(default = "unless_denied")]
+    pub(crate) started: bool,
+    /// Whether this member joined a world rather than created it. It is last and required, so a label that is cut short does not parse.
+    pub(crate) joined: bool,
+}
+
+fn unless_denied() -> bool {
+    true
+}
+
+#[derive(Deserialize)]
+struct Versioned {
+    format: u32,
+}
+
+impl Label {
+    pub(super) fn new(kind: Kind, world: NodeId) -> Self {
+        let world = hex::encode(world.0);
+        Self {
+            format: FORMAT,
+            kind,
+            world,
+            player: None,
+            listen: None,
+            directory: Vec::new(),
+            copies: None,
+            started: false,
+            joined: false,
+        }
+    }
+
+    /// `damaged` makes the error for a file that is, from what is wrong with it.
+    pub(super) fn read(folder: &Path, damaged: impl Fn(String) -> Error) -> Result<Option<Self>> {
+        let Some(text) = files::read_text(&folder.join(LABEL))? else { return Ok(None) };
+        let damaged = |error: toml::de::Error| match text.trim() {
+            "" => damaged("is empty".into()),
+            _ => damaged(format!("is damaged or cut short ({})", error.message())),
+        };
+        match toml::from_str::<Versioned>(&text).map_err(damaged)?.format {
+            found if found > FORMAT => {
+                Err(Error::newer(format_args!("the data folder {}", folder.display()), found, FORMAT))
+            }
+            _ => toml::from_str(&text).map(Some).map_err(damaged),
+        }
+    }
+
+    pub(super) fn write(&self, folder: &Path) -> Result<()> {
+        let text = toml::to_string(self).map_err(|error| Error::Local(error.to_string()))?;
+        files::write_private(&folder.join(LABEL), |file| file.write_all(text.as_bytes()))
+    }
+
+    pub(super) fn world(&self) -> Option<NodeId> {
+        NodeId::from_slice(&hex::decode(&self.world).ok()?).ok()
+    }
+}

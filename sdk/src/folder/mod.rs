@@ -1,0 +1,204 @@
+//! A data folder: whose it is, that only one node has it open, and that nothing in it has been lost.
+
+mod check;
+mod label;
+mod writable;
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+
+use amphora_peer::store::{Damage, SqliteFile};
+use amphora_proto::{Error, Keypair, NodeId, Result};
+pub use check::{FolderReport, check_folder};
+pub(crate) use label::{Kind, Label};
+
+use crate::files::{self, io_error};
+use crate::keys;
+
+const LABEL: &str = "amphora.toml";
+const KEY: &str = "node.key";
+const LOCK: &str = "lock";
+pub(crate) const CACHE: &str = "cache";
+#[cfg(feature = "local-world")]
+pub(crate) const TOKEN: &str = "operator.token";
+pub(crate) const KEEPER: &str = "keeper";
+pub(crate) const DATABASE: &str = "directory.sqlite";
+pub(crate) const SQLITE: &str = "objects.sqlite";
+pub(crate) const ROCKSDB: &str = "objects.rocksdb";
+
+pub(crate) struct Folder {
+    path: PathBuf,
+    kind: Kind,
+    /// None until a world has taken the folder.
+    pub(crate) label: Option<Label>,
+    pub(crate) key: Keypair,
+    has_key: bool,
+    /// None until the folder has been used.
+    lock: Option<File>,
+}
+
+/// What a node must keep locked while it runs.
+#[derive(Default)]
+pub(crate) struct Claims {
+    pub(crate) folder: Option<Folder>,
+    pub(crate) _key_lock: Option<File>,
+}
+
+/// The refusal to run on a damaged folder, with the way out.
+pub(crate) fn refusal(kind: Kind, damage: impl std::fmt::Display) -> Error {
+    Error::Local(match kind {
+        Kind::Directory => format!(
+            "{damage}. In a directory of one, restore the whole folder from a copy, or make a new one with `amphora import`. In one of several, remove this member and join again from an empty folder"
+        ),
+        Kind::Node => format!(
+            "{damage}. Restore the folder that this file is in from a copy; or, to start with no copies and fetch what other nodes have, delete {LABEL} and objects.* from that same folder"
+        ),
+    })
+}
+
+impl Folder {
+    /// Reads a folder if it exists, and refuses one that cannot be written. Nothing is created until [`Folder::create`].
+    pub(crate) fn open(path: &Path, kind: Kind) -> Result<Self> {
+        if path.exists() && !path.is_dir() {
+            return Err(Error::Local(format!("{} is a file, and a data folder is needed", path.display())));
+        }
+        let mut folder = Self::read(path, kind)?;
+        if folder.has_key || folder.label.is_some() {
+            writable::check(path)?;
+            if !path.join(LOCK).exists() {
+                tracing::info!("{} is missing, and is made again", path.join(LOCK).display());
+            }
+            folder.lock = Some(Self::lock(path)?);
+            writable::probe(path)?;
+        }
+        Ok(folder)
+    }
+
+    fn read(path: &Path, kind: Kind) -> Result<Self> {
+        let damaged = |what: String| refusal(kind, Damage::new(&path.join(LABEL), what));
+        let label = Label::read(path, damaged)?;
+        if label.as_ref().is_some_and(|label| label.kind != kind) {
+            let whose = if kind == Kind::Node { "a directory's, and a peer" } else { "a peer's, and a directory" };
+            return Err(Error::Local(format!("the data folder {} is {whose} needs one of its own", path.display())));
+        }
+        // The label is written before these, so without it their format and world are unknown.
+        let has_data = [DATABASE, SQLITE, ROCKSDB].iter().any(|file| path.join(file).exists());
+        if label.is_none() && (has_data || path.join(KEEPER).join(LABEL).exists()) {
+            return Err(damaged(format!("is missing: the folder has data but no {LABEL}")));
+        }
+        let key = keys::read_key(&path.join(KEY)).map_err(|error| match kind {
+            Kind::Directory => refusal(kind, error),
+            Kind::Node => Error::Local(format!("{error}. Without it, a keeper or a player with a ticket can delete it, and any other node needs a new folder")),
+        })?;
+        Ok(Self {
+            path: path.into(),
+            kind,
+            label,
+            lock: None,
+            has_key: key.is_some(),
+            key: key.unwrap_or_else(Keypair::generate),
+        })
+    }
+
+    fn lock(path: &Path) -> Result<File> {
+        files::lock(&path.join(LOCK))?
+            .ok_or_else(|| Error::Local(format!("the data folder {} is in use by another node", path.display())))
+    }
+
+    pub(crate) fn check_world(&self, world: NodeId) -> Result<()> {
+        match &self.label {
+            Some(label) if label.world() != Some(world) => Err(Error::Local(format!(
+                "the data folder {} belongs to another world; use another folder",
+                self.path.display()
+            ))),
+            _ => Ok(()),
+        }
+    }
+
+    /// Whether a member has run here.
+    pub(crate) fn is_used(&self) -> bool {
+        self.kind == Kind::Directory && self.label.as_ref().is_some_and(|label| label.started)
+    }
+
+    /// The key's file, if the folder has had one and lost it.
+    pub(crate) fn lost_key(&self) -> Option<Damage> {
+        (self.label.is_some() && !self.has_key).then(|| Damage::new(&self.file(KEY), "is missing"))
+    }
+
+    /// A member's operator token.
+    #[cfg(feature = "local-world")]
+    pub(crate) fn token(&self) -> Result<amphora_proto::OperatorToken> {
+        let path = self.file(TOKEN);
+        let lost = |what: &dyn std::fmt::Display| {
+            Error::Local(format!(
+                "{} {what}, and the world cannot open without it; restore it from any copy or any other member, or use `amphora import`",
+                path.display()
+            ))
+        };
+        let text = files::read_text(&path)?.ok_or_else(|| lost(&"is missing"))?;
+        text.parse().map_err(|error| lost(&format_args!("is damaged ({error})")))
+    }
+
+    /// The file or folder in which a node has its copies, if it has had any.
+    pub(crate) fn store(&self) -> Option<&'static str> {
+        let recorded = self.label.as_ref().and_then(|label| label.copies.as_deref());
+        let all = || [SQLITE, ROCKSDB].into_iter();
+        all().find(|file| self.file(file).exists()).or_else(|| all().find(|file| recorded == Some(file)))
+    }
+
+    /// Finds, in a moment, what would make a start lose data in silence. Starting afresh, a member would forget bans,
+    /// saves and votes under the same world key.
+    pub(crate) fn examine(&self) -> Result<(), Damage> {
+        if self.is_used() {
+            return self.lost_key().map_or_else(|| SqliteFile(&self.file(DATABASE)).examine(), Err);
+        }
+        match self.store() {
+            Some(SQLITE) => SqliteFile(&self.file(SQLITE)).examine(),
+            #[cfg(feature = "rocksdb")]
+            Some(ROCKSDB) => amphora_peer::store::RocksStore::read_only(&self.file(ROCKSDB)).map(drop),
+            _ => Ok(()),
+        }
+    }
+
+    /// Moves a node's damaged store out of the way, in place of any that was before.
+    pub(crate) fn set_store_aside(&self) -> Result<()> {
+        let aside = self.file("damaged");
+        let _ = fs::remove_dir_all(&aside);
+        fs::create_dir(&aside).map_err(io_error("create", &aside))?;
+        for path in
+            SqliteFile(&self.file(SQLITE)).parts().into_iter().chain([self.file(ROCKSDB)]).filter(|path| path.exists())
+        {
+            fs::rename(&path, aside.join(path.file_name().unwrap_or_default())).map_err(io_error("move", &path))?;
+        }
+        Ok(())
+    }
+
+    /// Makes the folder and saves the key, if that has yet to be done.
+    pub(crate) fn create(&mut self) -> Result<()> {
+        if self.lock.is_none() {
+            fs::create_dir_all(&self.path).map_err(io_error("create", &self.path))?;
+            self.lock = Some(Self::lock(&self.path)?);
+            writable::probe(&self.path)?;
+        }
+        if !self.has_key {
+            keys::write_key(&self.file(KEY), &self.key)?;
+            self.has_key = true;
+        }
+        Ok(())
+    }
+
+    /// Gives the folder to a world, or changes its label.
+    pub(crate) fn relabel(&mut self, world: NodeId, change: impl FnOnce(&mut Label)) -> Result<()> {
+        let mut label = self.label.clone().unwrap_or_else(|| Label::new(self.kind, world));
+        change(&mut label);
+        if self.label.as_ref() != Some(&label) {
+            label.write(&self.path)?;
+            self.label = Some(label);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn file(&self, name: &str) -> PathBuf {
+        self.path.join(name)
+    }
+}
