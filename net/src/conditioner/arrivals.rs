@@ -42,13 +42,15 @@ impl Arrivals {
         out: &mut [u8],
     ) -> Poll<io::Result<usize>> {
         let (now, limited, mut held_until) = (Instant::now(), crossing.is_limited(), None);
+        let mut packets = [0; PIECE];
         while !self.ended && self.bytes < IN_FLIGHT {
             held_until = limited.then(|| crossing.full_for(now)).flatten().map(|full| now + full);
-            // `out` serves as scratch space until something is due.
-            let room = if limited { PIECE.min(out.len()) } else { out.len() };
-            let read =
-                if held_until.is_none() { Pin::new(&mut *stream).poll_read(cx, &mut out[..room]) } else { break };
-            let Poll::Ready(read) = read else { break };
+            if held_until.is_some() {
+                break;
+            }
+            // Each piece pays for a packet's headers, so its size must not be that of a reader who takes a byte at a time.
+            let scratch = if limited { &mut packets[..] } else { &mut *out };
+            let Poll::Ready(read) = Pin::new(&mut *stream).poll_read(cx, scratch) else { break };
             let latency = crossing.conditioner.latency();
             let in_order = self.travelling.is_empty() && self.landing.is_empty();
             if latency.is_zero() && !limited && in_order && !crossing.is_cut() {
@@ -57,7 +59,7 @@ impl Arrivals {
             let count = read.as_ref().map_or(0, |count| *count);
             (self.ended, self.bytes) = (count == 0, self.bytes + count);
             let left = if limited { crossing.pass(Up, count, now) } else { now };
-            self.travelling.push_back((left + latency, read.map(|count| Bytes::copy_from_slice(&out[..count]))));
+            self.travelling.push_back((left + latency, read.map(|count| Bytes::copy_from_slice(&scratch[..count]))));
         }
         while let Some((due, piece)) = self.travelling.pop_front_if(|(due, _)| *due <= now) {
             let count = piece.as_ref().map_or(0, Bytes::len);
