@@ -11,7 +11,7 @@ use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 
 use crate::database::{Database, each_row};
-use crate::reigns::GAP;
+use crate::reigns::first_free_group;
 use crate::tables::{Table, disk, leading_number};
 use crate::transactions::draft;
 
@@ -78,7 +78,7 @@ pub(crate) fn rehome(mut pages: Vec<wire::Rows>, now: WorldTime) -> Result<Vec<w
         let old = wire::World::decode(row.value.clone()).map_err(|_| Error::malformed("the world"))?;
         let new = wire::World {
             revision: now.0.max(old.revision + 1),
-            last_group: old.last_group + GAP,
+            last_group: first_free_group(old.last_group, now.0),
             groups: Vec::new(),
             members: Vec::new(),
             keepers: Vec::new(),

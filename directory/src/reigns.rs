@@ -4,8 +4,12 @@ use amphora_proto::wire;
 
 /// Reigns with guarded writes that are remembered. Every node is sent them with each map.
 const REIGNS: usize = 64;
-/// A restored world's group ids start this far above its own, which nodes may have gone past.
-pub(crate) const GAP: u64 = 1 << 32;
+
+/// Where a restored world's group ids go on from. Nodes remember the ledgers of every run that it knows nothing of, earlier
+/// restores of the same state included. Revisions count microseconds, so the milliseconds of a later one are past all their ids.
+pub(crate) fn first_free_group(last_group: u64, revision: u64) -> u64 {
+    last_group.max(revision / 1000)
+}
 
 /// `latest` is the time of the last guarded version, and `world` has had its revision raised by one.
 pub(crate) fn begin(world: &mut wire::World, wire::Resume { wall, disowned }: wire::Resume, latest: u64, now: u64) {
@@ -18,7 +22,7 @@ pub(crate) fn begin(world: &mut wire::World, wire::Resume { wall, disowned }: wi
     if disowned != 0 {
         world.undone.push(wire::Undone { after: latest, through: now });
         world.groups.clear();
-        world.last_group += GAP;
+        world.last_group = first_free_group(world.last_group, world.revision);
     }
 }
 
@@ -51,6 +55,16 @@ mod tests {
                 && !restored.disowns(first.revision)
                 && !restarted.disowns(second.revision)
         );
+    }
+
+    #[test]
+    fn a_second_restore_of_one_copy_reuses_no_group_id() {
+        let restored = |wall| {
+            let mut world = wire::World { revision: 2, last_group: 3, ..WorldFile::default().genesis() };
+            begin(&mut world, wire::Resume { wall, disowned: wall - 1 }, 0, 0);
+            world.last_group
+        };
+        assert!(restored(5_000_000) > restored(4_000_000) + 100 && restored(4_000_000) > 100);
     }
 
     #[test]

@@ -11,6 +11,7 @@ use tokio::time::{Instant, sleep};
 
 use super::Chore;
 use crate::Peer;
+use crate::ledgers::Ledgers;
 use crate::limits::STUBS;
 use crate::shelf::cursor;
 
@@ -30,6 +31,8 @@ async fn forget(peer: &Peer) {
     while let Ok(world) = worlds.wait_for(|world| world.lineage != known).await.map(|world| world.clone()) {
         peer.calls.forget_void(&world.lineage);
         peer.evictions.lock().forget_guarded(world.rules());
+        // The map's epochs may have gone back too.
+        *peer.ledgers.lock() = Ledgers::default();
         known = world.lineage.clone();
     }
 }
