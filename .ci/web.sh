@@ -19,5 +19,7 @@ done
 
 # A watch never ends. The two checks left out take the schema to say all that is valid, but the
 # gateway is lenient on purpose, and whether a name or a position is valid depends on the world.
+# Most random text is no legal header, and the generator must not give up on a route for that.
 "$CACHE/python/bin/schemathesis" run "$(ready dev '.http[1]')/openapi.json" --exclude-path /v1/watch --seed 1 --max-examples 30 \
-    --checks all --exclude-checks positive_data_acceptance,negative_data_rejection --generation-database none
+    --checks all --exclude-checks positive_data_acceptance,negative_data_rejection --generation-database none \
+    --suppress-health-check filter_too_much
