@@ -96,7 +96,10 @@ async fn damage(cluster: &Cluster, recorder: &Recorder, machine: Machine, draw: 
     cluster.crash(machine).await;
     let folder = cluster.folder_of(machine);
     let (sound, harm) = (FolderCopy::take(&folder)?, Harm::ALL[draw % Harm::ALL.len()]);
-    let file = sound.files()[draw / Harm::ALL.len() % sound.files().len()];
+    let Some(file) = (draw / Harm::ALL.len()).checked_rem(sound.files().len()).map(|at| sound.files()[at]) else {
+        recorder.fault(format!("{machine:?} crashes, and has no folder to damage"));
+        return Ok(());
+    };
     recorder.fault(format!("{machine:?} crashes, and its {} is {harm:?}", file.display()));
     harm.befall(&folder.join(file))?;
     if cluster.boot(machine).await.is_err() {

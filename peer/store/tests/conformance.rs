@@ -84,3 +84,21 @@ fn a_batch_that_fills_the_disk_changes_nothing() {
     );
     assert_eq!(scan(&store, &[], &[0xff], 9), [(vec![1], vec![1])]);
 }
+
+#[cfg(feature = "rocksdb")]
+#[test]
+fn a_rocksdb_folder_is_sound_until_its_log_is_cut() {
+    use amphora_store::RocksStore;
+    let folder = tempfile::tempdir().unwrap();
+    let store = RocksStore::open(folder.path()).unwrap();
+    for key in 0..4 {
+        store.write(&[(vec![key], Some(vec![key; 1000].into()))], key < 3).unwrap();
+    }
+    drop(store);
+    assert!(RocksStore::read_only(folder.path()).unwrap().get(&[2]).unwrap().is_some());
+    let files = std::fs::read_dir(folder.path()).unwrap().map(|entry| entry.unwrap().path());
+    files
+        .filter(|path| path.extension().is_some_and(|kind| kind == "log"))
+        .for_each(|log| std::fs::write(log, "").unwrap());
+    assert!(RocksStore::read_only(folder.path()).err().unwrap().tally.is_some());
+}
