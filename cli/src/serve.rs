@@ -82,6 +82,7 @@ pub(crate) async fn peer(options: arguments::Peer) -> Result<()> {
         .upload_budget
         .into_iter()
         .fold(builder.metered(options.metered), |builder, bytes| builder.upload_budget(bytes));
+    builder = options.download_limit.into_iter().fold(builder, |builder, bytes| builder.download_limit(bytes));
     builder = options.listen.iter().fold(builder, |builder, address| builder.listen(address));
     builder = options.advertise.iter().fold(builder, |builder, address| builder.advertise(address));
     let gateway = gateway(&options.http, &options.serving).await?;

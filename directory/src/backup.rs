@@ -6,44 +6,36 @@ use amphora_net::Tasks;
 use amphora_proto::{Error, Keypair, Record, Result, Signer, WorldTime, wire};
 use futures::Stream;
 use prost::Message;
-use rusqlite::Connection;
-use tokio::runtime::Handle;
+
 use tokio::sync::mpsc;
 
-use crate::database::{Database, each_row};
+use crate::database::Database;
 use crate::reigns::first_free_group;
+use crate::snapshot::Pages;
 use crate::tables::{Table, disk, leading_number};
 use crate::transactions::draft;
 
-const PAGE_BYTES: usize = 256 << 10;
 /// An export whose reader takes no page for this long is given up.
 const PATIENCE: Duration = Duration::from_secs(60);
 
 /// The state at one moment, read as fast as it is taken.
 pub(crate) fn pages(database: Database, tasks: &Tasks) -> impl Stream<Item = Result<wire::Rows>> + use<> {
-    let ((pages, mut taken), runtime, stop) = (mpsc::channel(2), Handle::current(), tasks.clone());
-    let failures = pages.clone();
-    let read = move |connection: &Connection| {
-        let send = |page| {
-            runtime.block_on(async {
-                tokio::select! { sent = pages.send_timeout(Ok(page), PATIENCE) => sent.is_ok(), () = stop.cancelled() => false }
-            })
-        };
-        let (mut page, mut bytes, mut wanted) = (wire::Rows::default(), 0, true);
-        each_row(connection, |key, value| {
-            if bytes >= PAGE_BYTES {
-                (wanted, bytes) = (send(std::mem::take(&mut page)), 0);
+    let ((sender, mut taken), reader) = (mpsc::channel(2), tasks.clone());
+    let failures = sender.clone();
+    let read = async move {
+        let mut pages = Pages::Held(database.view().await?, Vec::new());
+        loop {
+            let page;
+            (page, pages) = reader.blocking(move || (pages.next(), pages)).await?;
+            // The empty page at the end is sent too, so that a stream which is cut short is never taken for the whole.
+            let (is_last, page) = page.map(|page| (page.rows.is_empty(), page))?;
+            if sender.send_timeout(Ok(page), PATIENCE).await.is_err() || is_last {
+                return Ok(());
             }
-            bytes += key.len() + value.len();
-            page.rows.push(wire::Row { key: key.to_vec().into(), value: value.to_vec().into() });
-            wanted
-        })?;
-        // An empty page marks the end, so that a stream which is cut short is never taken for the whole.
-        let _ = wanted && send(page) && send(wire::Rows::default());
-        Ok(())
+        }
     };
     tasks.spawn(async move {
-        if let Err(fault) = database.read_apart(read).await {
+        if let Err(fault) = read.await {
             let _ = failures.send(Err(disk(fault))).await;
         }
     });

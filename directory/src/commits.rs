@@ -41,7 +41,12 @@ impl Member {
             let full = |_| Error::RateLimited(format!("the directory has {WAITING} transactions waiting"));
             self.commits
                 .try_send((
-                    wire::Commit { transaction: Some(transaction), caller: Some(caller), deposited: true },
+                    wire::Commit {
+                        transaction: Some(transaction),
+                        caller: Some(caller),
+                        deposited: true,
+                        counted: true,
+                    },
                     reply,
                 ))
                 .map_err(full)

@@ -11,6 +11,14 @@ const OVERHEAD: usize = 256;
 /// Uploads that one tick collects.
 const COLLECTED: u32 = 64;
 
+/// Segments that a tick frees, and that a write does of the value which it replaces. Other writes wait meanwhile.
+pub(crate) const FREED_BY_TICK: u32 = 16;
+pub(crate) const FREED_BY_WRITE: u32 = 4;
+
+fn weight(key: &[u8], content: &[u8]) -> u64 {
+    (content.len() + 2 * key.len() + OVERHEAD) as u64
+}
+
 /// The upload that a guarded object's value is in, if it is in one.
 pub(crate) fn upload_of(object: &wire::Guarded) -> Option<(Name, wire::Manifest)> {
     let header = object.header.as_ref().filter(|header| header.segmented)?;
@@ -47,13 +55,13 @@ pub(crate) fn take(
         known => known.unwrap_or(wire::Upload { player: deposit.player, ..Default::default() }),
     };
     if index.is_some() && tables.get(&hash)?.is_none() {
-        let bytes = (deposit.content.len() + 2 * hash.len() + OVERHEAD) as u64;
+        let bytes = weight(&hash, &deposit.content);
         if tables.number(&Table::Usage.key(&[upload.player.as_bytes()]))? + bytes > settings.stored_bytes {
             return Ok(Err(over_quota(&upload.player, settings.stored_bytes)));
         }
         tables.put(&hash, blake3::hash(&deposit.content).as_bytes())?;
         tables.put(&Table::Segments.key(&[segment.as_key()]), &deposit.content)?;
-        tables.charge(&upload.player, bytes, true)?;
+        tables.charge(Table::Usage, upload.player.as_bytes(), bytes, true)?;
         upload.bytes += bytes;
     }
     save(tables, &name, upload, (WorldTime(now) + 2 * settings.upload_timeout).0)?;
@@ -93,21 +101,36 @@ pub(crate) fn claim(tables: &impl Tables, name: &Name) -> Result<(), Fault> {
     load(tables, name)?.map_or(Ok(()), |upload| save(tables, name, upload, 0))
 }
 
-pub(crate) fn release(tables: &impl Tables, name: &Name) -> Result<(), Fault> {
-    let Some(upload) = load(tables, name)? else { return Ok(()) };
-    for (key, _) in tables.under(Table::Hashes, name.as_key(), u32::MAX)? {
-        tables.remove(&Table::Segments.key(&[&key[1..]]))?;
-        tables.remove(&key)?;
+/// Frees up to `most` of an upload's segments, and leaves the rest to the next ticks. Returns how many it freed.
+pub(crate) fn release(tables: &impl Tables, name: &Name, most: u32) -> Result<u32, Fault> {
+    let Some(mut upload) = load(tables, name)? else { return Ok(0) };
+    let hashes = tables.under(Table::Hashes, name.as_key(), most.saturating_add(1))?;
+    let (is_all, mut freed) = (hashes.len() <= most as usize, 0);
+    for (key, _) in hashes.iter().take(most as usize) {
+        let segment = Table::Segments.key(&[&key[1..]]);
+        freed += if is_all { 0 } else { weight(key, &tables.get(&segment)?.unwrap_or_default()) };
+        tables.remove(&segment)?;
+        tables.remove(key)?;
     }
-    tables.charge(&upload.player, upload.bytes, false)?;
+    let freed = if is_all { upload.bytes } else { freed.min(upload.bytes) };
+    tables.charge(Table::Usage, upload.player.as_bytes(), freed, false)?;
+    upload.bytes -= freed;
+    if !is_all {
+        return save(tables, name, upload, 1).map(|()| most);
+    }
     tables.remove(&Table::Lapses.key(&[&upload.lapses.to_be_bytes(), name.as_key()]))?;
-    tables.remove(&Table::Uploads.key(&[name.as_key()]))
+    tables.remove(&Table::Uploads.key(&[name.as_key()])).map(|()| hashes.len() as u32)
 }
 
-/// Drops the uploads that no transaction has claimed in time.
-pub(crate) fn collect(tables: &impl Tables, now: u64) -> Result<(), Fault> {
-    let lapsed = tables.due(Table::Lapses, now, COLLECTED)?;
-    lapsed.into_iter().try_for_each(|(key, _)| release(tables, &Name::from_key(key[9..].to_vec().into())?))
+/// Drops up to `most` segments of the uploads that no object has. Returns whether there may be more.
+pub(crate) fn collect(tables: &impl Tables, now: u64, mut most: u32) -> Result<bool, Fault> {
+    for (key, _) in tables.due(Table::Lapses, now, COLLECTED)? {
+        most -= release(tables, &Name::from_key(key[9..].to_vec().into())?, most)?;
+        if most == 0 {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 /// A segment of a committed value. For its upload's own name, nothing but that it is kept.

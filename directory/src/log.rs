@@ -19,7 +19,7 @@ use crate::tail::Tail;
 /// Entries sent to a follower at once stay well inside a gRPC message.
 const BATCH_BYTES: usize = 256 << 10;
 /// The longest that installing a snapshot may take.
-const INSTALL: Duration = Duration::from_secs(60);
+pub(crate) const INSTALL: Duration = Duration::from_secs(1800);
 
 #[derive(Clone)]
 pub(crate) struct Log {

@@ -1,8 +1,6 @@
 //! Raft's state machine: the I/O around [`State`].
 
-use std::io::Cursor;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
 use amphora_proto::{Keypair, World, wire};
 use openraft::storage::RaftStateMachine;
@@ -13,15 +11,15 @@ use tokio::sync::watch;
 
 use crate::database::{Database, note, raft_error, set_note};
 use crate::raft::{Entry, LogId, Membership, Seat, Stored, Types};
+use crate::snapshot::Pages;
 use crate::state::State;
-use crate::tables::{Fault, Tables};
+use crate::tables::Fault;
 
 #[derive(Clone)]
 pub(crate) struct Machine {
     pub(crate) database: Database,
     key: Keypair,
-    /// While openraft starts, it asks for a snapshot only to read its meta.
-    pub(crate) starting: Arc<AtomicBool>,
+
     /// The signed account of the applied state; none until the world has been created.
     pub(crate) world: watch::Sender<Option<Arc<World>>>,
 }
@@ -30,15 +28,18 @@ fn applied(connection: &Connection) -> Result<(Option<LogId>, Membership), Fault
     Ok((note(connection, "applied")?.flatten(), note(connection, "membership")?.unwrap_or_default()))
 }
 
-/// Every row of the state.
-fn dump(connection: &Connection) -> Result<Vec<wire::Row>, Fault> {
-    let rows = connection.range(&[], &[0xff], u32::MAX)?;
-    Ok(rows.into_iter().map(|(key, value)| wire::Row { key: key.into(), value: value.into() }).collect())
+fn meta(connection: &Connection) -> Result<SnapshotMeta<u64, Seat>, Fault> {
+    let (last_log_id, last_membership) = applied(connection)?;
+    Ok(SnapshotMeta {
+        last_log_id,
+        last_membership,
+        snapshot_id: last_log_id.map(|id| id.to_string()).unwrap_or_default(),
+    })
 }
 
 impl Machine {
     pub(crate) async fn open(database: Database, key: Keypair) -> Result<Self, Fault> {
-        let machine = Self { database, key, starting: Arc::default(), world: watch::Sender::default() };
+        let machine = Self { database, key, world: watch::Sender::default() };
         machine.change(false, |_, _| Ok(())).await?;
         Ok(machine)
     }
@@ -62,26 +63,13 @@ impl Machine {
         });
         Ok(value)
     }
-
-    /// The state is itself durable, so a snapshot is read from it when one is wanted.
-    async fn snapshot(&self, with_rows: bool) -> Stored<Snapshot<Types>> {
-        let read = move |connection: &Connection| {
-            let (last_log_id, last_membership) = applied(connection)?;
-            let snapshot_id = last_log_id.map(|id| id.to_string()).unwrap_or_default();
-            let rows = wire::Rows { rows: if with_rows { dump(connection)? } else { Vec::new() } }.encode_to_vec();
-            Ok(Snapshot {
-                meta: SnapshotMeta { last_log_id, last_membership, snapshot_id },
-                snapshot: Box::new(Cursor::new(rows)),
-            })
-        };
-        self.database.read_at_length(read).await.map_err(raft_error)
-    }
 }
 
 impl RaftSnapshotBuilder<Types> for Machine {
     async fn build_snapshot(&mut self) -> Stored<Snapshot<Types>> {
         // openraft takes only the meta from here, to know what it may purge.
-        self.snapshot(false).await
+        let meta = self.database.read(meta).await.map_err(raft_error)?;
+        Ok(Snapshot { meta, snapshot: Box::default() })
     }
 }
 
@@ -122,15 +110,17 @@ impl RaftStateMachine<Types> for Machine {
         self.clone()
     }
 
-    async fn begin_receiving_snapshot(&mut self) -> Stored<Box<Cursor<Vec<u8>>>> {
+    async fn begin_receiving_snapshot(&mut self) -> Stored<Box<Pages>> {
         Ok(Box::default())
     }
 
-    async fn install_snapshot(&mut self, meta: &SnapshotMeta<u64, Seat>, snapshot: Box<Cursor<Vec<u8>>>) -> Stored<()> {
+    async fn install_snapshot(&mut self, meta: &SnapshotMeta<u64, Seat>, mut pages: Box<Pages>) -> Stored<()> {
         let meta = meta.clone();
         let work = move |connection: &Connection, state: &mut State<'_, Connection>| {
             connection.execute("DELETE FROM state", [])?;
-            state.restore(wire::Rows::decode(bytes::Bytes::from(snapshot.into_inner()))?)?;
+            state.restore(std::iter::from_fn(|| {
+                pages.next().map(|page| Some(page).filter(|page| !page.rows.is_empty())).transpose()
+            }))?;
             set_note(connection, "applied", &meta.last_log_id)?;
             set_note(connection, "membership", &meta.last_membership)
         };
@@ -138,8 +128,10 @@ impl RaftStateMachine<Types> for Machine {
     }
 
     async fn get_current_snapshot(&mut self) -> Stored<Option<Snapshot<Types>>> {
-        Ok(Some(self.snapshot(!self.starting.load(Ordering::Relaxed)).await?)
-            .filter(|snapshot| snapshot.meta.last_log_id.is_some()))
+        // The state is itself durable, so a snapshot is a view of it, and costs nothing until it is read.
+        let view = self.database.view().await.map_err(raft_error)?;
+        let meta = meta(&view).map_err(raft_error)?;
+        Ok(meta.last_log_id.is_some().then(|| Snapshot { meta, snapshot: Box::new(Pages::Held(view, Vec::new())) }))
     }
 }
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
+
 use std::time::{Duration, Instant};
 
 use amphora_net::{Endpoint, Progress};
@@ -13,12 +13,14 @@ use amphora_proto::wire::raft_server::RaftServer;
 use amphora_proto::{
     Certificate, Error, Keypair, RateLimiter, Result, Role, Verifier, World, WorldFile, WorldTime, status, wire,
 };
+use futures::FutureExt;
 use openraft::error::{ClientWriteError, RaftError};
 use parking_lot::Mutex;
 use prost::Message;
 use tokio::sync::{Notify, broadcast, mpsc, watch};
 use tonic::service::Routes;
 
+use crate::compaction::{Compactor, Laggards};
 use crate::database::{Database, has_voted};
 use crate::liveness::Liveness;
 use crate::log::{self, Log};
@@ -27,12 +29,13 @@ use crate::messages::RaftService;
 use crate::network::Network;
 use crate::raft::{self, Raft, Seat};
 use crate::service::Service;
+use crate::snapshot::Inbox;
 use crate::spreading::Spreading;
 use crate::tables::{Fault, Table, Tables, disk};
 use crate::timekeeping::{Clocks, Witnesses};
 use crate::turns::Turns;
 use crate::twins::Twins;
-use crate::{commits, compaction, pipeline, upkeep};
+use crate::{commits, pipeline, upkeep};
 
 /// The longest wait for one of the directory's own entries to commit. It stays in the log, and may yet.
 const COMMIT: Duration = Duration::from_secs(2);
@@ -111,21 +114,21 @@ impl Member {
         }
         database.write(true, move |connection| log::abdicate(connection, own)).await.map_err(damaged)?;
         let machine = Machine::open(database.clone(), key.clone()).await.map_err(damaged)?;
-        machine.starting.store(true, Ordering::Relaxed);
-        let settings =
-            raft::config(config.snapshot_every).validate().map_err(|error| Error::BadRequest(error.to_string()))?;
+
+        let settings = raft::config().validate().map_err(|error| Error::BadRequest(error.to_string()))?;
         let appended = broadcast::Sender::new(pipeline::FLIGHTS);
-        let compacted = appended.subscribe();
+        let (compacted, laggards) = (appended.subscribe(), Laggards::default());
         let raft = Raft::new(
             own,
             Arc::new(settings),
-            Network { endpoint: endpoint.clone(), appended: appended.clone() },
-            Log { database, awaits_state: true, appended, tail: Arc::default() },
+            Network { endpoint: endpoint.clone(), appended: appended.clone(), laggards: laggards.clone() },
+            Log { database: database.clone(), awaits_state: true, appended, tail: Arc::default() },
             machine.clone(),
         );
         let raft = raft.await.map_err(|error| damaged(error.into()))?;
-        machine.starting.store(false, Ordering::Relaxed);
-        tasks.spawn(compaction::run(raft.clone(), compacted));
+
+        tasks
+            .spawn(Compactor { raft: raft.clone(), database, laggards, entries: config.snapshot_every }.run(compacted));
         let outdated = watch::Sender::new(false);
         let (commits, waiting) = mpsc::channel(commits::WAITING);
         let (liveness, serving) = (Mutex::new(Liveness::new(Instant::now())), watch::Sender::default());
@@ -148,7 +151,9 @@ impl Member {
         });
 
         let (fed, mut feeding) = watch::channel(());
-        let raft_service = RaftService { raft: member.raft.clone(), endpoint: member.endpoint.clone(), fed, outdated };
+        let inbox = Inbox::new(tasks.clone(), config.database.parent().map(Path::to_owned).unwrap_or_default());
+        let raft_service =
+            RaftService { raft: member.raft.clone(), endpoint: member.endpoint.clone(), inbox, fed, outdated };
         member.endpoint.serve(
             Routes::new(DirectoryServer::new(Service(member.clone()))).add_service(RaftServer::new(raft_service)),
         );
@@ -192,10 +197,12 @@ impl Member {
                     tokio::time::sleep(ELECTION / 100).await;
                 }
             };
-            return tokio::select! {
-                _ = tokio::time::timeout(ELECTION, elected) => Ok(()),
-                Err(removed) = self.check_seat(ELECTION) => Err(removed),
+            // A member that was removed still knows of a leader, so only leading spares it the question.
+            let mut serving = self.serving.subscribe();
+            let seated = async {
+                tokio::select! { seated = self.check_seat(ELECTION) => seated, _ = serving.wait_for(Option::is_some) => Ok(()) }
             };
+            return tokio::try_join!(seated, tokio::time::timeout(ELECTION, elected).map(Ok)).map(drop);
         }
         let _ = self.serving.subscribe().wait_for(Option::is_some).await;
         if self.world().is_err() {

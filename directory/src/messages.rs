@@ -6,13 +6,15 @@ use amphora_net::{Caller, Endpoint, Lane, within};
 use amphora_proto::wire::raft_client::RaftClient;
 use amphora_proto::wire::raft_server;
 use amphora_proto::{Error, NodeId, Role, WorldTime, status, wire};
-use openraft::raft::{AppendEntriesRequest, InstallSnapshotRequest, VoteRequest};
+use openraft::raft::{AppendEntriesRequest, SnapshotResponse, VoteRequest};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 use tonic::{Request, Response, Status};
 
 use crate::raft::{Raft, Types};
+use crate::snapshot::{Inbox, Piece};
+use crate::tables::disk;
 
 /// A message this long is part of a member's catching up. The entries that keep time are far shorter.
 const SUBSTANTIAL: usize = 4096;
@@ -21,7 +23,7 @@ const SUBSTANTIAL: usize = 4096;
 pub(crate) enum Call {
     Append(AppendEntriesRequest<Types>),
     Vote(VoteRequest<u64>),
-    Snapshot(InstallSnapshotRequest<Types>),
+    Snapshot(Piece),
 }
 
 fn pack(endpoint: &Endpoint, body: &impl Serialize) -> Result<wire::RaftMessage, Error> {
@@ -64,6 +66,7 @@ pub(crate) async fn haul<T: DeserializeOwned>(
 pub(crate) struct RaftService {
     pub(crate) raft: Raft,
     pub(crate) endpoint: Endpoint,
+    pub(crate) inbox: Inbox,
     /// Told whenever a good part of the log or of a snapshot has come.
     pub(crate) fed: watch::Sender<()>,
     /// Set when this member has been found to run on a copy from before the others joined.
@@ -71,6 +74,21 @@ pub(crate) struct RaftService {
 }
 
 impl RaftService {
+    /// Keeps a piece of a snapshot, and installs the whole with the last.
+    async fn take(&self, piece: Piece) -> Result<SnapshotResponse<u64>, Error> {
+        let vote = piece.vote;
+        let Some(snapshot) = self.inbox.take(piece).await.map_err(disk)? else {
+            return Ok(SnapshotResponse::new(self.raft.metrics().borrow().vote));
+        };
+        let mut installed = std::pin::pin!(self.raft.install_full_snapshot(vote, snapshot));
+        loop {
+            match tokio::time::timeout(Duration::from_secs(1), &mut installed).await {
+                Ok(installed) => return installed.map_err(|error| disk(error.into())),
+                Err(_) => self.fed.send_replace(()),
+            }
+        }
+    }
+
     /// A member that believes itself alone has elected itself. If another leads it all the same, their logs have parted.
     async fn refuse_if_alone(&self, term: u64) -> Result<(), Error> {
         let parted = {
@@ -98,15 +116,13 @@ impl raft_server::Raft for RaftService {
             }
             self.fed.send_if_modified(|()| request.get_ref().body.len() >= SUBSTANTIAL);
             let call = unpack(&self.endpoint, request.get_ref())?;
-            if let Call::Append(AppendEntriesRequest { vote, .. })
-            | Call::Snapshot(InstallSnapshotRequest { vote, .. }) = &call
-            {
+            if let Call::Append(AppendEntriesRequest { vote, .. }) | Call::Snapshot(Piece { vote, .. }) = &call {
                 self.refuse_if_alone(vote.leader_id.term).await?;
             }
             match call {
                 Call::Append(request) => pack(&self.endpoint, &self.raft.append_entries(request).await),
                 Call::Vote(request) => pack(&self.endpoint, &self.raft.vote(request).await),
-                Call::Snapshot(request) => pack(&self.endpoint, &self.raft.install_snapshot(request).await),
+                Call::Snapshot(piece) => pack(&self.endpoint, &self.take(piece).await?),
             }
         };
         serve.await.map(Response::new).map_err(status::to_status)

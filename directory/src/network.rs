@@ -2,24 +2,28 @@
 
 use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use amphora_net::Endpoint;
 use amphora_proto::{Error, NodeId};
-use openraft::error::{InstallSnapshotError, RPCError, RaftError, RemoteError, Unreachable};
+use futures::future::join;
+use openraft::error::{Fatal, RPCError, RaftError, RemoteError, ReplicationClosed, StreamingError, Unreachable};
 use openraft::network::{Backoff, RPCOption};
-use openraft::raft::{
-    AppendEntriesRequest, AppendEntriesResponse, InstallSnapshotRequest, InstallSnapshotResponse, VoteRequest,
-    VoteResponse,
-};
-use openraft::{RaftNetwork, RaftNetworkFactory, Vote};
+use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, VoteRequest, VoteResponse};
+use openraft::{RaftNetwork, RaftNetworkFactory, Snapshot, Vote};
+use prost::Message;
 use tokio::sync::broadcast::error::RecvError;
 use tokio::sync::{broadcast, oneshot};
 
+use crate::compaction::Laggards;
 use crate::freight::{Appended, Freight};
+use crate::log::INSTALL;
 use crate::messages::{Call, deliver, haul};
 use crate::pipeline::Pipeline;
 use crate::raft::{self, Entry, LogId, Seat, Types};
+use crate::snapshot::Piece;
+use crate::tables::disk;
 use crate::tail::size;
 
 /// Entries go at once, ahead of the game's packets, if the link is known to carry them in this time. Others go as freight.
@@ -29,12 +33,16 @@ const SMALL: usize = 4096;
 /// A connection that has carried no reply for this long is made afresh.
 const STALLED: Duration = Duration::from_secs(4);
 
-type Sent<T, E = openraft::error::Infallible> = Result<T, RPCError<u64, Seat, RaftError<u64, E>>>;
+/// A piece of a snapshot fails after this long without progress.
+const PIECE: Duration = Duration::from_secs(60);
+
+type Sent<T> = Result<T, RPCError<u64, Seat, RaftError<u64>>>;
 
 pub(crate) struct Network {
     pub(crate) endpoint: Endpoint,
     /// Entries, once they are in this member's log.
     pub(crate) appended: broadcast::Sender<Arc<[Entry]>>,
+    pub(crate) laggards: Laggards,
 }
 
 impl RaftNetworkFactory<Types> for Network {
@@ -48,6 +56,7 @@ impl RaftNetworkFactory<Types> for Network {
             working: Instant::now(),
             appended: self.appended.subscribe(),
             pipeline: Pipeline::new(),
+            laggards: self.laggards.clone(),
             replicates: false,
             freight: None,
             overran: false,
@@ -67,6 +76,7 @@ pub(crate) struct Link {
     /// Whether it has carried entries. The links that confirm a leader for a read never do.
     replicates: bool,
     freight: Option<Freight>,
+    laggards: Laggards,
     /// Whether the last call ran out of time, so that the link may be slower than it was known to be.
     overran: bool,
 }
@@ -81,14 +91,14 @@ struct Terms {
 
 impl Link {
     async fn replace_if_stalled(&mut self) {
-        if self.working.elapsed() > STALLED {
+        if self.working.elapsed() > STALLED && !self.laggards.is_installing(self.member.short()) {
             self.working = Instant::now();
             self.endpoint.disconnect(self.member).await;
         }
     }
 
     #[expect(clippy::result_large_err, reason = "the error is openraft's")]
-    fn take<T, E: std::error::Error>(&mut self, reply: Result<Result<T, RaftError<u64, E>>, Error>) -> Sent<T, E> {
+    fn take<T>(&mut self, reply: Result<Result<T, RaftError<u64>>, Error>) -> Sent<T> {
         let reply = reply.map_err(|error| Unreachable::new(&error))?;
         self.working = Instant::now();
         Ok(reply.map_err(|error| RemoteError::new(self.member.short(), error))?)
@@ -140,6 +150,36 @@ impl Link {
             AppendEntriesResponse::Success => AppendEntriesResponse::PartialSuccess(first),
             other => other,
         })
+    }
+
+    /// openraft sends no heartbeat beside a snapshot. The follower would call an election, and the snapshot begin again.
+    async fn send_snapshot(
+        &mut self,
+        vote: Vote<u64>,
+        snapshot: Snapshot<Types>,
+    ) -> Result<SnapshotResponse<u64>, Error> {
+        let (endpoint, member, installing) = (self.endpoint.clone(), self.member, AtomicBool::new(false));
+        // Nothing is read for a member that is not there.
+        self.replace_if_stalled().await;
+        let _ = beat(&endpoint, member, vote).await?;
+        self.working = Instant::now();
+        let index = snapshot.meta.last_log_id.map_or(0, |id| id.index);
+        let mut sent = pin!(send_pieces(&endpoint, member, vote, snapshot, &installing));
+        loop {
+            self.laggards.note_snapshot(member.short(), index, installing.load(Ordering::Relaxed));
+            let beaten = tokio::select! {
+                biased;
+                reply = &mut sent => {
+                    self.laggards.note_snapshot(member.short(), index, false);
+                    return reply;
+                }
+                (beaten, ()) = join(beat(&endpoint, member, vote), tokio::time::sleep(raft::HEARTBEAT)) => beaten,
+            };
+            // If the follower has gone, this ends the connection, and with it the piece.
+            if self.take(beaten).is_err() {
+                self.replace_if_stalled().await;
+            }
+        }
     }
 
     /// Answers from what has gone ahead. If any of that failed, the request itself goes and finds out why.
@@ -201,8 +241,36 @@ impl Link {
     }
 }
 
+async fn send_pieces(
+    endpoint: &Endpoint,
+    member: NodeId,
+    vote: Vote<u64>,
+    snapshot: Snapshot<Types>,
+    installing: &AtomicBool,
+) -> Result<SnapshotResponse<u64>, Error> {
+    let (meta, mut pages, mut number) = (snapshot.meta, snapshot.snapshot, 0);
+    loop {
+        let page;
+        (page, pages) = endpoint.tasks().blocking(move || (pages.next(), pages)).await?;
+        let page = page.map_err(disk)?.encode_to_vec();
+        let is_last = page.is_empty();
+        installing.store(is_last, Ordering::Relaxed);
+        let call = Call::Snapshot(Piece { vote, meta: meta.clone(), number, page });
+        let reply: SnapshotResponse<u64> = haul(endpoint, member, call, if is_last { INSTALL } else { PIECE }).await?;
+        if is_last || reply.vote > vote {
+            return Ok(reply);
+        }
+        number += 1;
+    }
+}
+
+async fn beat(endpoint: &Endpoint, member: NodeId, vote: Vote<u64>) -> Appended {
+    let heartbeat = AppendEntriesRequest { vote, prev_log_id: None, leader_commit: None, entries: Vec::new() };
+    deliver(endpoint, member, Call::Append(heartbeat), raft::HEARTBEAT).await
+}
+
 /// The next entries to be appended. Any that are missed are left to openraft.
-pub(crate) async fn next(appended: &mut broadcast::Receiver<Arc<[Entry]>>) -> Arc<[Entry]> {
+async fn next(appended: &mut broadcast::Receiver<Arc<[Entry]>>) -> Arc<[Entry]> {
     loop {
         match appended.recv().await {
             Ok(entries) => return entries,
@@ -234,28 +302,17 @@ impl RaftNetwork<Types> for Link {
         sent
     }
 
-    async fn install_snapshot(
+    async fn full_snapshot(
         &mut self,
-        request: InstallSnapshotRequest<Types>,
-        option: RPCOption,
-    ) -> Sent<InstallSnapshotResponse<u64>, InstallSnapshotError> {
-        self.replace_if_stalled().await;
+        vote: Vote<u64>,
+        snapshot: Snapshot<Types>,
+        cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
+        _: RPCOption,
+    ) -> Result<SnapshotResponse<u64>, StreamingError<Types, Fatal<u64>>> {
         self.freight = None;
-        let (endpoint, member, vote) = (self.endpoint.clone(), self.member, request.vote);
-        let mut chunk = pin!(haul(&endpoint, member, Call::Snapshot(request), option.hard_ttl()));
-        // openraft sends no heartbeat beside a snapshot. The follower would call an election, and the snapshot begin again.
-        loop {
-            let heartbeat = AppendEntriesRequest { vote, prev_log_id: None, leader_commit: None, entries: Vec::new() };
-            let beat = deliver(&endpoint, member, Call::Append(heartbeat), raft::HEARTBEAT);
-            let beaten: Appended = tokio::select! {
-                biased;
-                reply = &mut chunk => return self.take(reply),
-                (beaten, ()) = futures::future::join(beat, tokio::time::sleep(raft::HEARTBEAT)) => beaten,
-            };
-            // If the follower has gone, this ends the connection, and with it the chunk.
-            if self.take(beaten).is_err() {
-                self.replace_if_stalled().await;
-            }
+        tokio::select! {
+            sent = self.send_snapshot(vote, snapshot) => Ok(sent.map_err(|error| Unreachable::new(&error))?),
+            closed = cancel => Err(closed.into()),
         }
     }
 

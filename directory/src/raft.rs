@@ -1,6 +1,5 @@
 //! openraft's types and settings.
 
-use std::io::Cursor;
 use std::time::Duration;
 
 use amphora_proto::{Contact, NodeId};
@@ -9,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 openraft::declare_raft_types!(
     /// A request is an encoded `Command`, and a response its encoded `Outcomes`.
-    pub(crate) Types: D = Vec<u8>, R = Vec<u8>, Node = Seat
+    pub(crate) Types: D = Vec<u8>, R = Vec<u8>, Node = Seat, SnapshotData = crate::snapshot::Pages
 );
 
 pub(crate) type Raft = openraft::Raft<Types>;
@@ -39,18 +38,16 @@ impl From<Contact> for Seat {
 
 pub(crate) const HEARTBEAT: Duration = Duration::from_millis(400);
 
-pub(crate) fn config(snapshot_every: u64) -> Config {
+pub(crate) fn config() -> Config {
     Config {
         // Also the deadline of a linearizable read and of each call to replicate, so it must exceed a round
         // trip between members plus a sync. Entries that take longer go as freight.
         heartbeat_interval: HEARTBEAT.as_millis() as u64,
         election_timeout_min: 900,
         election_timeout_max: 1400,
-        // Of each chunk; the last one includes installing the whole.
-        install_snapshot_timeout: 60_000,
-        snapshot_max_chunk_size: 128 << 10,
-        snapshot_policy: SnapshotPolicy::LogsSinceLast(snapshot_every),
-        max_in_snapshot_log_to_keep: snapshot_every / 5,
+        // `compaction` decides both.
+        snapshot_policy: SnapshotPolicy::Never,
+        max_in_snapshot_log_to_keep: u64::MAX,
         ..Config::default()
     }
 }

@@ -10,7 +10,7 @@ use rusqlite::Connection;
 
 use crate::database::Database;
 use crate::tables::{Table, Tables, disk, leading_number};
-use crate::transactions::{COLLECTED, draft};
+use crate::transactions::{COLLECTED, COLLECTED_AT_ONCE, draft};
 
 /// The time that a writer has to say that it spread a record. Each node that is handed it has twice as long as the last, up to a limit.
 const TURN: Duration = Duration::from_millis(1200);
@@ -63,7 +63,7 @@ impl Spreading {
 
     /// Those for the next tick to record.
     pub(crate) fn confirmed(&self) -> Vec<u64> {
-        self.spread.iter().copied().take(COLLECTED as usize).collect()
+        self.spread.iter().copied().take(COLLECTED_AT_ONCE as usize).collect()
     }
 
     pub(crate) fn forget(&mut self, recorded: &[u64]) {

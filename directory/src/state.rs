@@ -11,7 +11,10 @@ use prost::Message;
 
 use crate::tables::{Fault, Table, Tables, leading_number};
 use crate::transactions::outcome;
-use crate::{deposits, groups, reigns, transactions};
+use crate::{deposits, groups, receipts, reigns, transactions};
+
+/// Guarded objects that are in memory at once.
+const PAGE: u32 = 64;
 
 pub(crate) struct State<'a, T> {
     tables: &'a T,
@@ -43,8 +46,10 @@ impl<'a, T: Tables> State<'a, T> {
     }
 
     /// Takes in rows from a snapshot or a backup.
-    pub(crate) fn restore(&mut self, rows: wire::Rows) -> Result<(), Fault> {
-        rows.rows.iter().try_for_each(|row| self.tables.put(&row.key, &row.value))?;
+    pub(crate) fn restore(&mut self, pages: impl IntoIterator<Item = Result<wire::Rows, Fault>>) -> Result<(), Fault> {
+        for page in pages {
+            page?.rows.iter().try_for_each(|row| self.tables.put(&row.key, &row.value))?;
+        }
         self.time = self.time.max(self.tables.number(&Table::Time.key(&[]))?);
         self.sign()
     }
@@ -62,7 +67,7 @@ impl<'a, T: Tables> State<'a, T> {
                 self.sign().map(Ok)?
             }
             Action::Create(_) => Ok(()),
-            Action::Restore(rows) => self.restore(rows).map(Ok)?,
+            Action::Restore(rows) => self.restore([Ok(rows)]).map(Ok)?,
             Action::Enrol(enrolment) => self.enrol(enrolment)?,
             Action::Reshape(reshaping) => self.edit(|world| groups::reshape(world, reshaping))?,
             Action::Keepers(keepers) => self.set(|world| world.keepers = keepers.contacts)?,
@@ -70,9 +75,10 @@ impl<'a, T: Tables> State<'a, T> {
             Action::Administer(request) => self.administer(request.action)?,
             Action::SpreadThrough(time) => {
                 let rows = self.tables.due(Table::Unspread, time, u32::MAX)?;
-                self.tick(&rows.iter().map(|(key, _)| leading_number(&key[1..])).collect::<Vec<_>>())?
+                let spread = rows.iter().map(|(key, _)| leading_number(&key[1..])).collect();
+                return self.tick(wire::Tick { spread, most: 0 });
             }
-            Action::Tick(tick) => self.tick(&tick.spread)?,
+            Action::Tick(tick) => return self.tick(tick),
             Action::Resume(resume) => self.resume(resume, earlier)?,
             Action::Deposit(deposit) => {
                 let world = self.world.as_ref().ok_or("a segment came before the world")?;
@@ -93,9 +99,16 @@ impl<'a, T: Tables> State<'a, T> {
         Ok(vec![outcome(result)])
     }
 
-    fn tick(&mut self, spread: &[u64]) -> Result<Result<()>, Fault> {
-        transactions::collect(self.tables, self.time, spread)?;
-        deposits::collect(self.tables, self.time).map(Ok)
+    fn tick(&mut self, tick: wire::Tick) -> Result<Vec<wire::Outcome>, Fault> {
+        // An earlier release's tick takes all of an upload. An object that expires is far larger than a receipt.
+        let (receipts, objects, segments) = match tick.most {
+            0 => (transactions::COLLECTED, transactions::COLLECTED, [u32::MAX; 2]),
+            most => (most, most.div_ceil(8), [0, deposits::FREED_BY_TICK]),
+        };
+        let more = receipts::collect(self.tables, self.time, receipts)?
+            | transactions::collect(self.tables, self.time, &tick.spread, objects, segments[0])?
+            | deposits::collect(self.tables, self.time, segments[1])?;
+        Ok(vec![wire::Outcome { repeat: more, ..Default::default() }])
     }
 
     /// `earlier` is the state's time before this command. An earlier release kept no other bound on its versions.
@@ -170,11 +183,20 @@ impl<'a, T: Tables> State<'a, T> {
         let (new, Some(world)) = (Rules::new(rules), &self.world) else { return Ok(Ok(())) };
         let Ok(new) = new else { return Ok(new.map(drop)) };
         for prefix in world.rules().suspect_prefixes(&new) {
-            for (key, value) in self.tables.under(Table::Guarded, prefix.as_key(), u32::MAX)? {
-                let (name, object) = (Name::from_key(key[1..].to_vec().into())?, wire::Guarded::decode(&value[..])?);
-                if transactions::is_live(&object, WorldTime(self.time)) && world.rules().keeps_differently(&new, &name)
-                {
-                    return Ok(Err(Error::rules_in_use(&name)));
+            let (mut start, end) =
+                (Table::Guarded.key(&[prefix.as_key()]), Table::Guarded.key(&[prefix.as_key(), &[0xff]]));
+            loop {
+                let page = self.tables.range(&start, &end, PAGE)?;
+                let Some((last, _)) = page.last() else { break };
+                start = [last, &[0][..]].concat();
+                for (key, value) in page {
+                    let (name, object) =
+                        (Name::from_key(key[1..].to_vec().into())?, wire::Guarded::decode(&value[..])?);
+                    if transactions::is_live(&object, WorldTime(self.time))
+                        && world.rules().keeps_differently(&new, &name)
+                    {
+                        return Ok(Err(Error::rules_in_use(&name)));
+                    }
                 }
             }
         }

@@ -30,8 +30,10 @@ pub(crate) enum Table {
     Unspread = b'u',
     /// Player, transaction id → `Outcome`.
     Receipts = b'r',
-    /// Time, key of a receipt.
+    /// Time, key of a receipt → the bytes that it counts for.
     ReceiptAges = b'a',
+    /// Player → bytes of receipts.
+    ReceiptUsage = b'c',
     /// Player → bytes stored.
     Usage = b'b',
     /// The time of the latest guarded version.
@@ -77,11 +79,13 @@ pub(crate) trait Tables {
         self.range(&table.key(&[name]), &table.key(&[name, &[0xff]]), limit)
     }
 
-    /// Adds to what counts against a player's `stored_bytes`, or takes from it.
-    fn charge(&self, player: &str, bytes: u64, adding: bool) -> Result<(), Fault> {
-        let key = Table::Usage.key(&[player.as_bytes()]);
-        let used = self.number(&key)?;
-        self.put(&key, &if adding { used + bytes } else { used.saturating_sub(bytes) }.to_be_bytes())
+    /// Adds to a player's bytes in a table of usage, or takes from them.
+    fn charge(&self, table: Table, player: &[u8], bytes: u64, adding: bool) -> Result<(), Fault> {
+        let key = table.key(&[player]);
+        match self.number(&key)?.saturating_add_signed(if adding { bytes as i64 } else { -(bytes as i64) }) {
+            0 => self.remove(&key),
+            used => self.put(&key, &used.to_be_bytes()),
+        }
     }
 
     /// The first `limit` rows of a table keyed by time, up to and including `time`.

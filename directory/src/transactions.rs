@@ -11,13 +11,14 @@ use amphora_proto::{
 use prost::Message;
 
 use crate::deposits;
+use crate::receipts::Receipt;
 use crate::tables::{Fault, Table, Tables, over_quota};
 
-/// How long a transaction's id is remembered.
-const RECEIPTS: Duration = Duration::from_secs(3600);
 const ID_BYTES: usize = 128;
-/// Rows of each kind that one tick collects.
+/// Rows of each kind that a tick collects if it names no number, as an earlier release's does not.
 pub(crate) const COLLECTED: u32 = 20_000;
+/// The number that a tick names. Writes wait while it is applied.
+pub(crate) const COLLECTED_AT_ONCE: u32 = 2048;
 
 /// A guarded object, ready to be countersigned.
 pub(crate) fn draft(header: wire::Header, content: Option<bytes::Bytes>) -> Result<Draft> {
@@ -71,9 +72,8 @@ pub(crate) fn apply(
     commit: wire::Commit,
 ) -> Result<wire::Outcome, Fault> {
     let (transaction, caller) = (commit.transaction.unwrap_or_default(), commit.caller.unwrap_or_default());
-    // A player's name has no NUL.
-    let receipt = Table::Receipts.key(&[caller.player.as_bytes(), &[0], &transaction.id]);
-    if let Some(first) = tables.message::<wire::Outcome>(&receipt)? {
+    let receipt = Receipt::new(&caller.player, &transaction.id);
+    if let Some(first) = receipt.find(tables)? {
         let reused = Error::BadRequest("this id was used for a different transaction".into());
         return Ok(if first.digest == transaction.digest {
             wire::Outcome { repeat: true, ..first }
@@ -81,7 +81,12 @@ pub(crate) fn apply(
             outcome(Err(reused))
         });
     }
-    let mut existing = Vec::new();
+    if commit.counted
+        && let Err(refusal) = receipt.check_room(tables, &world.settings)?
+    {
+        return Ok(outcome(Err(refusal)));
+    }
+    let (mut existing, freed) = (Vec::new(), if commit.counted { deposits::FREED_BY_WRITE } else { u32::MAX });
     for write in &transaction.writes {
         existing.push(tables.message::<wire::Guarded>(&Table::Guarded.key(&[&write.name]))?);
     }
@@ -98,7 +103,7 @@ pub(crate) fn apply(
             for (old, new) in changes.into_iter().map(|(at, new)| (existing[at].as_ref(), new)) {
                 let header = new.header.clone().unwrap_or_default();
                 *time = header.version.unwrap_or_default().time;
-                replace(tables, &header.name, old, Some(&new))?;
+                replace(tables, &header.name, old, Some(&new), freed)?;
                 tables.put(&Table::Unspread.key(&[&time.to_be_bytes()]), &header.name)?;
                 headers.push(header.encode_to_vec().into());
             }
@@ -106,9 +111,7 @@ pub(crate) fn apply(
         }
     };
     result.digest = transaction.digest;
-    tables.put(&receipt, &result.encode_to_vec())?;
-    tables.put(&Table::ReceiptAges.key(&[&time.to_be_bytes(), &receipt]), &[])?;
-    Ok(result)
+    receipt.file(tables, &result, *time, commit.counted).map(|()| result)
 }
 
 /// The new state of each object that changes, by the index of its write.
@@ -203,18 +206,19 @@ fn charge(object: &wire::Guarded) -> (&str, u64) {
         .map_or(("", 0), |header| (&header.writer, object.encoded_len() as u64))
 }
 
-/// Replaces an object, with its expiry, its segments and its share of its writer's usage.
+/// Replaces an object, with its expiry, its segments and its share of its writer's usage. Up to `freed` segments go at once.
 fn replace(
     tables: &impl Tables,
     name: &[u8],
     old: Option<&wire::Guarded>,
     new: Option<&wire::Guarded>,
+    freed: u32,
 ) -> Result<(), Fault> {
     for (object, adding) in
         [(old, false), (new, true)].into_iter().filter_map(|(object, adding)| Some((object?, adding)))
     {
         if let (player, bytes @ 1..) = charge(object) {
-            tables.charge(player, bytes, adding)?;
+            tables.charge(Table::Usage, player.as_bytes(), bytes, adding)?;
         }
         if let Some(expires @ 1..) = object.header.as_ref().map(|header| header.expires) {
             let key = Table::Expiries.key(&[&expires.to_be_bytes(), name]);
@@ -222,24 +226,27 @@ fn replace(
         }
     }
     let [former, claimed] = [old, new].map(|object| object.and_then(deposits::upload_of).map(|(upload, _)| upload));
-    former.iter().filter(|_| former != claimed).try_for_each(|upload| deposits::release(tables, upload))?;
+    former
+        .iter()
+        .filter(|_| former != claimed)
+        .try_for_each(|upload| deposits::release(tables, upload, freed).map(drop))?;
     claimed.iter().try_for_each(|upload| deposits::claim(tables, upload))?;
     let key = Table::Guarded.key(&[name]);
     new.map_or_else(|| tables.remove(&key), |new| tables.put(&key, &new.encode_to_vec()))
 }
 
-/// Forgets old receipts, and objects that are gone once their holders know it.
-pub(crate) fn collect(tables: &impl Tables, now: u64, spread: &[u64]) -> Result<(), Fault> {
-    for (key, _) in tables.due(Table::ReceiptAges, (WorldTime(now) - RECEIPTS).0, COLLECTED)? {
-        tables.remove(&key[9..])?;
-        tables.remove(&key)?;
-    }
+/// Forgets objects that are gone, once their holders know it. Returns whether there may be more.
+pub(crate) fn collect(tables: &impl Tables, now: u64, spread: &[u64], most: u32, freed: u32) -> Result<bool, Fault> {
     let unspread = |time: u64| Table::Unspread.key(&[&time.to_be_bytes()]);
     let forget_if_gone = |name: &[u8]| {
         let object = tables.message::<wire::Guarded>(&Table::Guarded.key(&[name]))?;
         let Some(object) = object.filter(|object| !is_live(object, WorldTime(now))) else { return Ok(()) };
         let version = object.header.as_ref().and_then(|header| header.version).unwrap_or_default();
-        if tables.get(&unspread(version.time))?.is_none() { replace(tables, name, Some(&object), None) } else { Ok(()) }
+        if tables.get(&unspread(version.time))?.is_none() {
+            replace(tables, name, Some(&object), None, freed)
+        } else {
+            Ok(())
+        }
     };
     for key in spread.iter().copied().map(unspread) {
         if let Some(name) = tables.get(&key)? {
@@ -247,5 +254,7 @@ pub(crate) fn collect(tables: &impl Tables, now: u64, spread: &[u64]) -> Result<
             forget_if_gone(&name)?;
         }
     }
-    tables.due(Table::Expiries, now, COLLECTED)?.iter().try_for_each(|(key, _)| forget_if_gone(&key[9..]))
+    let expired = tables.due(Table::Expiries, now, most)?;
+    expired.iter().try_for_each(|(key, _)| forget_if_gone(&key[9..]))?;
+    Ok(expired.len() >= most as usize && tables.due(Table::Expiries, now, 1)?.first() != expired.first())
 }

@@ -13,7 +13,7 @@ use crate::member::Member;
 use crate::raft::Raft;
 use crate::spreading::{self, Spreading};
 use crate::timekeeping::Clocks;
-use crate::transactions::COLLECTED;
+use crate::transactions::COLLECTED_AT_ONCE;
 use crate::twins::Twins;
 
 const ROUND: Duration = Duration::from_millis(500);
@@ -92,7 +92,7 @@ async fn take_office(member: &Member, term: u64, trust_clock: bool, resuming: &m
         member.witnesses.lock().call(logged + TICK, Duration::ZERO, Instant::now());
         *resuming = false;
     } else {
-        member.propose(Action::Tick(wire::Tick::default())).await?;
+        tick(member, Vec::new()).await?;
     }
     *member.twins.lock() = Twins::default();
     *member.liveness.lock() = Liveness::new(Instant::now());
@@ -121,14 +121,24 @@ async fn round(member: &Member, ticked: &mut Option<Instant>) -> Result<()> {
         *ticked = None;
     }
     spreading::find_overdue(&member.spreading, &member.machine.database, member.now()).await?;
-    let spread = member.spreading.lock().confirmed();
-    if spread.len() >= COLLECTED as usize || ticked.is_none_or(|ticked| ticked.elapsed() >= TICK) {
-        member.propose(Action::Tick(wire::Tick { spread: spread.clone() })).await?;
-        member.spreading.lock().forget(&spread);
+    let is_backed_up = member.spreading.lock().confirmed().len() >= COLLECTED_AT_ONCE as usize;
+    if is_backed_up || ticked.is_none_or(|ticked| ticked.elapsed() >= TICK) {
+        let (began, mut more) = (Instant::now(), true);
+        while more && began.elapsed() < ROUND {
+            let spread = member.spreading.lock().confirmed();
+            more = tick(member, spread.clone()).await? || spread.len() >= COLLECTED_AT_ONCE as usize;
+            member.spreading.lock().forget(&spread);
+        }
         *ticked = Some(Instant::now());
         member.settle_members().await?;
     }
     publish_members(member).await
+}
+
+/// Logs the time, and collects a little. Returns whether there may be more to collect.
+async fn tick(member: &Member, spread: Vec<u64>) -> Result<bool> {
+    let outcomes = member.propose(Action::Tick(wire::Tick { spread, most: COLLECTED_AT_ONCE })).await?;
+    Ok(outcomes.iter().any(|outcome| outcome.repeat))
 }
 
 fn contacts(contacts: &[Contact]) -> wire::Contacts {

@@ -105,6 +105,10 @@ impl Collector for Counts {
             (("migrations", "Times that this node changed group.", Counter), stats.migrations),
             (("cache_hits", "Segments found in the content store.", Counter), stats.cache_hits),
             (("stored_bytes", "Bytes held, as they count against the space offered.", Gauge), stats.stored_bytes),
+            (
+                ("downloaded_for_others_bytes", "What counts against the download limit: the last hour's.", Gauge),
+                stats.downloaded_for_others,
+            ),
             (("connections", "Nodes that this one is connected to.", Gauge), stats.connections as u64),
             (("group_members", "Members of this node's group.", Gauge), status.members as u64),
             (("population", "Nodes in the world.", Gauge), status.population as u64),

@@ -73,6 +73,9 @@ pub(crate) struct Status {
     forged: BTreeMap<String, u64>,
     /// The most bytes that it sends in a second; null for no limit.
     upload_budget: Option<u64>,
+    /// The most bytes that it downloads in an hour for others' sake, or null for no limit, and what it has in the last.
+    download_limit: Option<u64>,
+    downloaded_for_others: u64,
     /// Whether it holds nothing for others.
     metered: bool,
     /// By purpose: `play`, `large`, `snapshot`, `repair`, `relay` and `discovery`.
@@ -88,6 +91,8 @@ pub(crate) async fn status(context: State) -> Json<Status> {
         bytes_per_second: uplink::flows(&stats),
         uploads: uplink::uploads(&context.node),
         upload_budget: status.upload_budget,
+        download_limit: status.download_limit,
+        downloaded_for_others: stats.downloaded_for_others,
         metered: status.metered,
         node: status.node,
         player: status.player,

@@ -20,6 +20,10 @@ pub(crate) struct Uplink {
     #[serde(default, deserialize_with = "given")]
     #[schema(value_type = Option<u64>, minimum = 10_000, example = 60_000)]
     upload_budget: Option<Option<u64>>,
+    /// The most bytes that it downloads in an hour for others' sake; null for no limit.
+    #[serde(default, deserialize_with = "given")]
+    #[schema(value_type = Option<u64>, example = 500_000_000)]
+    download_limit: Option<Option<u64>>,
     /// Whether it holds nothing for others, and leads a group only if nobody else can.
     #[schema(example = false)]
     metered: Option<bool>,
@@ -30,13 +34,15 @@ fn given<'de, D: Deserializer<'de>>(field: D) -> Result<Option<Option<u64>>, D::
     Option::deserialize(field).map(Some)
 }
 
-/// Sets the node's upload budget, or whether it is metered.
+/// Sets the node's upload budget, its download limit, or whether it is metered.
 #[utoipa::path(patch, path = "/v1/uplink", tag = "node", request_body = Uplink, responses((status = 204, description = "Set.")))]
 pub(crate) async fn uplink(context: State, body: Body) -> Reply<StatusCode> {
-    let (node, Uplink { upload_budget, metered }) = (&context.node, params::json(body).await?);
+    let (node, Uplink { upload_budget, download_limit, metered }) = (&context.node, params::json(body).await?);
     let before = node.status().upload_budget;
     upload_budget.into_iter().try_for_each(|budget| node.set_upload_budget(budget))?;
-    if let Some(Err(refusal)) = metered.map(|metered| node.set_metered(metered)) {
+    // Only a keeper refuses these, and it takes neither.
+    let limited = download_limit.into_iter().try_for_each(|limit| node.set_download_limit(limit));
+    if let Err(refusal) = limited.and_then(|()| metered.into_iter().try_for_each(|metered| node.set_metered(metered))) {
         node.set_upload_budget(before)?;
         return Err(refusal.into());
     }

@@ -36,10 +36,12 @@ pub enum Scenario {
     Latency,
     /// Separate processes: what an idle node costs its player, and the bytes of a write
     Footprint,
-    /// From 50 nodes to 500, from 100,000 objects to a million, ten times too much load, and a minute without CPU
+    /// From 50 nodes to 500, from 100,000 objects to a million, ten times too much load, a minute without CPU, a join to 1 GB, and a directory of 2 GB
     Scale,
     /// Eight friends on home connections: the bytes of a write, and the game's ping beside an upload and a join
     Home,
+    /// A world outlives all its objects and players twelve times: its disk, memory and idle traffic must level off
+    Age,
 }
 
 /// The flags of `amphora loadtest`.
@@ -84,8 +86,8 @@ pub struct Options {
     /// In chaos and trade, plant a fault, to see that the checks catch it
     #[arg(long)]
     pub plant: bool,
-    /// In speed, only these of read, write, guarded, bulk and gateway; in scale, of nodes, objects, overload and starvation; in home, of markers, upload, join and members
-    #[arg(long, value_name = "PART", value_delimiter = ',', value_parser = ["read", "write", "guarded", "bulk", "gateway", "nodes", "objects", "overload", "starvation", "markers", "upload", "join", "members"], hide_possible_values = true)]
+    /// In speed, only these of read, write, guarded, bulk and gateway; in scale, of nodes, objects, overload, starvation, world and directory; in home, of markers, upload, join and members
+    #[arg(long, value_name = "PART", value_delimiter = ',', value_parser = ["read", "write", "guarded", "bulk", "gateway", "nodes", "objects", "overload", "starvation", "world", "directory", "markers", "upload", "join", "members"], hide_possible_values = true)]
     pub only: Vec<String>,
 }
 

@@ -98,6 +98,7 @@ impl Endpoint {
             conditioner: config.conditioner.clone(),
             routing: routing.clone(),
             holder: AtomicBool::new(false),
+            depth: 0.into(),
             uses_relay: !config.directory && !config.listen.ip().is_loopback(),
             sheltered: AtomicBool::new(false),
             advertises: !config.advertise.is_empty(),
@@ -137,7 +138,7 @@ impl Endpoint {
         tasks.spawn(driver.run(commanded).map(|()| drop(lease)));
         if config.holder {
             gate.holder.store(true, Ordering::Relaxed);
-            routing.insert(id);
+            routing.insert(id, 0);
         }
         let unserved = Mutex::new(Some(unserved));
         let endpoint = Self(Arc::new(Shared {
@@ -251,7 +252,18 @@ impl Endpoint {
     /// Takes this node's seats in the overlay, or gives them up. Only new connections hear of that by themselves.
     pub fn set_holder(&self, holder: bool) {
         self.0.gate.holder.store(holder, Ordering::Relaxed);
-        if holder { self.0.routing.insert(self.id()) } else { self.0.routing.remove(self.id()) }
+        if holder { self.0.routing.insert(self.id(), self.depth()) } else { self.0.routing.remove(self.id()) }
+    }
+
+    /// Sets this node's [depth](Neighbour::depth). Only new connections hear of that by themselves.
+    pub fn set_depth(&self, depth: u8) {
+        self.0.gate.depth.store(depth, Ordering::Relaxed);
+        self.set_holder(self.is_holder());
+    }
+
+    /// This node's [depth](Neighbour::depth).
+    pub fn depth(&self) -> u8 {
+        self.0.gate.depth.load(Ordering::Relaxed)
     }
 
     /// Whether this node takes seats in the overlay.
@@ -372,6 +384,7 @@ impl Endpoint {
             certificate,
             incarnation: self.0.gate.incarnation,
             holder: false,
+            depth: 0,
             observed: None,
             takes_us_for_a_stranger: false,
             afresh: false,
@@ -395,8 +408,8 @@ impl Endpoint {
     }
 
     /// Puts a connected node in the routing table, as when it has become a holder since it connected.
-    pub fn seat(&self, node: NodeId) {
-        let _ = self.0.commands.try_send(Command::Seat(node));
+    pub fn seat(&self, node: NodeId, depth: u8) {
+        let _ = self.0.commands.try_send(Command::Seat(node, depth));
     }
 
     /// Takes a node out of the routing table until it next connects as a holder.

@@ -34,6 +34,7 @@ pub(crate) struct Remote {
     pub(crate) certificate: Result<Arc<Certificate>>,
     pub(crate) incarnation: u64,
     pub(crate) holder: bool,
+    pub(crate) depth: u8,
     /// Where it sees this node.
     pub(crate) observed: Option<SocketAddr>,
     /// Whether this node had no certificate to show it.
@@ -55,6 +56,7 @@ pub(crate) struct Gate {
     pub(crate) conditioner: Option<Conditioner>,
     pub(crate) routing: Arc<Routing>,
     pub(crate) holder: AtomicBool,
+    pub(crate) depth: std::sync::atomic::AtomicU8,
     /// Whether it may be behind NAT, and whether the directory has seen it at an address that is not its own.
     pub(crate) uses_relay: bool,
     pub(crate) sheltered: AtomicBool,
@@ -144,6 +146,7 @@ impl Gate {
             addresses: self.addresses.lock().clone(),
             incarnation: self.incarnation,
             holder: self.holder.load(Ordering::Relaxed),
+            depth: self.depth.load(Ordering::Relaxed).into(),
             observed: seen_at.map(|at| at.to_string()).unwrap_or_default(),
             connected,
         }
@@ -173,6 +176,7 @@ impl Gate {
             certificate => Ok(Remote {
                 contact: Contact::bounded(id, &hello.addresses),
                 holder: hello.holder && certificate.is_ok(),
+                depth: hello.depth.try_into().unwrap_or(u8::MAX),
                 incarnation: hello.incarnation,
                 observed: hello.observed.parse().ok(),
                 takes_us_for_a_stranger: as_stranger,

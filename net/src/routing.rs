@@ -35,11 +35,21 @@ pub struct Neighbour {
     pub key: u16,
     /// The node.
     pub id: NodeId,
+    /// It has room only for the slots that share this many leading bits with its key.
+    pub depth: u8,
+}
+
+impl Neighbour {
+    /// Where a node is in a table that is in order of key, or where it would go.
+    pub fn find(table: &[Self], id: NodeId) -> Result<usize, usize> {
+        let key = overlay_key(id);
+        table.binary_search_by_key(&(key, id), |node| (node.key, node.id))
+    }
 }
 
 impl From<NodeId> for Neighbour {
     fn from(id: NodeId) -> Self {
-        Self { key: overlay_key(id), id }
+        Self { key: overlay_key(id), id, depth: 0 }
     }
 }
 
@@ -146,10 +156,13 @@ impl Routing {
         }
     }
 
-    pub(crate) fn insert(&self, node: NodeId) {
-        let node = Neighbour::from(node);
+    pub(crate) fn insert(&self, node: NodeId, depth: u8) {
+        let node = Neighbour { depth, ..node.into() };
         self.table.send_if_modified(|table| {
-            let Err(at) = table.binary_search(&node) else { return false };
+            let at = match Neighbour::find(table, node.id) {
+                Ok(at) => return table[at] != node && std::mem::replace(&mut Arc::make_mut(table)[at], node) != node,
+                Err(at) => at,
+            };
             let table = Arc::make_mut(table);
             table.insert(at, node);
             if table.len() > TABLE {
@@ -162,9 +175,8 @@ impl Routing {
     }
 
     pub(crate) fn remove(&self, node: NodeId) {
-        let node = Neighbour::from(node);
         self.table
-            .send_if_modified(|table| table.binary_search(&node).map(|at| Arc::make_mut(table).remove(at)).is_ok());
+            .send_if_modified(|table| Neighbour::find(table, node).map(|at| Arc::make_mut(table).remove(at)).is_ok());
     }
 
     pub(crate) fn note(&self, contact: &Contact, first_hand: bool) {

@@ -161,6 +161,7 @@ pub(crate) fn record_in(request: &mut wire::Request) -> Option<&mut wire::Record
     match request.op.as_mut()? {
         wire::request::Op::Put(put) => put.record.as_mut(),
         wire::request::Op::Evict(record) => Some(record),
+        wire::request::Op::Vacate(vacate) => vacate.record.as_mut(),
         _ => None,
     }
 }

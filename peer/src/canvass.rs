@@ -154,10 +154,20 @@ impl Canvass {
     /// Counts an answer in each shard where the node is a holder and, if that matters, has caught up.
     pub(crate) fn count(&mut self, answer: &Answer, caught_up: bool) {
         for (shard, standing) in &answer.standings {
-            match (standing.seated, standing.ready || !caught_up) {
-                (true, true) => self.mark(answer.node, *shard, Mark::Counted),
-                (true, false) => self.again(answer.node, *shard, Error::Unavailable("it has yet to catch up".into())),
-                (false, _) => self.again(answer.node, *shard, Error::Unavailable("it knows of other holders".into())),
+            let (node, shard, is_behind) = (answer.node, *shard, caught_up && !standing.ready);
+            match (standing.seated, standing.declined, is_behind) {
+                (false, ..) => self.again(node, shard, Error::Unavailable("it knows of other holders".into())),
+                (true, true, _) => self.mark(node, shard, Mark::Declined(quorum::no_room())),
+                (true, false, true) => self.again(node, shard, Error::Unavailable("it has yet to catch up".into())),
+                (true, false, false) => self.mark(node, shard, Mark::Counted),
+            }
+            let Some(poll) = self.polls.iter_mut().find(|poll| poll.shard == shard).filter(|_| standing.seated) else {
+                continue;
+            };
+            if standing.declined || (is_behind && shard.space.group().is_none()) {
+                poll.defer(node);
+            } else if standing.doubtful && caught_up {
+                poll.doubt(node);
             }
         }
     }

@@ -89,14 +89,18 @@ impl Peer {
     }
 
     pub(crate) fn meet_one(self: &Arc<Self>, contact: &Contact) {
-        if contact.id != self.id() && !self.knows(contact.id) {
-            self.session.endpoint.learn(contact);
+        let (endpoint, table) = (&self.session.endpoint, self.session.endpoint.neighbours().borrow().clone());
+        // One that lacked room when it was last connected may have it now.
+        let is_known = Neighbour::find(&table, contact.id)
+            .is_ok_and(|at| table[at].depth == 0 || endpoint.is_connected(contact.id));
+        if contact.id != self.id() && !is_known {
+            endpoint.learn(contact);
             self.dial(contact.id, Duration::from_secs(1));
         }
     }
 
     pub(crate) fn knows(&self, node: NodeId) -> bool {
-        self.session.endpoint.neighbours().borrow().binary_search(&node.into()).is_ok()
+        Neighbour::find(&self.session.endpoint.neighbours().borrow(), node).is_ok()
     }
 
     /// Dials a node unless that was last tried less than `pace` ago. Returns whether it did.
@@ -138,7 +142,7 @@ impl Peer {
         let before = std::mem::replace(&mut state.known, now.clone());
         if !Arc::ptr_eq(&before, now) {
             now.iter().for_each(|node| _ = state.absent.remove(&node.id));
-            for node in before.iter().filter(|node| now.binary_search(node).is_err() && node.id != self.id()) {
+            for node in before.iter().filter(|node| Neighbour::find(now, node.id).is_err() && node.id != self.id()) {
                 if state.absent.len() < ABSENT {
                     state.absent.entry(node.id).or_insert(Absent { tried: None, lost: Some(Instant::now()) });
                 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use amphora_proto::{Name, NodeId, Result, Shard, Space, Version, Zone};
+use amphora_proto::{Name, NodeId, Result, Shard, Space, Version, WorldTime, Zone, limits};
 
 use crate::{Entry, Peer};
 
@@ -52,6 +52,19 @@ impl Peer {
     /// The holders of a shard, as this node knows them.
     pub fn holders(self: &Arc<Self>, shard: Shard) -> Vec<NodeId> {
         self.seats(shard).map(|seats| seats.nodes).unwrap_or_default()
+    }
+
+    /// Whether this node, though a holder of a shard, lacks the room to have all of it.
+    pub fn lacks_room_in(&self, shard: Shard) -> bool {
+        match shard.space {
+            Space::Group(_) => self.room.is_crowded(self.shelf.bytes() + 2 * limits::INLINE_BYTES as u64),
+            _ => self.overlay().stands_in(self.id(), shard.zone.value),
+        }
+    }
+
+    /// The last moment at which this node has noted that it was in its world.
+    pub fn attended(&self) -> WorldTime {
+        self.annals.lock().present()
     }
 
     /// Whether this node has caught up on everything that it holds.

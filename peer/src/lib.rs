@@ -7,6 +7,7 @@
 //! stable API.
 
 mod abbreviation;
+mod annals;
 mod calls;
 mod canvass;
 mod detector;
@@ -25,6 +26,7 @@ mod part;
 mod peer;
 mod quorum;
 mod repair;
+mod room;
 mod seating;
 mod seats;
 mod shelf;

@@ -33,7 +33,11 @@ fn patience(lane: Lane) -> Duration {
 
 /// Whether a request is worth nothing once nobody waits for its answer.
 fn lapses(lane: Lane, request: &wire::Request) -> bool {
-    lane == Lane::Bulk || matches!(request.op, Some(Op::Get(_) | Op::List(_) | Op::Scan(_) | Op::Summarize(_)))
+    lane == Lane::Bulk
+        || matches!(
+            request.op,
+            Some(Op::Get(_) | Op::Copy(_) | Op::Lookup(_) | Op::List(_) | Op::Scan(_) | Op::Summarize(_))
+        )
 }
 
 /// `Unavailable` if the request was never sent, and `OutcomeUnknown` if it may have arrived.

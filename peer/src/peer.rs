@@ -15,6 +15,7 @@ use tokio::sync::{mpsc, watch};
 use tokio::time::{Instant, timeout, timeout_at};
 use tonic::service::Routes;
 
+use crate::annals::Annals;
 use crate::calls::{Calls, Rewriter};
 use crate::detector::Detector;
 use crate::discovery::Discovery;
@@ -24,6 +25,7 @@ use crate::ledgers::Ledgers;
 use crate::limits::REQUEST_BYTES;
 use crate::links::Links;
 use crate::repair::{self, Readiness, Repairs};
+use crate::room::{self, Room};
 use crate::seats::OverlayCache;
 use crate::shelf::Shelf;
 use crate::vigil::Vigil;
@@ -32,6 +34,8 @@ use crate::{Lie, Part, Stats, seating};
 
 /// The longest that each step of a join or a leave may hold up the next.
 const STEP: Duration = Duration::from_millis(1500);
+/// Enough to catch up on a small world over a fast link.
+const GLANCE: Duration = Duration::from_millis(150);
 const HAND_OVER: Duration = Duration::from_secs(4);
 
 /// What a peer needs to start.
@@ -44,6 +48,7 @@ pub struct PeerConfig {
     pub store: Arc<dyn Store>,
     /// The space that it offers, in bytes.
     pub space: u64,
+
     /// A file for the content store, which is otherwise in memory.
     pub cache_file: Option<std::path::PathBuf>,
     /// The size of the content store.
@@ -86,6 +91,8 @@ pub struct Peer {
 
     pub(crate) verifier: Arc<Verifier>,
     pub(crate) shelf: Shelf,
+    pub(crate) room: Room,
+    pub(crate) annals: Mutex<Annals>,
     pub(crate) readiness: Mutex<Readiness>,
     pub(crate) repairs: Repairs,
     pub(crate) feed: Feed,
@@ -106,7 +113,8 @@ impl Peer {
             Part::Keeper | Part::Observer => None,
         };
         let (checker, world) = (verifier.clone(), session.watch_world());
-        let shelf = tasks.blocking(move || Shelf::open(config.store, checker, world, config.space)).await??;
+        let open = move || Shelf::open(config.store, checker, world).and_then(|shelf| Ok((shelf.annals()?, shelf)));
+        let (annals, shelf) = tasks.blocking(open).await??;
         let (unspread, overdue) = mpsc::channel(4);
         let peer = Arc::new(Self {
             part: config.part,
@@ -127,6 +135,8 @@ impl Peer {
             rewriter: Rewriter::new(),
             uploads: Uploads::default(),
             watches: Mutex::default(),
+            room: Room::new(config.space, (config.part != Part::Keeper).then(|| session.endpoint.uplink().clone())),
+            annals: Mutex::new(Annals::reopened(annals, shelf.newest())),
             readiness: Mutex::default(),
             repairs: Repairs::new(),
             feed: Feed::new(),
@@ -160,7 +170,8 @@ impl Peer {
         let enter = async {
             if let Part::Player(_) = self.part {
                 self.duties.spawn(self.clone().belong());
-                self.duties.spawn(seating::follow_the_meter(self.clone()));
+                self.duties.spawn(seating::follow_the_stance(self.clone()));
+                self.duties.spawn(room::keep_within_bounds(self.clone()));
                 return timeout_at(deadline, self.ledger.subscribe().wait_for(Option::is_some).map(drop))
                     .await
                     .map_err(|_| late("no group took it in"));
@@ -182,9 +193,10 @@ impl Peer {
         tokio::join!(enter, explore).0?;
         if self.part != Part::Observer {
             self.start_repair();
-            // Not needed, but a node that has caught up serves its first calls sooner.
+            // Not needed, but a node that has caught up serves its first calls sooner. A keeper serves them meanwhile.
+            let is_backed = self.part != Part::Keeper && self.overlay().keeper_seats() > 0;
             let _ = timeout_at(
-                deadline.min(Instant::now() + STEP),
+                deadline.min(Instant::now() + if is_backed { GLANCE } else { STEP }),
                 self.repairs.caught_up.subscribe().wait_for(|caught_up| *caught_up).map(drop),
             )
             .await;
@@ -197,6 +209,7 @@ impl Peer {
     pub async fn leave(self: &Arc<Self>, resign: impl Future) {
         let _ = timeout(STEP, self.finish_writes()).await;
         self.duties.cancel();
+        let _ = self.save_annals(true).await;
         if self.is_cut_off() {
             return;
         }
@@ -220,6 +233,11 @@ impl Peer {
         self.links.close(|_| true, "this node has stopped");
         self.shelf.close();
         self.segments.close();
+    }
+
+    /// The most that it downloads in an hour for others' sake.
+    pub fn download_limit(&self) -> Option<u64> {
+        self.room.download_limit()
     }
 
     /// Why the store is failing, if it is.

@@ -30,6 +30,10 @@ pub(crate) fn digest(nodes: &[NodeId]) -> u32 {
     nodes.iter().fold(0, |digest, node| digest ^ node.short() as u32)
 }
 
+pub(crate) fn no_room() -> Error {
+    Error::StoreFull("the holder has filled the space that it offers".into())
+}
+
 /// Where one holder stands in a poll.
 #[derive(Clone, Debug)]
 pub(crate) enum Mark {
@@ -47,11 +51,15 @@ pub(crate) struct Poll {
     /// None while a group's ledger is unknown.
     pub(crate) seats: Option<Seats>,
     marks: Vec<(NodeId, Mark)>,
+    /// Holders that have answered, but leave the shard to others: they have yet to catch up, or have no room.
+    deferring: Vec<NodeId>,
+    /// Keepers that have answered, but may have missed writes.
+    doubtful: Vec<NodeId>,
 }
 
 impl Poll {
     pub(crate) fn new(shard: Shard) -> Self {
-        Self { shard, seats: None, marks: Vec::new() }
+        Self { shard, seats: None, marks: Vec::new(), deferring: Vec::new(), doubtful: Vec::new() }
     }
 
     pub(crate) fn nodes(&self) -> &[NodeId] {
@@ -62,7 +70,22 @@ impl Poll {
         self.marks.iter().find(|(marked, _)| *marked == node).map(|(_, mark)| mark)
     }
 
+    /// Notes that a holder, which has just been marked, leaves the shard to others.
+    pub(crate) fn defer(&mut self, node: NodeId) {
+        self.deferring.push(node);
+    }
+
+    /// Notes that a holder, which has just been counted, speaks for no other.
+    pub(crate) fn doubt(&mut self, node: NodeId) {
+        self.doubtful.push(node);
+    }
+
     pub(crate) fn set(&mut self, node: NodeId, mark: Mark) {
+        // What it said holds while it is asked again.
+        if !matches!(mark, Mark::Again(None, _)) {
+            self.deferring.retain(|other| *other != node);
+            self.doubtful.retain(|other| *other != node);
+        }
         match self.marks.iter_mut().find(|(marked, _)| *marked == node) {
             Some((_, old)) => *old = mark,
             None => self.marks.push((node, mark)),
@@ -98,9 +121,25 @@ impl Poll {
         self.marks().filter_map(|mark| if let Some(Mark::Declined(why)) = mark { Some(why) } else { None })
     }
 
-    /// Whether a majority has been counted.
+    /// Whether a majority has been counted, or has answered with others to speak for those that defer.
     pub(crate) fn is_met(&self) -> bool {
-        self.seats.as_ref().is_some_and(|seats| self.counted() >= seats.need)
+        let Some(seats) = &self.seats else { return false };
+        let (counted, deferring) = (self.counted(), self.deferring());
+        let is_backed = || {
+            let speaks =
+                |node: &NodeId| matches!(self.mark(*node), Some(Mark::Counted)) && !self.doubtful.contains(node);
+            // Everyone in reach is heard, since any of them may be alone in having a write that the keeper missed.
+            seats.nodes.iter().take(seats.keepers).any(speaks)
+                && self.is_settled()
+                && 2 * counted > seats.nodes.len() - deferring
+        };
+        // What a group's holders have no room for is in the overlay.
+        counted >= seats.need
+            || (counted + deferring >= seats.need && (self.shard.space.group().is_some() || is_backed()))
+    }
+
+    pub(crate) fn deferring(&self) -> usize {
+        self.deferring.iter().filter(|node| self.nodes().contains(node)).count()
     }
 
     /// Whether a majority has been heard, refusals included.
@@ -174,6 +213,34 @@ mod tests {
             }
             assert!(poll.is_met(), "{need} of {size}");
         }
+    }
+
+    /// Whether a keeper and five players make a quorum. Each is `c`ounted, `d`efers, is `?` doubtful, has `f`ailed or is `a`sked.
+    fn is_met(answers: &str) -> bool {
+        let (mut poll, again) = (poll(6, 6), || Mark::Again(None, Error::Unavailable(String::new())));
+        poll.seats.iter_mut().for_each(|seats| seats.keepers = 1);
+        for (node, answer) in (0..).map(|id| NodeId([id; 32])).zip(answers.chars()) {
+            poll.set(
+                node,
+                match answer {
+                    'c' | '?' => Mark::Counted,
+                    'a' => Mark::Asked,
+                    _ => again(),
+                },
+            );
+            match answer {
+                'd' => poll.defer(node),
+                '?' => poll.doubt(node),
+                _ => {}
+            }
+        }
+        poll.is_met()
+    }
+
+    #[test]
+    fn a_sound_keeper_speaks_for_those_that_defer_once_all_have_been_heard_and_most_of_the_rest_agree() {
+        assert!(["cddddd", "ccdddf", "dccccf"].into_iter().all(is_met));
+        assert!(!["dcccdd", "fcdddd", "?ddddd", "cdddda", "cddddf", "ccdfff"].into_iter().any(is_met));
     }
 
     #[test]

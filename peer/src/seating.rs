@@ -1,36 +1,59 @@
-//! Giving up seats in the overlay and taking them again, as a player's connection becomes metered or stops being so.
-//! Repair then hands the copies over, or fetches them, as it does whenever holders change.
+//! Giving up seats in the overlay and taking them again: all of them as a player's connection becomes metered or its download
+//! limit is reached, and the farthest as it runs out of space. Repair then hands the copies over, or fetches them, as it does
+//! whenever holders change.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use amphora_net::Lane;
 use amphora_proto::wire::{self, request::Op};
-use futures::future::join_all;
-use tokio::time::timeout;
+use futures::future::{OptionFuture, join_all};
+use tokio::time::{sleep, timeout};
 
 use crate::Peer;
 
 /// A connection that was being made at the change has the old greeting, and is up by this time.
 const STRAGGLERS: Duration = Duration::from_secs(4);
+/// A node that is slow to answer does not hold up the next change.
+const HEARING: Duration = Duration::from_millis(100);
 
-pub(crate) async fn follow_the_meter(peer: Arc<Peer>) {
+/// Whether a player holds nothing for now.
+pub(crate) fn sits_out(peer: &Peer) -> bool {
+    peer.session.endpoint.uplink().is_metered() || peer.room.stance.borrow().resting
+}
+
+pub(crate) async fn follow_the_stance(peer: Arc<Peer>) {
     let endpoint = &peer.session.endpoint;
-    let mut metered = endpoint.uplink().watch_metered();
-    while metered.wait_for(|metered| *metered == endpoint.is_holder()).await.is_ok() {
-        let holder = !endpoint.is_holder();
-        endpoint.set_holder(holder);
-        announce(&peer).await;
-        if timeout(STRAGGLERS, async { metered.wait_for(|metered| *metered == holder).await.is_ok() }).await.is_err() {
-            announce(&peer).await;
+    let (mut metered, mut stances, mut is_news) =
+        (endpoint.uplink().watch_metered(), peer.room.stance.subscribe(), false);
+    loop {
+        let depth = stances.borrow_and_update().depth;
+        let wanted = (!sits_out(&peer), depth);
+        if wanted != (endpoint.is_holder(), endpoint.depth()) {
+            endpoint.set_depth(wanted.1);
+            endpoint.set_holder(wanted.0);
+            is_news = true;
+            let _ = timeout(HEARING, announce(&peer)).await;
+        }
+        tokio::select! {
+            Ok(()) = metered.changed() => {}
+            Ok(()) = stances.changed() => {}
+            Some(()) = OptionFuture::from(is_news.then(|| sleep(STRAGGLERS))) => {
+                is_news = false;
+                let _ = timeout(HEARING, announce(&peer)).await;
+            }
         }
     }
 }
 
-/// Tells the nodes that are connected whether this one holds. The others hear when they connect.
+/// Tells the nodes that are connected whether this one holds, and how far. The others hear when they connect.
 pub(crate) async fn announce(peer: &Arc<Peer>) {
     let (endpoint, world) = (&peer.session.endpoint, peer.session.world());
-    let op = if endpoint.is_holder() { Op::Rejoin(wire::Farewell {}) } else { Op::Farewell(wire::Farewell {}) };
+    let op = if endpoint.is_holder() {
+        Op::Rejoin(wire::Rejoin { depth: endpoint.depth().into() })
+    } else {
+        Op::Farewell(wire::Farewell {})
+    };
     let peers = endpoint.connected().into_iter().filter(|node| world.members.iter().all(|member| member.id != *node));
     join_all(peers.map(|node| peer.send(node, Lane::Play, wire::Request { shards: Vec::new(), op: Some(op.clone()) })))
         .await;

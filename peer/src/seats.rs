@@ -85,8 +85,13 @@ impl Peer {
         self.vigil.is_current(self.session.endpoint.clock().steady())
     }
 
+    /// Whether no pause can have gone unnoticed.
+    pub(crate) fn is_alert(&self) -> bool {
+        self.vigil.is_alert(self.session.endpoint.clock().steady())
+    }
+
     /// Whether no write to a shard that it holds can have passed it by.
     pub(crate) fn is_ready_in(&self, shard: Shard) -> bool {
-        self.vigil.is_alert(self.session.endpoint.clock().steady()) && self.readiness.lock().covers(shard)
+        self.is_alert() && self.readiness.lock().covers(shard)
     }
 }

@@ -25,6 +25,8 @@ pub struct Stats {
     pub migrations: u64,
     /// Copies that repair or a hand-over brought to this node.
     pub repaired: u64,
+    /// Bytes that it has downloaded for others' sake in the last hour, as they count against its download limit.
+    pub downloaded_for_others: u64,
     /// Bytes of segments that it sent to readers as their overlay holder.
     #[doc(hidden)]
     pub segment_bytes_served: u64,
@@ -56,6 +58,7 @@ impl Peer {
             group_copies: self.shelf.groups().into_iter().map(count).sum(),
             segments: count(Space::Segments),
             stored_bytes: self.shelf.bytes(),
+            downloaded_for_others: self.room.downloaded(),
             neighbours: self.overlay().len(),
             connections: self.session.endpoint.connected().len(),
             bytes_sent: traffic.sent,

@@ -4,6 +4,9 @@ use serde::Deserialize;
 
 use crate::{Bounds, Position, wire};
 
+/// Stored worlds say 0 for this, so it never changes.
+const FORGET_AFTER: Duration = Duration::from_secs(30 * 24 * 3600);
+
 /// How players are put in groups.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -49,6 +52,8 @@ pub struct Settings {
     /// How long segments that nothing needs are kept. Longer lets a silent uploader, or a reader
     /// of a replaced value, carry on; shorter frees the space sooner.
     pub upload_timeout: Duration,
+    /// How long a deletion is remembered. Longer takes more space; shorter leaves more to check when a holder returns.
+    pub forget_after: Duration,
 }
 
 impl Default for Settings {
@@ -63,6 +68,7 @@ impl Default for Settings {
             write_rate: 50_000,
             stored_bytes: 16 << 30,
             upload_timeout: Duration::from_secs(120),
+            forget_after: FORGET_AFTER,
         }
     }
 }
@@ -83,6 +89,10 @@ impl From<wire::Settings> for Settings {
             write_rate: settings.write_rate,
             stored_bytes: settings.stored_bytes,
             upload_timeout: Duration::from_secs(settings.upload_timeout.into()),
+            forget_after: match settings.forget_after {
+                0 => FORGET_AFTER,
+                seconds => Duration::from_secs(seconds.into()),
+            },
         }
     }
 }
@@ -101,6 +111,11 @@ impl From<&Settings> for wire::Settings {
             write_rate: settings.write_rate,
             stored_bytes: settings.stored_bytes,
             upload_timeout: settings.upload_timeout.as_secs() as u32,
+            forget_after: if settings.forget_after == FORGET_AFTER {
+                0
+            } else {
+                settings.forget_after.as_secs() as u32
+            },
         }
     }
 }

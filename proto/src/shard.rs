@@ -94,6 +94,26 @@ impl Zone {
         Self { value: self.value | if set { bit } else { 0 }, free: self.free & !bit }
     }
 
+    /// The slots that share at least `depth` leading bits with `key`; none past a depth of 16.
+    pub fn around(key: u16, depth: u8) -> Option<Self> {
+        let free = (u32::from(u16::MAX) >> depth.min(16)) as u16;
+        (depth <= 16).then_some(Self { value: key & !free, free })
+    }
+
+    /// The slots of this zone that are not in `other`.
+    pub fn without(mut self, other: Self) -> Vec<Self> {
+        if self.intersect(other).is_none() {
+            return vec![self];
+        }
+        let mut rest = Vec::new();
+        while let Some(top) = (self.free & !other.free).checked_ilog2() {
+            let is_set = other.value >> top & 1 == 1;
+            rest.push(self.half(1 << top, !is_set));
+            self = self.half(1 << top, is_set);
+        }
+        rest
+    }
+
     /// The zone cut along its `bits` highest free bits.
     pub fn split(self, bits: u32) -> Vec<Self> {
         match self.free.checked_ilog2() {

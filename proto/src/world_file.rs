@@ -42,6 +42,7 @@ struct Keys {
     write_rate: Option<Spanned<i64>>,
     stored_bytes: Option<Spanned<i64>>,
     upload_timeout: Option<Spanned<i64>>,
+    forget_after: Option<Spanned<i64>>,
     #[serde(default)]
     rule: Vec<RuleKeys>,
 }
@@ -143,6 +144,11 @@ impl FromStr for WorldFile {
                 keys.upload_timeout,
                 2..=86_400,
                 default.upload_timeout.as_secs(),
+            )?),
+            forget_after: Duration::from_secs(source.whole(
+                keys.forget_after,
+                10..=u32::MAX.into(),
+                default.forget_after.as_secs(),
             )?),
         };
         for keys in keys.rule {

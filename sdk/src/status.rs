@@ -57,6 +57,8 @@ pub struct Status {
     pub addresses: Vec<String>,
     /// The most that it sends in a second, if there is a limit. [`Node::stats`] has what it does send.
     pub upload_budget: Option<u64>,
+    /// The most that it downloads in an hour for others' sake, if there is a limit. [`Node::stats`] has what it has.
+    pub download_limit: Option<u64>,
     /// Whether it holds nothing for others.
     pub metered: bool,
     /// Why it cannot keep its copies, as when its disk is full or failing. None again once it can.
@@ -93,6 +95,7 @@ pub(crate) fn status_of(peer: &amphora_peer::Peer, left: bool) -> Status {
         behind_nat: session.endpoint.is_sheltered(),
         addresses: session.endpoint.contact(peer.id()).addresses,
         upload_budget: session.endpoint.uplink().budget(),
+        download_limit: peer.download_limit(),
         metered: session.endpoint.uplink().is_metered(),
         store_fault: peer.store_fault(),
     }

@@ -12,6 +12,10 @@ pub(crate) fn metered_keeper() -> Error {
     )
 }
 
+pub(crate) fn limited_keeper() -> Error {
+    Error::BadRequest("a keeper is there to hold every object, so it has no download limit".into())
+}
+
 impl Node {
     fn uplink(&self) -> &Uplink {
         self.peer().session.endpoint.uplink()
@@ -29,6 +33,15 @@ impl Node {
             return Err(metered_keeper());
         }
         self.uplink().set_metered(metered);
+        Ok(())
+    }
+
+    /// Changes the node's [download limit](crate::NodeBuilder::download_limit), or lifts it.
+    pub fn set_download_limit(&self, bytes_per_hour: Option<u64>) -> Result<()> {
+        if bytes_per_hour.is_some() && self.peer().part == Part::Keeper {
+            return Err(limited_keeper());
+        }
+        self.uplink().set_download_limit(bytes_per_hour);
         Ok(())
     }
 

@@ -99,9 +99,12 @@ pub(crate) struct Peer {
     /// memory, sqlite or rocksdb [default: sqlite with --data, else memory]
     #[arg(long, env = "AMPHORA_STORE")]
     pub(crate) store: Option<StoreKind>,
-    /// The space to offer, as in 500MiB or 20GB [default: 1GiB in memory, 8GiB on disk, no limit for a keeper]
+    /// The space to offer, as in 500MiB or 20GB [default: 128MiB in memory, 8GiB on disk, no limit for a keeper on disk]
     #[arg(long, env = "AMPHORA_SPACE", value_name = "BYTES", value_parser = bytes)]
     pub(crate) space: Option<u64>,
+    /// The most that the node downloads in an hour for others' sake, as in 500MB, or none [default: 2GiB]
+    #[arg(long, env = "AMPHORA_DOWNLOAD_LIMIT", value_name = "BYTES", value_parser = limit)]
+    pub(crate) download_limit: Option<u64>,
     /// The most that the node sends in a second, as in 60kB [default: no limit]
     #[arg(long, env = "AMPHORA_UPLOAD_BUDGET", value_name = "BYTES", value_parser = rate)]
     pub(crate) upload_budget: Option<u64>,
@@ -128,6 +131,10 @@ pub(crate) struct Peer {
     pub(crate) testing: bool,
     #[command(flatten)]
     pub(crate) serving: Serving,
+}
+
+fn limit(text: &str) -> Result<u64, String> {
+    if text == "none" { Ok(u64::MAX) } else { bytes(text) }
 }
 
 fn rate(text: &str) -> Result<u64, String> {

@@ -1,3 +1,4 @@
+mod age;
 mod area;
 mod chaos;
 mod crowd;
@@ -32,6 +33,7 @@ pub(crate) fn run(options: &Options) -> LocalBoxFuture<'_, Result<Vec<Run>>> {
         Scenario::Footprint => one(footprint::run(options)),
         Scenario::Scale => Box::pin(scale::run(options)),
         Scenario::Home => Box::pin(home::run(options)),
+        Scenario::Age => one(age::run(options)),
         Scenario::Liars => one(liars::run(options)),
         Scenario::Trade => one(trade::run(options)),
     }

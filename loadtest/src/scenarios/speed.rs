@@ -68,8 +68,10 @@ impl Ours {
             .map(|member| world.member(&format!("member-{member}"), &["--no-keeper"]))
             .collect::<Result<_>>()?;
         // It joins first and so leads, which leaves all the group's copies to the other processes.
-        let node = Node::builder(world.directory.invite()).join().await?;
-        let peers = (0..3).map(|_| world.peer(&[])).collect::<Result<_>>()?;
+        // Like their rivals, the nodes keep all that they are sent.
+        let node = Node::builder(world.directory.invite()).space(1 << 30).download_limit(u64::MAX).join().await?;
+        let peers =
+            (0..3).map(|_| world.peer(&["--space", "1GiB", "--download-limit", "none"])).collect::<Result<_>>()?;
         let whole = async || {
             (node.status().population == 4 && node.map().await.is_ok_and(|map| map.groups[0].copies == 3))
                 .then_some(())

@@ -49,7 +49,7 @@ pub(crate) enum Command {
     Open(NodeId, Lane, oneshot::Sender<Stream>),
     Disconnect(NodeId),
     /// Puts a connected node in the routing table and in Kademlia.
-    Seat(NodeId),
+    Seat(NodeId, u8),
     /// Takes the node out of Kademlia.
     Remove(NodeId),
     Lookup(Vec<u8>, oneshot::Sender<()>),
@@ -158,7 +158,7 @@ impl Driver {
                 }
             }
             Command::Disconnect(node) => self.disconnect(node),
-            Command::Seat(node) => self.seat(node),
+            Command::Seat(node, depth) => self.seat(node, depth),
             Command::Remove(node) => self.remove(node),
             Command::Lookup(key, reply) => {
                 _ = self.lookups.insert(self.swarm.behaviour_mut().kademlia.get_closest_peers(key), reply)
@@ -206,9 +206,9 @@ impl Driver {
         }
     }
 
-    fn seat(&mut self, id: NodeId) {
+    fn seat(&mut self, id: NodeId, depth: u8) {
         let Some(node) = self.connected.get(&id).filter(|_| !self.gate.admits_strangers) else { return };
-        self.routing.insert(id);
+        self.routing.insert(id, depth);
         for address in routing::literal_addresses(&node.remote.contact).flat_map(address::multiaddrs) {
             self.swarm.behaviour_mut().kademlia.add_address(&node.peer, address);
         }
@@ -319,7 +319,7 @@ impl Driver {
             self.on_member(peer, &remote, side);
         }
         if remote.holder {
-            self.seat(id);
+            self.seat(id, remote.depth);
         } else {
             self.remove(id);
         }

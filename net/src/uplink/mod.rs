@@ -47,6 +47,7 @@ struct Shared {
 struct State {
     pacer: Pacer,
     budget: Option<Budget>,
+    download_limit: Option<u64>,
     flows: Flows,
     /// The nodes behind it. What they send each other does not cross it.
     tenants: Vec<NodeId>,
@@ -55,7 +56,13 @@ struct State {
 impl Default for Uplink {
     fn default() -> Self {
         let now = Instant::now();
-        let state = State { pacer: Pacer::new(now), budget: None, flows: Flows::new(now), tenants: Vec::new() };
+        let state = State {
+            pacer: Pacer::new(now),
+            budget: None,
+            download_limit: None,
+            flows: Flows::new(now),
+            tenants: Vec::new(),
+        };
         Self(Arc::new(Shared { state: Mutex::new(state), metered: watch::Sender::default() }))
     }
 }
@@ -79,6 +86,16 @@ impl Uplink {
     /// The cap, in bytes a second.
     pub fn budget(&self) -> Option<u64> {
         self.0.state.lock().budget.as_ref().map(Budget::allowed)
+    }
+
+    /// Sets what the node may download in an hour for others' sake. None and `u64::MAX` are no limit.
+    pub fn set_download_limit(&self, bytes: Option<u64>) {
+        self.0.state.lock().download_limit = bytes.filter(|bytes| *bytes < u64::MAX);
+    }
+
+    /// See [`Uplink::set_download_limit`].
+    pub fn download_limit(&self) -> Option<u64> {
+        self.0.state.lock().download_limit
     }
 
     /// Says whether the player pays for each byte, so that the node should do nothing for others.

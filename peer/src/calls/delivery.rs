@@ -125,9 +125,10 @@ impl Delivery {
             return self.peer.session.check_in();
         }
         self.canvass.count(&answer, false);
+        let mut taken = answer.standings.iter().filter(|(_, standing)| !standing.declined);
+        // Even one that has declined it has told its watchers.
         self.stored = true;
-        self.shared |=
-            answer.node != self.peer.id() && answer.standings.iter().any(|(shard, _)| shard.space != Space::Tiles);
+        self.shared |= answer.node != self.peer.id() && taken.any(|(shard, _)| shard.space != Space::Tiles);
         self.higher = self.higher.max(higher);
     }
 

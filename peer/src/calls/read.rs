@@ -121,7 +121,7 @@ impl Reading<'_> {
         for (shard, standing) in &answer.standings {
             let held = standing.held.map(Version::from);
             let decides = *shard == self.canvass.polls[0].shard;
-            if standing.ready {
+            if standing.ready && !(standing.crowded && held.is_none()) {
                 self.held.push((answer.node, *shard, held));
             }
             if standing.doubtful || (decides && !(held.is_some() && self.is_fresh(held))) {
@@ -138,7 +138,12 @@ impl Reading<'_> {
             {
                 first = Some(found.clone());
             }
-            if self.best.as_ref().is_none_or(|best| best.record.rank() < record.rank()) {
+            // A group may have missed a deletion that the overlay has since forgotten.
+            let forget_after = self.peer.session.world().settings.forget_after;
+            let may_be_deleted = !decides
+                && record.tiers() == Tiers::Both
+                && record.version().time() + forget_after < self.peer.session.now();
+            if !may_be_deleted && self.best.as_ref().is_none_or(|best| best.record.rank() < record.rank()) {
                 self.best = Some(found);
             }
         }
@@ -168,7 +173,13 @@ impl Reading<'_> {
         if !settled && since.elapsed() < LAST_WORD.max(3 * self.peer.detector.hedge()) {
             return None;
         }
-        if self.floor.is_none_or(|floor| floor.ends <= self.peer.session.now()) {
+        let (now, forget_after) = (self.peer.session.now(), self.peer.session.world().settings.forget_after);
+        let is_unheld = || self.held.iter().all(|(_, shard, held)| held.is_none() || *shard != polls[0].shard);
+        // What this node has seen may since have been deleted, and that forgotten.
+        if self
+            .floor
+            .is_none_or(|floor| floor.ends <= now || (floor.version.time() + forget_after <= now && is_unheld()))
+        {
             return Some(Ok(None));
         }
         // What this node has seen is still on its way to these holders.

@@ -1,5 +1,6 @@
 //! What a node does when it is asked as a holder.
 
+mod admission;
 mod feed;
 mod following;
 mod lies;
@@ -15,6 +16,7 @@ use amphora_proto::wire::request::Op;
 use amphora_proto::{Certificate, Error, NodeId, Record, Rejection, Result, Shard, status, wire};
 use prost::Message;
 
+pub(crate) use admission::relayed_allowance;
 pub(crate) use feed::{Change, Feed};
 pub use lies::Lie;
 pub(crate) use service::Service;
@@ -31,7 +33,7 @@ fn refusal(error: &Error, again: bool) -> wire::Reply {
 }
 
 fn changes_the_shelf(request: &wire::Request) -> bool {
-    matches!(request.op, Some(Op::Put(_) | Op::Evict(_)))
+    matches!(request.op, Some(Op::Put(_) | Op::Evict(_) | Op::Vacate(_)))
 }
 
 impl Peer {
@@ -110,6 +112,7 @@ impl Peer {
                 seated,
                 ready,
                 doubtful: (!ready && !self.is_current()) || self.shelf.is_failing(),
+                crowded: shard.space.group().is_some() && self.room.is_crowded(self.shelf.bytes()),
                 ..Default::default()
             });
             shards.push(shard);

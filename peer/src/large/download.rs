@@ -147,10 +147,19 @@ impl Peer {
         if self.session.endpoint.uplink().is_metered() {
             return Err(Error::Unavailable("this node is metered, and fetches nothing for others".into()));
         }
+        if !self.room.may_download() {
+            return Err(Error::Unavailable(
+                "this node is near its download limit, and fetches nothing for others".into(),
+            ));
+        }
         let _permit = timeout(SHARING, self.segments.shares.acquire())
             .await
             .map_err(|_| Error::RateLimited("this node shares enough already".into()))?;
-        self.segment(name, hash, false, SHARING).await
+        if let Some(content) = self.on_cache(move |cache| cache.get(&hash)).await? {
+            self.stats.lock().cache_hits += 1;
+            return Ok(content);
+        }
+        self.segment(name, hash, false, SHARING).await.inspect(|content| self.room.note_download(content.len()))
     }
 
     async fn on_cache<T: Send + 'static>(
@@ -164,8 +173,9 @@ impl Peer {
 
     /// A segment's bytes as stored: from the content store, the group or the overlay.
     async fn segment(self: &Arc<Self>, name: &Name, hash: Hash, ask_group: bool, patience: Duration) -> Result<Bytes> {
-        let holders = self.overlay().holders(self.session.world().overlay_shard(name).zone.value);
-        let own = holders.contains(&self.id());
+        let shard = self.session.world().overlay_shard(name);
+        let holders = self.overlay().holders(shard.zone.value);
+        let own = self.serves(shard);
         let sharer = self.sharer(&hash, &holders).filter(|sharer| ask_group && !own && *sharer != self.id());
         let fetch = {
             let mut fetching = self.segments.fetching.lock();

@@ -141,7 +141,10 @@ impl Passing {
             None => self.send(node, patience).await,
         };
         let again = |why| Mark::Again(Some(Instant::now() + RETRY), why);
+        let declined =
+            reply.as_ref().is_ok_and(|reply| reply.standings.first().is_some_and(|standing| standing.declined));
         let mark = match reply.inspect(|reply| self.peer.meet(&reply.closer)) {
+            Ok(_) if declined => Mark::Declined(quorum::no_room()),
             Ok(wire::Reply { refusal: Some(refusal), again: false, .. }) => {
                 Mark::Declined(status::from_refusal(refusal))
             }
@@ -158,6 +161,9 @@ impl Passing {
             _ => self.failed.push(node),
         }
         self.poll.set(node, mark);
+        if declined {
+            self.poll.defer(node);
+        }
     }
 
     fn named_shard(&self) -> wire::Shard {

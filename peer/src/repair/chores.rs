@@ -1,14 +1,15 @@
 //! What a holder owes to the copies in groups and tiles.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use amphora_net::Lane;
 use amphora_proto::wire::request::Op;
-use amphora_proto::{Record, Shard, World, wire};
-use futures::StreamExt;
+use amphora_proto::{Record, SEGMENT_RUN, Shard, Space, World, limits, wire};
 use futures::future::join_all;
 use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt};
 use parking_lot::Mutex;
 use rand::seq::IndexedRandom;
 use tokio::sync::mpsc;
@@ -25,6 +26,8 @@ const ATTEMPT: Duration = Duration::from_secs(5);
 const ATTEMPTS: u8 = 24;
 /// A record that has waited this long may have been replaced.
 const LATE: Duration = Duration::from_secs(1);
+/// An object that has not been written for this long may be missing from its group.
+const STANDING: Duration = Duration::from_secs(10);
 /// The time that another holder is given for an eviction, beyond a round trip.
 const RESERVE: Duration = Duration::from_millis(250);
 
@@ -42,8 +45,18 @@ enum Task {
     Evict(Record),
     /// Send the record to its holders; perhaps only to those in its group and its tile.
     Spread { derived_only: bool },
-    /// Drop this node's header in a tile if the overlay lacks its version.
-    Doubt,
+    /// Drop this node's copy in a group or a tile if the overlay should have its version, and has not.
+    Doubt(Space),
+    /// Tell the holders of a large value's segments that its record has been replaced.
+    Release(u64),
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Attempt {
+    Done,
+    /// Done, but most of the group's holders have declined the copy.
+    Crowded,
+    Failed,
 }
 
 pub(super) struct Queue {
@@ -70,7 +83,10 @@ fn vacated(world: &World, old: &Record, new: &Record) -> Vec<Shard> {
         return Vec::new();
     }
     let occupied = world.places(new);
-    world.places(old).into_iter().filter(|shard| shard.space.is_derived() && !occupied.contains(shard)).collect()
+    // Its group may have yet to fill in an object that stood still, or have had no room, and would then not know whom to tell.
+    let has_stood = old.position().is_some() && new.version().time().since(old.version().time()) > STANDING;
+    let is_left = |shard: &Shard| !occupied.contains(shard) || (has_stood && shard.space.group().is_some());
+    world.places(old).into_iter().filter(|shard| shard.space.is_derived() && is_left(shard)).collect()
 }
 
 impl Chore {
@@ -91,8 +107,13 @@ impl Chore {
         Self::new(record, Task::Spread { derived_only })
     }
 
-    pub(crate) fn doubt(record: Record) -> Self {
-        Self::new(record, Task::Doubt)
+    pub(crate) fn doubt(record: Record, space: Space) -> Self {
+        Self::new(record, Task::Doubt(space))
+    }
+
+    /// What is owed to the segments of a version that has been replaced, if it has any.
+    pub(crate) fn release(old: &Record) -> Option<Self> {
+        Some(Self::new(old.header_only(), Task::Release(old.manifest().ok()??.upload)))
     }
 
     /// Whether fresh reads depend on it.
@@ -119,7 +140,13 @@ impl Chore {
     fn shards(&self, world: &World) -> Vec<Shard> {
         match &self.task {
             Task::Evict(old) => vacated(world, old, &self.record),
-            Task::Doubt => Vec::new(),
+            Task::Doubt(_) => Vec::new(),
+            Task::Release(upload) => {
+                let count = self.record.header().size.div_ceil(limits::SEGMENT_BYTES as u64);
+                let runs = (0..count + count.div_ceil(limits::FAN_OUT)).step_by(SEGMENT_RUN as usize);
+                let shards = runs.map(|index| world.overlay_shard(&self.record.name().segment(*upload, index)));
+                shards.collect::<BTreeSet<_>>().into_iter().collect()
+            }
             Task::Spread { derived_only } => world
                 .places(&self.record)
                 .into_iter()
@@ -145,32 +172,39 @@ impl Peer {
         loop {
             tokio::select! {
                 Some(()) = running.next() => {}
-                Some(chore) = waiting.recv(), if running.len() < self.lag().share(AT_ONCE) => running.push(self.do_chore(chore)),
+                Some(chore) = waiting.recv(), if running.len() < self.lag().share(AT_ONCE) => running.push(self.do_chore(chore).map(drop)),
                 else => return,
             }
         }
     }
 
     /// Makes one attempt, and queues the next if it fails.
-    pub(super) async fn do_chore(self: &Arc<Self>, chore: Chore) {
+    pub(super) async fn do_chore(self: &Arc<Self>, chore: Chore) -> Attempt {
         if chore.in_reserve {
             if !chore.has_been_done(self).await {
                 self.repairs.queue(Chore { in_reserve: false, ..chore });
             }
-        } else if !self.attempt(&chore).await && chore.attempts < ATTEMPTS {
+            return Attempt::Done;
+        }
+        let attempt = self.attempt(&chore).await;
+        if attempt == Attempt::Failed && chore.attempts < ATTEMPTS {
             self.repairs.queue(Chore { attempts: chore.attempts + 1, ..chore });
         }
+        attempt
     }
 
-    /// Returns whether the chore is done. Once a majority has it, repair brings the other holders in step.
-    async fn attempt(self: &Arc<Self>, chore: &Chore) -> bool {
+    /// Once a majority has it, repair brings the other holders in step.
+    async fn attempt(self: &Arc<Self>, chore: &Chore) -> Attempt {
         let op = match chore.task {
             // Whoever doubted it will again, so one attempt is enough.
-            Task::Doubt => {
-                let _ = self.retract(&chore.record).await;
-                return true;
+            Task::Doubt(space) => {
+                let _ = self.retract(&chore.record, space).await;
+                return Attempt::Done;
             }
-            Task::Evict(_) => Op::Evict(chore.record.to_wire()),
+            Task::Release(upload) => Op::Doubt(chore.record.name().upload(upload).key()),
+            Task::Evict(ref old) => {
+                Op::Vacate(wire::Vacate { record: Some(chore.record.to_wire()), former: old.header().position })
+            }
             Task::Spread { derived_only } => {
                 // A late copy must not bring back what a newer version has evicted meanwhile.
                 if (chore.attempts > 0 || chore.made.elapsed() > LATE)
@@ -181,7 +215,7 @@ impl Peer {
                     if let Some(eviction) = Chore::evict(&self.session.world(), &chore.record, &newest) {
                         self.repairs.queue(eviction);
                     }
-                    return true;
+                    return Attempt::Done;
                 }
                 Op::Put(wire::Put {
                     record: Some(chore.record.to_wire()),
@@ -201,6 +235,11 @@ impl Peer {
                 None => canvass.retarget(chore.shards(&self.session.world())),
             }
         }
-        canvass.polls.iter().all(Poll::is_heard)
+        let is_crowded = |poll: &Poll| poll.shard.space.group().is_some() && poll.deferring() > poll.counted();
+        match canvass.polls.iter().all(Poll::is_heard) {
+            true if canvass.polls.iter().any(is_crowded) => Attempt::Crowded,
+            true => Attempt::Done,
+            false => Attempt::Failed,
+        }
     }
 }

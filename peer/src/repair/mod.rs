@@ -7,6 +7,7 @@
 mod arrivals;
 mod audit;
 mod chores;
+mod forgetting;
 mod parting;
 mod readiness;
 mod reconcile;
@@ -48,7 +49,11 @@ pub(crate) struct Repairs {
     compared: AtomicU32,
     /// Whether they have met versions that were still on their way.
     premature: AtomicBool,
-    condemned: Mutex<sweep::Condemned>,
+    /// Whether the node has been away for so long that its group's copies must all be checked before it serves any.
+    returning: AtomicBool,
+    returned: Notify,
+    differences: Mutex<sync::Differences>,
+    pub(crate) uploads: sweep::Uploads,
     pub(crate) arrivals: arrivals::Arrivals,
 }
 
@@ -59,7 +64,10 @@ impl Repairs {
             stirred: Notify::new(),
             misfiled: AtomicBool::new(false),
             fetching: Default::default(),
-            condemned: Mutex::default(),
+            returning: AtomicBool::new(false),
+            returned: Notify::new(),
+            differences: Mutex::default(),
+            uploads: sweep::Uploads::default(),
             compared: AtomicU32::new(0),
             premature: AtomicBool::new(false),
             arrivals: arrivals::Arrivals::default(),
@@ -89,7 +97,9 @@ impl Peer {
         tasks.spawn(self.clone().refile());
         tasks.spawn(self.clone().audit());
         tasks.spawn(self.clone().reconcile());
-        tasks.spawn(self.clone().sweep());
+        tasks.spawn(sweep::run(self.clone()));
+        tasks.spawn(forgetting::forget_deletions(self.clone()));
+        tasks.spawn(audit::check_on_return(self.clone()));
         tasks.spawn(self.clone().collect());
     }
 

@@ -1,13 +1,85 @@
 use std::collections::HashMap;
+use std::time::Duration;
 
 use amphora_proto::{Shard, Space};
+use tokio::time::Instant;
+
+/// A write that this node has turned down is at its other holders by this time.
+const IN_FLIGHT: Duration = Duration::from_secs(2);
 
 /// The slots on which this node has caught up, so that its "not found" means something.
 #[derive(Default)]
 pub(crate) struct Readiness {
-    slots: HashMap<Space, Vec<u64>>,
-    /// Rises when everything is forgotten, which voids any catching up that was under way.
+    ready: Slots,
+    /// The slots of names in which the holders that have caught up have every entry that this node has.
+    shown: Slots,
+    /// Those in which a keeper that had caught up had entries which this node has yet to fetch.
+    owed: Slots,
+    /// Rises when anything is taken back, which voids any catching up that was under way.
     pub(super) era: u64,
+    retracted: Option<Instant>,
+}
+
+impl Readiness {
+    pub(crate) fn covers(&self, shard: Shard) -> bool {
+        self.ready.covers(shard)
+    }
+
+    pub(super) fn add(&mut self, shard: Shard) {
+        self.ready.add(shard);
+        self.owed.remove(shard);
+    }
+
+    pub(super) fn note_owed(&mut self, shard: Shard) {
+        self.owed.add(shard);
+    }
+
+    pub(super) fn note_paid(&mut self, shard: Shard) {
+        self.owed.remove(shard);
+    }
+
+    pub(super) fn is_owed(&self, shard: Shard) -> bool {
+        self.owed.touches(shard)
+    }
+
+    /// Forgets every slot outside these shards: writes to it pass this node by from now on.
+    pub(super) fn retain(&mut self, shards: impl Iterator<Item = Shard>) {
+        self.ready.retain(shards);
+    }
+
+    /// Forgets a shard in which this node has turned down a write.
+    pub(crate) fn retract(&mut self, shard: Shard) {
+        self.ready.remove(shard);
+        (self.era, self.retracted) = (self.era + 1, Some(Instant::now()));
+    }
+
+    /// Whether catching up now would find every write that it has turned down.
+    pub(super) fn may_catch_up(&self) -> bool {
+        self.retracted.is_none_or(|retracted| retracted.elapsed() > IN_FLIGHT)
+    }
+
+    pub(super) fn has_shown(&self, shard: Shard) -> bool {
+        self.shown.covers(shard)
+    }
+
+    pub(super) fn note_shown(&mut self, shard: Shard, era: u64) {
+        if era == self.era {
+            self.shown.add(shard);
+        }
+    }
+
+    pub(super) fn retain_shown(&mut self, shards: impl Iterator<Item = Shard>) {
+        self.shown.retain(shards);
+    }
+
+    pub(crate) fn clear(&mut self) {
+        *self = Self { era: self.era + 1, owed: std::mem::take(&mut self.owed), ..Self::default() };
+    }
+}
+
+#[derive(Default)]
+struct Slots {
+    slots: HashMap<Space, Vec<u64>>,
 }
 
 /// The words of the bit set that a shard touches, and its bits in each.
@@ -21,21 +93,20 @@ fn words(shard: Shard) -> impl Iterator<Item = (usize, u64)> {
         .map(move |word| (usize::from(word), bits))
 }
 
-impl Readiness {
-    pub(crate) fn covers(&self, shard: Shard) -> bool {
+impl Slots {
+    fn covers(&self, shard: Shard) -> bool {
         self.slots
             .get(&shard.space)
             .is_some_and(|set| words(shard).all(|(word, bits)| set.get(word).is_some_and(|word| word & bits == bits)))
     }
 
-    pub(super) fn add(&mut self, shard: Shard) {
+    fn add(&mut self, shard: Shard) {
         let set = self.slots.entry(shard.space).or_default();
         set.resize(set.len().max(usize::from(shard.zone.last() >> 6) + 1), 0);
         words(shard).for_each(|(word, bits)| set[word] |= bits);
     }
 
-    /// Forgets every slot outside these shards: writes to it pass this node by from now on.
-    pub(super) fn retain(&mut self, shards: impl Iterator<Item = Shard>) {
+    fn retain(&mut self, shards: impl Iterator<Item = Shard>) {
         let mut kept = Self::default();
         shards.for_each(|shard| kept.add(shard));
         self.slots.retain(|space, set| {
@@ -46,9 +117,15 @@ impl Readiness {
         });
     }
 
-    pub(crate) fn clear(&mut self) {
-        self.slots.clear();
-        self.era += 1;
+    fn touches(&self, shard: Shard) -> bool {
+        self.slots
+            .get(&shard.space)
+            .is_some_and(|set| words(shard).any(|(word, bits)| set.get(word).is_some_and(|word| word & bits != 0)))
+    }
+
+    fn remove(&mut self, shard: Shard) {
+        let set = self.slots.entry(shard.space).or_default();
+        words(shard).for_each(|(word, bits)| set.get_mut(word).into_iter().for_each(|word| *word &= !bits));
     }
 }
 

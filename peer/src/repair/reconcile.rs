@@ -1,8 +1,9 @@
 //! A group and the tiles of its cell list the same positioned objects. The super-peer compares the
 //! two, which brings back what the group has lost and finds what either has kept too long.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use amphora_net::Lane;
@@ -18,10 +19,12 @@ use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
 
 use super::Chore;
+use super::chores::Attempt;
 use super::vetting::PATIENCE;
 use crate::Peer;
 use crate::canvass::{Answer, Canvass};
 use crate::shelf::cursor;
+use prost::Message;
 
 /// Lets the former holders hand over first.
 const HAND_OVER: Duration = Duration::from_millis(1500);
@@ -33,6 +36,8 @@ const ROUTINE: Duration = Duration::from_secs(300);
 /// A cell has six neighbours on average.
 const NEIGHBOURS: usize = 12;
 const AT_ONCE: usize = 16;
+/// The steps by which tiles are put in order of distance.
+const RINGS: u32 = 32;
 /// Stubs that one listing takes, however many a holder invents.
 const STUBS: usize = 4 << 20;
 
@@ -43,8 +48,8 @@ struct Listed {
     stub: wire::Stub,
 }
 
-/// The tiles in which a group's objects can be.
-fn tiles(world: &World, group: GroupId) -> Vec<Shard> {
+/// The tiles in which a group's objects can be, those nearest to `player` first.
+fn tiles(world: &World, group: GroupId, player: Position) -> Vec<Shard> {
     let (map, bounds) = (&world.map, &world.settings.bounds);
     let Some(at) = map.groups.iter().position(|other| other.id == group) else { return Vec::new() };
     let centre = map.groups[at].site;
@@ -52,7 +57,13 @@ fn tiles(world: &World, group: GroupId) -> Vec<Shard> {
         Grouping::Voronoi => map.cells()[at].iter().map(|corner| corner.distance(centre)).fold(0.0, f64::max),
         _ => bounds.min.distance(bounds.max),
     };
-    Shard::tiles(bounds, &Circle { centre, radius })
+    let mut tiles = Shard::tiles(bounds, &Circle { centre, radius });
+    let step = bounds.min.distance(bounds.max) / f64::from(RINGS);
+    let rings: Vec<_> = (0..RINGS)
+        .map(|ring| Shard::tiles(bounds, &Circle { centre: player, radius: step * f64::from(ring) }))
+        .collect();
+    tiles.sort_by_cached_key(|tile| rings.partition_point(|ring| ring.binary_search(tile).is_err()));
+    tiles
 }
 
 /// The sites that can shape the cell around `site`.
@@ -63,6 +74,8 @@ fn surroundings(world: &World, site: Position) -> Vec<(GroupId, Position)> {
 impl Peer {
     pub(super) async fn reconcile(self: Arc<Self>) {
         let (mut ledgers, mut worlds) = (self.ledger.subscribe(), self.session.watch_world());
+        // What the tiles had when they were last compared with a group that has stayed as it was.
+        let mut compared_at = None;
         loop {
             sleep(self.lag().stretch(HAND_OVER)).await;
             ledgers.mark_unchanged();
@@ -73,7 +86,13 @@ impl Peer {
                 continue;
             };
             let mut objects = 0;
-            let compared = self.compare(&world, group.id, &mut objects).await;
+            let tiles = tiles(&world, group.id, self.position().unwrap_or(group.site));
+            let now_at = (self.ledger(), surroundings(&world, group.site), self.digest_of(&tiles).await);
+            let compared = match now_at.2.is_some() && compared_at.as_ref() == Some(&now_at) {
+                true => Ok(()),
+                false => self.compare(&world, group.id, tiles, &mut objects).await,
+            };
+            compared_at = compared.is_ok().then_some(now_at);
             let due = async {
                 sleep(REST + REST_PER_OBJECT * objects).await;
                 match compared {
@@ -89,8 +108,33 @@ impl Peer {
         }
     }
 
-    /// Mends every object that only one side lists at its version. Counts the objects listed.
-    async fn compare(self: &Arc<Self>, world: &World, group: GroupId, objects: &mut u32) -> Result<()> {
+    /// A number that changes whenever what these tiles have does; none if their holders do not say.
+    async fn digest_of(self: &Arc<Self>, tiles: &[Shard]) -> Option<u64> {
+        let summarize = Op::Summarize(wire::Summarize::default());
+        let mut canvass = Canvass::new(self, Lane::Repair, tiles.iter().copied(), summarize).at_first(1, PATIENCE / 4);
+        let mut digests = HashMap::new();
+        while digests.len() < tiles.len() && !canvass.is_past(canvass.started + PATIENCE / 2) {
+            let Some(answer) = canvass.next().await else { continue };
+            canvass.count(&answer, true);
+            digests.extend(
+                answer
+                    .standings
+                    .iter()
+                    .filter(|(_, standing)| standing.ready)
+                    .map(|(tile, standing)| (*tile, standing.digest)),
+            );
+        }
+        (digests.len() == tiles.len()).then(|| digests.values().fold(0, |all, digest| all ^ digest))
+    }
+
+    /// Mends every object that only one side lists at its version, until the group has no room. Counts the objects listed.
+    async fn compare(
+        self: &Arc<Self>,
+        world: &World,
+        group: GroupId,
+        tiles: Vec<Shard>,
+        objects: &mut u32,
+    ) -> Result<()> {
         let owed_to_both = |Listed { stub, .. }: &Listed| {
             stub.tiers() == Tiers::Both
                 && self.session.now() < WorldTime::end(stub.ends)
@@ -103,20 +147,24 @@ impl Peer {
             .map_ok(|copy| copy.stub.fingerprint)
             .try_collect()
             .await?;
-        let failure = Mutex::new(None);
+        let (failure, is_crowded) = (Mutex::new(None), AtomicBool::new(false));
         // One object's trouble must not keep back those that are listed after it.
         let mend = |copy| async {
-            if let Err(error) = self.mend(copy).await {
-                *failure.lock() = Some(error);
+            match self.mend(copy).await {
+                Ok(attempt) => {
+                    _ = is_crowded.fetch_or(attempt == Attempt::Crowded || !self.room.may_download(), Relaxed)
+                }
+                Err(error) => *failure.lock() = Some(error),
             }
             Ok(())
         };
-        self.listing(tiles(world, group))
+        self.listing(tiles)
+            .take_while(|_| ready(!is_crowded.load(Relaxed)))
             .inspect_ok(|_| *objects += 1)
             .try_filter(|copy| ready(owed_to_both(copy) && !unmatched.remove(&copy.stub.fingerprint)))
             .try_for_each_concurrent(AT_ONCE, mend)
             .await?;
-        if !unmatched.is_empty() {
+        if !unmatched.is_empty() && !is_crowded.load(Relaxed) {
             in_group()
                 .try_filter(|copy| ready(unmatched.remove(&copy.stub.fingerprint)))
                 .try_for_each_concurrent(AT_ONCE, mend)
@@ -126,25 +174,30 @@ impl Peer {
     }
 
     /// Evicts a copy if it is stale, and otherwise sends it to every place that is owed it.
-    async fn mend(self: &Arc<Self>, Listed { holder, shard, stub }: Listed) -> Result<()> {
+    async fn mend(self: &Arc<Self>, Listed { holder, shard, stub }: Listed) -> Result<Attempt> {
+        // Most often the group has yet to fill it in.
+        let name = Name::from_key(stub.name.clone())?;
+        if shard.space == Space::Tiles
+            && let Some(whole) = self.whole_in_overlay(&name).await?.filter(|whole| whole.rank() == (&stub).into())
+        {
+            self.room.note_download(whole.to_wire().encoded_len());
+            return Ok(self.do_chore(Chore::spread(whole, true)).await);
+        }
         let get = Op::Get(wire::Get { name: stub.name.clone(), header_only: false });
         let reply =
             self.ask(holder, Lane::Repair, wire::Request { shards: vec![shard.to_wire(0)], op: Some(get) }).await?;
         let copy = reply.record.and_then(|record| self.verify(holder, record).ok());
-        let Some(copy) = copy.filter(|copy| Name::from_key(stub.name).is_ok_and(|name| *copy.name() == name)) else {
-            return Ok(());
-        };
+        let Some(copy) = copy.filter(|copy| *copy.name() == name) else { return Ok(Attempt::Done) };
         if !self.vet(&copy, shard, holder).await? {
-            return Ok(());
+            return Ok(Attempt::Done);
         }
         let rank = copy.rank();
         // A tile has only the header.
-        let whole = if copy.content().is_some() { Some(copy) } else { self.whole_in_overlay(&copy).await? };
+        let whole = if copy.content().is_some() { Some(copy) } else { self.whole_in_overlay(&name).await? };
         let whole = whole.filter(|whole| whole.rank() >= rank);
         let whole = whole.ok_or_else(|| Error::Unavailable("a write has reached only its tile so far".into()))?;
         // Not by the queue, where a whole cell would crowd out the evictions.
-        self.do_chore(Chore::spread(whole, true)).await;
-        Ok(())
+        Ok(self.do_chore(Chore::spread(whole, true)).await)
     }
 
     /// Every copy in these shards.
@@ -154,13 +207,14 @@ impl Peer {
             let next = move |(peer, after): (Arc<Self>, Option<Bytes>)| async move {
                 let Some(after) = after else { return Result::<_>::Ok(None) };
                 let Answer { node: holder, reply, .. } = peer.list_page(shard, after).await?;
+                peer.room.note_download(reply.encoded_len());
                 let after = reply.stubs.last().filter(|_| reply.more).map(cursor);
                 let copies = reply.stubs.into_iter().map(move |stub| Ok(Listed { holder, shard, stub }));
                 Ok(Some((stream::iter(copies), (peer, after))))
             };
             stream::try_unfold((peer.clone(), Some(Bytes::new())), next).try_flatten().boxed()
         };
-        stream::iter(shards).flat_map_unordered(4 * AT_ONCE, pages).take(STUBS).boxed()
+        stream::iter(shards).flat_map_unordered(AT_ONCE, pages).take(STUBS).boxed()
     }
 
     /// A page of a shard's index, from the first of its holders that has caught up.

@@ -7,12 +7,13 @@ use std::time::Duration;
 use amphora_net::Lane;
 use amphora_proto::wire::Tiers;
 use amphora_proto::wire::request::Op;
-use amphora_proto::{NodeId, Record, Result, Shard, Space, wire};
+use amphora_proto::{Error, Name, NodeId, Record, Result, Shard, Space, WorldTime, wire};
 use tokio::time::Instant;
 
 use super::Chore;
-use crate::shelf::Batch;
-use crate::{Peer, ReadMode};
+use crate::canvass::Canvass;
+use crate::shelf::cursor;
+use crate::{Entry, Peer, ReadMode};
 
 pub(super) const PATIENCE: Duration = Duration::from_secs(4);
 /// A write whose header is in a tile has had this long to reach the overlay.
@@ -28,26 +29,61 @@ impl Peer {
         self.session.now().since(record.version().time()) > OVERDUE && self.session.directory_is_up()
     }
 
-    /// Drops a tile's header whose write got no further, as it would hide the version before from area queries.
-    /// If the value turns up after all, the overlay's holders bring the header back.
-    pub(super) async fn retract(self: &Arc<Self>, header: &Record) -> Result<()> {
-        let newest = self.newest_in_overlay(header.name().clone(), false, self.vetting_deadline()).await?;
-        if !self.is_overdue(header) || newest.as_ref().is_some_and(|newest| newest.rank() >= header.rank()) {
-            return Ok(());
+    /// Whether the overlay lacks a name because it has forgotten its deletion, and not because it never had it.
+    async fn is_forgotten(self: &Arc<Self>, record: &Record) -> Result<bool> {
+        let (world, time) = (self.session.world(), record.version().time());
+        if self.session.now() < time + world.settings.forget_after {
+            return Ok(false);
         }
-        let header = header.clone();
-        let drop_it = move |batch: &mut Batch<'_>| match batch.get(Space::Tiles, header.name())? {
-            Some(held) if held.record.rank() == header.rank() => batch.set(Space::Tiles, header.name(), None),
-            _ => Ok(()),
+        let shard = world.overlay_shard(record.name());
+        let cursors = vec![cursor(&wire::Stub {
+            slot: shard.zone.value.into(),
+            name: record.name().key(),
+            ..Default::default()
+        })];
+        let (mut canvass, mut horizon) =
+            (Canvass::new(self, Lane::Repair, [shard], Op::Lookup(wire::Lookup { cursors })), 0);
+        while !canvass.polls[0].is_met() {
+            if canvass.is_past(canvass.started + self.lag().stretch(PATIENCE)) {
+                return Err(Error::Unavailable(canvass.explain()));
+            }
+            let Some(answer) = canvass.next().await else { continue };
+            canvass.count(&answer, true);
+            for (_, standing) in answer.standings.iter().filter(|(_, standing)| standing.ready) {
+                if !answer.reply.stubs.is_empty() {
+                    return Ok(false);
+                }
+                horizon = standing.horizon.max(horizon);
+            }
+        }
+        Ok(time.0 < horizon)
+    }
+
+    /// Drops a copy whose deletion has been forgotten. Also a tile's header whose write got no further, as it would hide the
+    /// version before from area queries; if the value turns up after all, the overlay's holders bring the header back.
+    pub(super) async fn retract(self: &Arc<Self>, copy: &Record, space: Space) -> Result<()> {
+        let newest = self.newest_in_overlay(copy.name().clone(), false, self.vetting_deadline()).await?;
+        let is_void = match &newest {
+            _ if copy.tiers() == Tiers::Group => false,
+            Some(newest) if newest.rank() >= copy.rank() => false,
+            _ if space == Space::Tiles => self.is_overdue(copy),
+            newest => newest.is_none() && self.is_forgotten(copy).await?,
         };
-        self.on_shelf(move |shelf| shelf.change(false, drop_it)?).await?;
-        newest.into_iter().for_each(|newest| self.repairs.queue(Chore::spread(newest, true)));
+        if is_void {
+            self.drop_copy(copy, space).await?;
+            newest.into_iter().for_each(|newest| self.repairs.queue(Chore::spread(newest, true)));
+        }
         Ok(())
     }
 
-    /// The record that the overlay has for a record's name.
-    pub(super) async fn whole_in_overlay(self: &Arc<Self>, record: &Record) -> Result<Option<Record>> {
-        self.read_overlay(Lane::Repair, record.name().clone(), ReadMode::Fast, false, self.vetting_deadline()).await
+    async fn drop_copy(self: &Arc<Self>, copy: &Record, space: Space) -> Result<()> {
+        let stub = wire::Stub { name: copy.name().key(), ..Entry::new(copy.clone(), 0, WorldTime(0)).stub() };
+        self.drop_entries(space, vec![stub]).await
+    }
+
+    /// The record that the overlay has for a name.
+    pub(super) async fn whole_in_overlay(self: &Arc<Self>, name: &Name) -> Result<Option<Record>> {
+        self.read_overlay(Lane::Repair, name.clone(), ReadMode::Fast, false, self.vetting_deadline()).await
     }
 
     /// The header that the overlay has for a record's name.
@@ -65,13 +101,16 @@ impl Peer {
             Some(newest) if newest.rank() > record.rank() => newest,
             newest => {
                 let whole = record.content().is_some() || !record.is_live(self.session.now());
+                let is_forgotten = newest.is_none() && self.is_forgotten(record).await?;
                 let lacking = newest.is_none_or(|newest| newest.rank() < record.rank());
-                if lacking && whole {
-                    self.repairs.queue(Chore::spread(record.clone(), false));
-                } else if lacking && self.is_overdue(record) {
+                if is_forgotten && holder == self.id() {
+                    return self.drop_copy(record, shard.space).await.map(|()| false);
+                } else if is_forgotten || (lacking && !whole && self.is_overdue(record)) {
                     let doubt = Some(Op::Doubt(record.name().key()));
-                    self.ask(holder, Lane::Play, wire::Request { shards: Vec::new(), op: doubt }).await?;
+                    self.ask(holder, Lane::Play, wire::Request { shards: vec![shard.to_wire(0)], op: doubt }).await?;
                     return Ok(false);
+                } else if lacking && whole {
+                    self.repairs.queue(Chore::spread(record.clone(), false));
                 }
                 return Ok(true);
             }
@@ -79,7 +118,7 @@ impl Peer {
         let world = self.session.world();
         Chore::evict(&world, record, &newer).into_iter().for_each(|chore| self.repairs.queue(chore));
         if world.places(&newer).contains(&shard) {
-            self.whole_in_overlay(record)
+            self.whole_in_overlay(record.name())
                 .await?
                 .into_iter()
                 .for_each(|whole| self.repairs.queue(Chore::spread(whole, true)));

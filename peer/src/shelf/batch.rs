@@ -23,6 +23,7 @@ pub(crate) struct Batch<'a> {
     summaries: BTreeMap<(Space, u16), Summary>,
     by_player: HashMap<String, u64>,
     bytes: u64,
+    newest: WorldTime,
 }
 
 impl<'a> Batch<'a> {
@@ -34,6 +35,7 @@ impl<'a> Batch<'a> {
             summaries: BTreeMap::new(),
             by_player: HashMap::new(),
             bytes: shelf.bytes(),
+            newest: shelf.newest(),
         }
     }
 
@@ -71,29 +73,37 @@ impl<'a> Batch<'a> {
         }
         if let Some(new) = &entry {
             self.count(space, new, true);
+            if space == Space::Names {
+                self.newest = self.newest.max(new.record.version().time());
+            }
         }
         Ok(())
     }
 
-    /// Refuses an entry that would take the node past the space it offers, or its writer past `allowance`.
-    pub(crate) fn check_room(&mut self, old: Option<&Entry>, new: &Entry, allowance: u64) -> Result<()> {
-        // A deletion must get through, since it is how room is made.
-        if old.is_some_and(|old| {
-            new.weight() <= old.weight() && (new.record.header().deleted || new.record.writer() == old.record.writer())
-        }) {
-            return Ok(());
-        }
-        let (writer, capacity) = (new.record.writer(), self.shelf.capacity);
-        if (self.bytes + new.weight()).saturating_sub(old.map_or(0, Entry::weight)) > capacity {
-            return Err(Error::StoreFull(format!(
-                "the holder has filled the {capacity} bytes of space that it offers"
-            )));
-        }
+    /// The bytes held, as this batch has left them.
+    pub(crate) fn bytes(&self) -> u64 {
+        self.bytes
+    }
+
+    /// Refuses an entry that would take its writer past `allowance`.
+    pub(crate) fn check_quota(&mut self, old: Option<&Entry>, new: &Entry, allowance: u64) -> Result<()> {
+        let writer = new.record.writer();
         let freed = old.filter(|old| old.record.writer() == writer).map_or(0, Entry::weight);
-        if (*self.usage(writer) + new.weight()).saturating_sub(freed) > allowance {
+        // A deletion must get through, since it is how room is made.
+        let frees = new.weight() <= if new.record.header().deleted { old.map_or(0, Entry::weight) } else { freed };
+        if !frees && (*self.usage(writer) + new.weight()).saturating_sub(freed) > allowance {
             return Err(Error::StoreFull(format!("player {writer:?} is past the world's stored_bytes of {allowance}")));
         }
         Ok(())
+    }
+
+    /// Drops an entry, unless it has changed from what this stub says.
+    pub(crate) fn drop_if_same(&mut self, space: Space, stub: &wire::Stub) -> Result<()> {
+        let name = Name::from_key(stub.name.clone())?;
+        match self.get(space, &name)? {
+            Some(entry) if entry.record.rank() == stub.into() => self.set(space, &name, None),
+            _ => Ok(()),
+        }
     }
 
     fn usage(&mut self, player: &str) -> &mut u64 {
@@ -101,15 +111,16 @@ impl<'a> Batch<'a> {
         self.by_player.entry(player.into()).or_insert_with(|| shelf.bytes_of(player))
     }
 
-    fn tally(&mut self, space: Space, slot: u16, digest: u64, adding: bool) {
+    fn tally(&mut self, space: Space, slot: u16, (digest, bytes): (u64, u64), adding: bool) {
         let shelf = self.shelf;
         let summary = self.summaries.entry((space, slot)).or_insert_with(|| shelf.summary(Shard::slot(space, slot)));
         summary.digest ^= digest;
         summary.count = if adding { summary.count + 1 } else { summary.count.saturating_sub(1) };
+        summary.bytes = if adding { summary.bytes + bytes } else { summary.bytes.saturating_sub(bytes) };
     }
 
     fn count(&mut self, space: Space, entry: &Entry, adding: bool) {
-        self.tally(space, entry.slot, entry.digest(), adding);
+        self.tally(space, entry.slot, (entry.digest(), entry.weight()), adding);
         let shift = |total: &mut u64| {
             *total = if adding { total.saturating_add(entry.weight()) } else { total.saturating_sub(entry.weight()) }
         };
@@ -126,7 +137,12 @@ impl<'a> Batch<'a> {
                     "the stored copy of {name} is corrupt; repair will replace it if another holder has one"
                 );
                 let stub = wire::Stub::decode(&value[..]).unwrap_or_default();
-                self.tally(space, slot, super::entry::digest(stub.fingerprint, WorldTime::end(stub.keep_until)), false);
+                self.tally(
+                    space,
+                    slot,
+                    (super::entry::digest(stub.fingerprint, WorldTime::end(stub.keep_until)), 0),
+                    false,
+                );
                 self.remove_row(key);
             }
         }
@@ -150,20 +166,26 @@ impl<'a> Batch<'a> {
             let index = |entry: &Entry| keys::index(*space, entry.slot, name.as_key());
             let timer =
                 |entry: &Entry| (entry.due() != WorldTime::NEVER).then(|| keys::timer(entry.due(), *space, name));
+            let grave = |entry: &Entry| Some(keys::grave(super::buried(&entry.stub())?, *space, name.as_key()));
             if let Some(before) = before {
                 let moved = after.as_ref().is_none_or(|after| after.slot != before.slot).then(|| index(before));
-                self.rows.extend([moved, timer(before)].into_iter().flatten().map(|key| (key, None)));
+                self.rows.extend([moved, timer(before), grave(before)].into_iter().flatten().map(|key| (key, None)));
             }
             self.rows.push((keys::entry(*space, name.as_key()), after.as_ref().map(|entry| self.shelf.encode(entry))));
             if let Some(after) = after {
                 self.rows.push((index(after), Some(after.stub().encode_to_vec().into())));
-                self.rows.extend(timer(after).map(|key| (key, Some(Bytes::new()))));
+                self.rows
+                    .extend([timer(after), grave(after)].into_iter().flatten().map(|key| (key, Some(Bytes::new()))));
             }
         }
         // A store in memory is never reopened, so it needs no copy of the totals.
         if self.shelf.is_on_disk() {
+            if self.newest > self.shelf.newest() {
+                self.rows.push((vec![keys::NEWEST], Some(self.newest.0.to_be_bytes().to_vec().into())));
+            }
             let row = |summary: &Summary| {
-                (summary.count > 0).then(|| [summary.count.to_be_bytes(), summary.digest.to_be_bytes()].concat().into())
+                (summary.count > 0)
+                    .then(|| [summary.count, summary.digest, summary.bytes].map(u64::to_be_bytes).concat().into())
             };
             self.rows.extend(
                 self.summaries.iter().map(|((space, slot), summary)| (keys::summary(*space, *slot), row(summary))),
@@ -177,7 +199,7 @@ impl<'a> Batch<'a> {
         }
         self.shelf.store(|store| store.write(&self.rows, sync))?;
         let mut totals = self.shelf.totals.lock();
-        totals.bytes = self.bytes;
+        (totals.bytes, totals.newest) = (self.bytes, self.newest);
         for ((space, slot), summary) in self.summaries {
             totals.summaries.set(space, slot, summary);
         }

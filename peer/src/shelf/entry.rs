@@ -22,6 +22,13 @@ pub(super) fn digest(fingerprint: u64, keep_until: WorldTime) -> u64 {
     fingerprint.wrapping_mul(keep_until.0.wrapping_mul(2) | 1)
 }
 
+/// When an object that a stub is of ceases to be, if its marker is to stay beyond that.
+pub(crate) fn buried(stub: &wire::Stub) -> Option<WorldTime> {
+    let time = WorldTime::end(stub.ends).max(WorldTime(stub.version.unwrap_or_default().time));
+    // Nothing but its marker says that an object of a group alone was deleted.
+    (WorldTime::end(stub.keep_until) > time + IN_FLIGHT && stub.tiers() != wire::Tiers::Group).then_some(time)
+}
+
 impl Entry {
     /// An entry for one version. `keep_until` is what another holder knows of earlier ones.
     pub(crate) fn new(record: Record, slot: u16, keep_until: WorldTime) -> Self {

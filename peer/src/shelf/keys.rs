@@ -2,17 +2,25 @@
 //!
 //! | Key | Value |
 //! | --- | --- |
+//! | `a` | the `Annals` |
 //! | `e` space name | eight bytes of BLAKE3, then the `Entry` |
+//! | `f` derived time space name | nothing: the calendar of markers to forget |
+//! | `g` | nothing: that calendar has the markers of earlier releases too |
 //! | `i` space slot name | the `Stub` |
+//! | `n` | the time of the newest version of any name |
 //! | `p` | for a moment, zeros that test a store which has failed |
 //! | `r` | the reign in which the guarded copies were last checked |
-//! | `s` space slot | count and digest |
+//! | `s` space slot | count, digest and, unless an earlier release wrote it, bytes |
 //! | `t` time space name | nothing: the collector's calendar |
 //! | `u` player | bytes stored |
 
 use amphora_proto::{Name, Space, WorldTime};
 
+pub(super) const ANNALS: u8 = b'a';
 pub(super) const ENTRY: u8 = b'e';
+pub(super) const GRAVE: u8 = b'f';
+pub(super) const GRAVES_LISTED: u8 = b'g';
+pub(super) const NEWEST: u8 = b'n';
 pub(super) const PROBE: u8 = b'p';
 pub(super) const REIGN: u8 = b'r';
 pub(super) const SUMMARY: u8 = b's';
@@ -36,6 +44,10 @@ pub(super) fn summary(space: Space, slot: u16) -> Vec<u8> {
 
 pub(super) fn timer(time: WorldTime, space: Space, name: &Name) -> Vec<u8> {
     [&[TIMER], &time.0.to_be_bytes()[..], &space.number().to_be_bytes(), name.as_key()].concat()
+}
+
+pub(super) fn grave(time: WorldTime, space: Space, name: &[u8]) -> Vec<u8> {
+    [&[GRAVE, space.is_derived().into()], &time.0.to_be_bytes()[..], &space.number().to_be_bytes(), name].concat()
 }
 
 pub(super) fn usage(player: &str) -> Vec<u8> {

@@ -56,6 +56,19 @@ impl Shelf {
         Ok(stubs)
     }
 
+    /// The stubs that a space has at these [`cursor`]s.
+    pub(crate) fn stubs_at(&self, space: Space, cursors: &[Bytes]) -> Result<Vec<wire::Stub>> {
+        let mut stubs = Vec::new();
+        for (slot, name) in cursors.iter().filter_map(|cursor| cursor.split_first_chunk()) {
+            let slot = u16::from_be_bytes(*slot);
+            if self.summary(Shard::slot(space, slot)).count > 0 {
+                let key = keys::index(space, slot, name);
+                stubs.extend(self.store(|store| store.get(&key))?.and_then(|value| stub(&key, &value)));
+            }
+        }
+        Ok(stubs)
+    }
+
     /// The first `limit` live objects of these shards that match, after the name `after`, in order of name.
     pub(crate) fn matching(
         &self,

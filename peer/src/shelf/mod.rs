@@ -3,6 +3,7 @@
 mod audit;
 mod batch;
 mod entry;
+mod graves;
 mod keys;
 mod listing;
 mod summaries;
@@ -11,7 +12,7 @@ use std::collections::{HashMap, HashSet};
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use amphora_proto::{Error, Name, Result, Shard, Space, Verifier, World, WorldTime, limits, wire};
+use amphora_proto::{Error, Name, Result, Shard, Space, Verifier, World, WorldTime, Zone, limits, wire};
 use amphora_store::{Store, StoreError};
 use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
@@ -21,6 +22,8 @@ use tokio::sync::watch;
 pub use audit::audit;
 pub(crate) use batch::Batch;
 pub use entry::Entry;
+pub(crate) use entry::buried;
+pub(crate) use graves::Gravedigger;
 pub(crate) use listing::cursor;
 use summaries::Summaries;
 pub(crate) use summaries::{Summary, combined_digest};
@@ -35,6 +38,7 @@ struct Totals {
     summaries: Summaries,
     by_player: HashMap<String, u64>,
     bytes: u64,
+    newest: WorldTime,
 }
 
 pub(crate) struct Shelf {
@@ -43,8 +47,7 @@ pub(crate) struct Shelf {
     on_disk: bool,
     verifier: Arc<Verifier>,
     world: watch::Receiver<Arc<World>>,
-    /// The space that the node offers, in bytes.
-    pub(crate) capacity: u64,
+
     /// Held from a batch's first read to its commit.
     writing: Mutex<()>,
     totals: Mutex<Totals>,
@@ -80,28 +83,24 @@ impl Shelf {
         store: Arc<dyn Store>,
         verifier: Arc<Verifier>,
         world: watch::Receiver<Arc<World>>,
-        capacity: u64,
     ) -> Result<Self> {
         let shelf = Self {
             on_disk: store.is_on_disk(),
             store: RwLock::new(Some(store)),
             verifier,
             world,
-            capacity,
             writing: Mutex::default(),
             totals: Mutex::default(),
             fault: Mutex::default(),
             undone: Mutex::default(),
         };
-        let mut totals = Totals::default();
+        let (mut totals, mut slots) = (Totals::default(), Vec::new());
         shelf.scan(&[keys::SUMMARY], &[keys::SUMMARY + 1], |key, value| {
-            if let Some(space) = Space::from_number(keys::number(key, 1)) {
-                totals.summaries.set(
-                    space,
-                    keys::slot(key),
-                    Summary { count: keys::number(value, 0), digest: keys::number(value, 8) },
-                );
-            }
+            let [count, digest, bytes] = [0, 8, 16].map(|offset| keys::number(value, offset));
+            slots.extend(
+                Space::from_number(keys::number(key, 1))
+                    .map(|space| (space, keys::slot(key), Summary { count, digest, bytes })),
+            );
             true
         })?;
         shelf.scan(&[keys::USAGE], &[keys::USAGE + 1], |key, value| {
@@ -109,6 +108,9 @@ impl Shelf {
             true
         })?;
         totals.bytes = totals.by_player.values().fold(0, |sum, bytes| sum.saturating_add(*bytes));
+        totals.summaries = Summaries::of_slots(slots, totals.bytes);
+        totals.newest =
+            WorldTime(shelf.store(|store| store.get(&[keys::NEWEST]))?.map_or(0, |value| keys::number(&value, 0)));
         *shelf.totals.lock() = totals;
         Ok(shelf)
     }
@@ -158,6 +160,21 @@ impl Shelf {
 
     pub(crate) fn set_checked_reign(&self, reign: u64) -> Result<()> {
         self.store(|store| store.write(&[(vec![keys::REIGN], Some(reign.to_be_bytes().to_vec().into()))], false))
+    }
+
+    /// What the node last recorded of its times in the world. Annals that cannot be read claim nothing.
+    pub(crate) fn annals(&self) -> Result<wire::Annals> {
+        let value = self.store(|store| store.get(&[keys::ANNALS]))?.unwrap_or_default();
+        let body = value.split_at_checked(CHECKSUM).filter(|(sum, body)| **sum == checksum(body));
+        Ok(body.and_then(|(_, body)| wire::Annals::decode(body).ok()).unwrap_or_default())
+    }
+
+    pub(crate) fn set_annals(&self, annals: impl FnOnce() -> wire::Annals) -> Result<()> {
+        let _writing = self.writing.lock();
+        let body = annals().encode_to_vec();
+        self.store(|store| {
+            store.write(&[(vec![keys::ANNALS], Some([&checksum(&body)[..], &body].concat().into()))], false)
+        })
     }
 
     pub(crate) fn take_undone(&self) -> HashSet<Name> {
@@ -252,9 +269,19 @@ impl Shelf {
         self.totals.lock().summaries.groups()
     }
 
+    /// The time of the newest version of any name that it has had.
+    pub(crate) fn newest(&self) -> WorldTime {
+        self.totals.lock().newest
+    }
+
     /// The bytes that count against the space offered.
     pub(crate) fn bytes(&self) -> u64 {
         self.totals.lock().bytes
+    }
+
+    /// Those of them that are in these slots of the overlay.
+    pub(crate) fn overlay_bytes(&self, zone: Zone) -> u64 {
+        Space::OVERLAY.into_iter().map(|space| self.summary(Shard { space, zone }).bytes).sum()
     }
 
     /// Those of them that count against one player's allowance.

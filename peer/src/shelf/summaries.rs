@@ -7,12 +7,22 @@ use amphora_proto::{Shard, Space};
 
 /// The slots of a block differ in these bits.
 const BLOCK: u16 = 0xff;
+/// A segment is about this many times as large as another entry.
+const SEGMENT_SHARE: f64 = 128.0;
 
 /// How many entries some slots have, and a digest that differs if any of them does.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Summary {
     pub(crate) count: u64,
     pub(crate) digest: u64,
+    /// What they count for. Holders of the same entries may differ in it.
+    pub(crate) bytes: u64,
+}
+
+impl PartialEq for Summary {
+    fn eq(&self, other: &Self) -> bool {
+        (self.count, self.digest) == (other.count, other.digest)
+    }
 }
 
 impl Summary {
@@ -21,6 +31,7 @@ impl Summary {
         Self {
             count: (self.count + new.count).saturating_sub(old.count),
             digest: self.digest ^ old.digest ^ new.digest,
+            bytes: (self.bytes + new.bytes).saturating_sub(old.bytes),
         }
     }
 }
@@ -39,6 +50,26 @@ pub(super) struct Summaries {
 }
 
 impl Summaries {
+    /// An earlier release kept no bytes for each slot, so those share what the others leave of the `total`.
+    pub(super) fn of_slots(slots: Vec<(Space, u16, Summary)>, total: u64) -> Self {
+        let share = |space: Space, summary: &Summary| match (summary.bytes, space) {
+            (1.., _) => 0.0,
+            (0, Space::Segments) => summary.count as f64 * SEGMENT_SHARE,
+            (0, _) => summary.count as f64,
+        };
+        let left = total.saturating_sub(slots.iter().map(|(.., summary)| summary.bytes).sum());
+        let each = left as f64 / slots.iter().map(|(space, _, summary)| share(*space, summary)).sum::<f64>().max(1.0);
+        let mut summaries = Self::default();
+        for (space, slot, summary) in slots {
+            summaries.set(
+                space,
+                slot,
+                Summary { bytes: summary.bytes + (each * share(space, &summary)) as u64, ..summary },
+            );
+        }
+        summaries
+    }
+
     pub(super) fn set(&mut self, space: Space, slot: u16, new: Summary) {
         let old =
             if new.count == 0 { self.slots.remove(&(space, slot)) } else { self.slots.insert((space, slot), new) };
@@ -97,12 +128,13 @@ mod tests {
         ) {
             let (mut summaries, mut slots, zone) = (Summaries::default(), BTreeMap::new(), Zone { value: value & 0x8303 & !free, free });
             for (slot, count, digest) in changes {
-                summaries.set(Space::Names, slot, Summary { count, digest });
+                summaries.set(Space::Names, slot, Summary { count, digest, bytes: 9 * count });
                 slots.insert(slot, (count, digest));
             }
             let inside = slots.into_iter().filter(|(slot, (count, _))| zone.contains(*slot) && *count > 0);
             let (count, digest) = inside.fold((0, 0), |sum, (_, slot)| (sum.0 + slot.0, sum.1 ^ slot.1));
-            prop_assert_eq!(summaries.of(Shard { space: Space::Names, zone }), Summary { count, digest });
+            let sum = summaries.of(Shard { space: Space::Names, zone });
+            prop_assert_eq!((sum.count, sum.digest, sum.bytes), (count, digest, 9 * count));
         }
     }
 }

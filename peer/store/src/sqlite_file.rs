@@ -68,9 +68,11 @@ impl SqliteFile<'_> {
             Ok(()) => {}
         }
         let (page, pages) = (number(&header[16..18]).max(512), number(&header[28..32]));
-        // A crash can stop the log's pages on their way into the file.
+        // A crash can stop the log's pages on their way into the file, or come as the file is being cut to the log's size.
         if size < page * pages
-            && !self.logged_pages(page).is_ok_and(|logged| (size / page + 1..=pages).all(|page| logged.contains(&page)))
+            && !self.logged_pages(page).is_ok_and(|(logged, last)| {
+                (size / page + 1..=last.unwrap_or(pages)).all(|page| logged.contains(&page))
+            })
         {
             return Err(damage("is cut short"));
         }
@@ -78,14 +80,17 @@ impl SqliteFile<'_> {
         Tally::check(&self.beside(TALLY), kept, &self.beside(LOG))
     }
 
-    /// The numbers of the pages that the log has.
-    fn logged_pages(&self, page: u64) -> io::Result<HashSet<u64>> {
+    /// The numbers of the pages that the log has, and the database's size in pages at its last commit.
+    fn logged_pages(&self, page: u64) -> io::Result<(HashSet<u64>, Option<u64>)> {
         let (mut log, mut header, mut frame) = (File::open(self.beside(LOG))?, [0; 32], vec![0; 24 + page as usize]);
         log.read_exact(&mut header)?;
+        let (mut pages, mut last) = (HashSet::new(), None);
         // Frames that are left from an earlier use of the file have another salt.
-        let next =
-            || (log.read_exact(&mut frame).is_ok() && frame[8..16] == header[16..24]).then(|| number(&frame[..4]));
-        Ok(std::iter::from_fn(next).collect())
+        while log.read_exact(&mut frame).is_ok() && frame[8..16] == header[16..24] {
+            pages.insert(number(&frame[..4]));
+            last = Some(number(&frame[4..8])).filter(|size| *size > 0).or(last);
+        }
+        Ok((pages, last))
     }
 
     /// Reads every page.

@@ -370,6 +370,10 @@ uint32_t amphora_move_to(uint64_t node, double x, double y);
 uint32_t amphora_set_upload_budget(uint64_t node,
                                    uint64_t bytes_per_second);
 
+// Caps what the node downloads in an hour for others' sake, which is 2 GiB by default; `UINT64_MAX` lifts the cap. It may be called as soon as the node is created.
+uint32_t amphora_set_download_limit(uint64_t node,
+                                    uint64_t bytes_per_hour);
+
 // Says whether the player pays for each byte. If so, the node holds nothing for others, and leads a group only if
 // nobody else can. It may be called as soon as the node is created.
 uint32_t amphora_set_metered(uint64_t node,

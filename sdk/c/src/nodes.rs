@@ -118,6 +118,14 @@ pub extern "C" fn amphora_set_upload_budget(node: u64, bytes_per_second: u64) ->
     with_node(node, |slot| Ok(slot.client.set_upload_budget(Some(bytes_per_second).filter(|bytes| *bytes > 0))?))
 }
 
+/// Caps what the node downloads in an hour for others' sake, which is 2 GiB by default; `UINT64_MAX` lifts the cap. It may be called as soon as the node is created.
+#[unsafe(no_mangle)]
+pub extern "C" fn amphora_set_download_limit(node: u64, bytes_per_hour: u64) -> u32 {
+    with_node(node, |slot| {
+        Ok(slot.client.set_download_limit(Some(bytes_per_hour).filter(|bytes| *bytes < u64::MAX))?)
+    })
+}
+
 /// Says whether the player pays for each byte. If so, the node holds nothing for others, and leads a group only if
 /// nobody else can. It may be called as soon as the node is created.
 #[unsafe(no_mangle)]

@@ -94,6 +94,7 @@ static void ration(uint64_t node) {
     uint64_t id, sent = 0, received = 0;
     CHECK(amphora_set_upload_budget(node, 60) == AMPHORA_BAD_REQUEST);
     OK(amphora_set_upload_budget(node, 60000));
+    OK(amphora_set_download_limit(node, 50000000));
     OK(amphora_set_metered(node, 1));
     OK(amphora_watch_at_rate(node, &(AmphoraQuery){.prefix = text("/c/rationed")}, 2, &id));
     await(node, AMPHORA_EVENT_SYNCED, id);

@@ -79,6 +79,7 @@ async fn fill(keeper: &Node, mut reader: Reader<'_>) -> Result<()> {
             record: Some(record.to_wire()),
             keep_until: WorldTime::end(entry.keep_until).0,
             sync: true,
+            repair: true,
             ..Default::default()
         };
         peer.ask(peer.id(), Lane::Bulk, wire::Request { shards, op: Some(wire::request::Op::Put(put)) }).await.map(drop)

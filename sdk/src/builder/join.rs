@@ -181,6 +181,7 @@ impl NodeBuilder {
                 return Err(Error::BadRequest("a keeper has no position".into()));
             }
             Role::Keeper if session.endpoint.uplink().is_metered() => return Err(crate::uplink::metered_keeper()),
+            Role::Keeper if self.download_limit.is_some() => return Err(crate::uplink::limited_keeper()),
             Role::Keeper => Part::Keeper,
             Role::Operator | Role::Directory => Part::Observer,
             Role::Player | Role::Studio => Part::Player(bounds.check(self.position.unwrap_or(bounds.centre()))?),
@@ -231,7 +232,8 @@ impl NodeBuilder {
         let space = match (store.is_on_disk(), part) {
             (true, Part::Keeper) => u64::MAX / 2,
             (true, _) => 8 << 30,
-            (false, _) => 1 << 30,
+            (false, Part::Keeper) => 1 << 30,
+            (false, _) => 128 << 20,
         };
         let cache_bytes = self.cache.unwrap_or(if folder.is_some() { 256 << 20 } else { 16 << 20 });
         Ok(PeerConfig {
@@ -239,6 +241,7 @@ impl NodeBuilder {
             part,
             store,
             space: self.space.unwrap_or(space),
+
             cache_file: folder.map(|folder| folder.file(CACHE)),
             cache_bytes,
         })

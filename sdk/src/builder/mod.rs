@@ -14,6 +14,8 @@ pub(crate) use join::{check_advertised, interface_for, socket};
 
 use crate::Node;
 
+const DOWNLOAD_LIMIT: u64 = 2 << 30;
+
 /// Where a node keeps the copies that it holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -54,8 +56,9 @@ pub struct NodeBuilder {
     space: Option<u64>,
     cache: Option<u64>,
     upload_budget: Option<u64>,
+    download_limit: Option<u64>,
     metered: bool,
-    /// One that the node shares, or that its owner keeps a hold of. It has had the two settings above.
+    /// One that the node shares, or that its owner keeps a hold of. It has had the three settings above.
     pub(crate) uplink: Option<Uplink>,
     timeout: Duration,
     conditioner: Option<Conditioner>,
@@ -90,6 +93,7 @@ impl NodeBuilder {
             space: None,
             cache: None,
             upload_budget: None,
+            download_limit: None,
             metered: false,
             uplink: None,
             timeout: Duration::from_secs(10),
@@ -152,8 +156,8 @@ impl NodeBuilder {
         self
     }
 
-    /// The bytes that the node offers for other players' objects. More wins it more of its group's
-    /// buckets. The default is 1 GiB in memory, 8 GiB on disk, and no limit for a keeper on disk.
+    /// The bytes that the node offers for other players' objects. It holds as much of the world as fits, and leaves
+    /// the rest to others. The default is 128 MiB in memory and 8 GiB on disk; for a keeper, 1 GiB in memory and no limit on disk.
     pub fn space(mut self, bytes: u64) -> Self {
         self.space = Some(bytes);
         self
@@ -172,6 +176,15 @@ impl NodeBuilder {
         self
     }
 
+    /// The most that the node downloads in any hour for others' sake; `u64::MAX` for no limit. The default is 2 GiB, and a keeper has none.
+    ///
+    /// At three quarters of it the node stops filling in its share of the world. At all of it, the node holds nothing until there is room again,
+    /// unless the world has no keeper to take its place. Its own calls and watches never count.
+    pub fn download_limit(mut self, bytes_per_hour: u64) -> Self {
+        self.download_limit = Some(bytes_per_hour);
+        self
+    }
+
     /// For a connection that is paid for by the byte. The node holds nothing, fetches nothing for others,
     /// and leads a group only if nobody else can. Its own calls and watches work as ever.
     pub fn metered(mut self, metered: bool) -> Self {
@@ -186,6 +199,7 @@ impl NodeBuilder {
         }
         let uplink = Uplink::default();
         uplink.set_metered(self.metered);
+        uplink.set_download_limit(self.download_limit.or(Some(DOWNLOAD_LIMIT)));
         uplink.set_budget(self.upload_budget).map(|()| uplink)
     }
 

@@ -157,6 +157,15 @@ impl Client {
         self.uplink.iter().try_for_each(|uplink| uplink.set_budget(bytes_per_second))
     }
 
+    /// As [`Node::set_download_limit`], and it holds from now even if the join has yet to finish.
+    pub fn set_download_limit(&self, bytes_per_hour: Option<u64>) -> Result<()> {
+        match self.shared.node() {
+            Some(node) => node.set_download_limit(bytes_per_hour)?,
+            None => self.uplink.iter().for_each(|uplink| uplink.set_download_limit(bytes_per_hour)),
+        }
+        Ok(())
+    }
+
     /// As [`Node::set_metered`], and it holds from now even if the join has yet to finish.
     pub fn set_metered(&self, metered: bool) -> Result<()> {
         match self.shared.node() {

@@ -67,7 +67,12 @@ impl Cluster {
     async fn copies(&self) -> Result<Copies, String> {
         let mut copies = Copies::new();
         for node in self.holders() {
-            for holding in node.peer().holdings().await.map_err(|error| error.to_string())? {
+            let holdings = node.peer().holdings().await.map_err(|error| error.to_string())?;
+            // What it only stands in for is on its way to the keeper.
+            for holding in holdings
+                .into_iter()
+                .filter(|held| held.shard.space.group().is_some() || !node.peer().lacks_room_in(held.shard))
+            {
                 copies.entry((holding.shard, holding.name.clone())).or_default().push((node.clone(), holding));
             }
         }
@@ -88,18 +93,22 @@ impl Cluster {
             .collect())
     }
 
-    /// Each object is held by all its holders and no other node, at one version in every tier.
+    /// Each object is held by all its holders that have room, and by no other node, at one version in every tier.
     pub async fn check_copies(&self) -> Result<(), String> {
         let (copies, nodes) = (self.copies().await?, self.holders());
         let statuses: Vec<_> = nodes.iter().map(Node::status).filter(|status| !status.metered).collect();
         let tier = |shard: Shard| {
             statuses.iter().filter(|status| shard.space.group().is_none_or(|group| status.group == Some(group))).count()
         };
+        let lacks_room =
+            |id, shard| nodes.iter().any(|node| node.peer().id() == id && node.peer().lacks_room_in(shard));
         for ((shard, name), held) in &copies {
             let (node, first) = &held[0];
             let actual: BTreeSet<NodeId> = held.iter().map(|(node, _)| node.peer().id()).collect();
             let expected: BTreeSet<NodeId> = node.peer().holders(*shard).into_iter().collect();
-            ensure(actual == expected && actual.len() == tier(*shard).min(node.settings().replicas), || {
+            let is_in_place =
+                expected.is_superset(&actual) && expected.difference(&actual).all(|id| lacks_room(*id, *shard));
+            ensure(is_in_place && expected.len() == tier(*shard).min(node.settings().replicas), || {
                 format!("{name} in {:?} is on {actual:?}, and belongs on {expected:?}", shard.space)
             })?;
             ensure(held.iter().all(|(_, other)| other.version == first.version), || {
@@ -112,7 +121,12 @@ impl Cluster {
             let owed = |place: &&Shard| first.live && (place.space == Space::Names || first.position.is_some());
             for place in first.places.iter().filter(owed).filter(|place| tier(**place) > 0) {
                 let there = copies.get(&(*place, name.clone())).map(|held| held[0].1.version);
-                ensure(there == Some(first.version), || {
+                // The super-peer fills its group only until most holders of some bucket have no room.
+                let members = nodes
+                    .iter()
+                    .filter(|node| place.space.group().is_some_and(|group| node.status().group == Some(group)));
+                let is_left_out = there.is_none() && members.into_iter().any(|node| node.peer().lacks_room_in(*place));
+                ensure(there == Some(first.version) || is_left_out, || {
                     format!(
                         "{name} is at {} in {:?}, and at {there:?} in {:?}",
                         first.version, shard.space, place.space

@@ -104,3 +104,17 @@ async fn a_guarded_write_that_no_holder_has_room_for_leaves_nothing_stale() {
     ada.put("/guarded/mine", new.clone()).await.unwrap();
     until("fast reads give it", async || read(&bob, "/guarded/mine", ReadMode::Fast).await.unwrap() == new).await;
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_value_of_many_segments_is_freed_a_few_at_a_time_until_all_its_quota_is_back() {
+    let cluster = start(layout("stored_bytes = 9000000"), 1).await;
+    let ada = node(&cluster, 0);
+    ada.put("/guarded/save", noise(8_000_000)).await.unwrap();
+    ada.delete("/guarded/save").await.unwrap();
+    for turn in 0..35 {
+        let fill = || {
+            (0..15).fold(ada.transaction(), |all, n| all.put(format!("/guarded/{turn}/{n}"), vec![0; 16_000])).commit()
+        };
+        until("there is room", async || fill().await.is_ok()).await;
+    }
+}

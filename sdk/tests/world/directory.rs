@@ -182,3 +182,26 @@ async fn every_commit_counts_once_when_distant_leaders_are_cut_off_with_entries_
     };
     tokio::join!(futures::future::join_all((0..writers).map(write)), depose);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn refusals_leave_the_directory_small_and_its_file_shrinks_when_objects_go() {
+    let cluster = start(layout(""), 1).await;
+    let (ada, folder) = (node(&cluster, 0), cluster.folder_of(amphora::testing::Machine::Member(0)));
+    let size = || std::fs::metadata(folder.join("directory.sqlite")).unwrap().len();
+    let uris = |turn| (0..16).map(move |write| format!("/guarded/{turn}/{write}"));
+    let value = noise(16_000);
+    let fill = |turn| uris(turn).fold(ada.transaction(), |all, uri| all.put(uri, value.clone()).if_absent()).commit();
+    fill(0).await.unwrap();
+    for _ in 0..80 {
+        assert!(matches!(fill(0).await, Err(amphora::Error::Conflict { .. })));
+    }
+    until("the log is cut", async || size() < 8_000_000).await;
+    for turn in 1..80 {
+        fill(turn).await.unwrap();
+    }
+    assert!(size() > 16_000_000);
+    for turn in 0..80 {
+        uris(turn).fold(ada.transaction(), |all, uri| all.delete(uri)).commit().await.unwrap();
+    }
+    until("the file has shrunk", async || size() < 8_000_000).await;
+}

@@ -145,6 +145,7 @@ namespace Amphora
         [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_watch(ulong node, ref Query query, out ulong id);
         [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_watch_at_rate(ulong node, ref Query query, double rate, out ulong id);
         [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_set_upload_budget(ulong node, ulong bytesPerSecond);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_set_download_limit(ulong node, ulong bytesPerHour);
         [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_set_metered(ulong node, uint metered);
         [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_traffic(ulong node, out ulong sent, out ulong received);
         [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_unwatch(ulong node, ulong watch);

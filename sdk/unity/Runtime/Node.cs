@@ -25,6 +25,7 @@ namespace Amphora
             {
                 SetMetered(options.Metered);
                 SetUploadBudget(options.UploadBudget);
+                if (options.DownloadLimit.HasValue) SetDownloadLimit(options.DownloadLimit);
             }
             catch (AmphoraException)
             {
@@ -62,6 +63,9 @@ namespace Amphora
         public void SetUploadBudget(ulong? bytesPerSecond) =>
             // The library takes 0 for none, so a 0 that is given must stay an error.
             Native.Check(Native.amphora_set_upload_budget(handle, bytesPerSecond.HasValue ? Math.Max(bytesPerSecond.Value, 1) : 0));
+
+        /// <summary>Caps the bytes that the node downloads in an hour for others' sake. Null lifts the cap.</summary>
+        public void SetDownloadLimit(ulong? bytesPerHour) => Native.Check(Native.amphora_set_download_limit(handle, bytesPerHour ?? ulong.MaxValue));
 
         /// <summary>Says whether the player pays for each byte, so that the node should hold nothing for others.</summary>
         public void SetMetered(bool metered) => Native.Check(Native.amphora_set_metered(handle, metered ? 1u : 0u));

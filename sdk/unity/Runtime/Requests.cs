@@ -32,6 +32,8 @@ namespace Amphora
         public TimeSpan? Timeout;
         /// <summary>The most bytes that the node sends in a second; at least 10,000.</summary>
         public ulong? UploadBudget;
+        /// <summary>The most bytes that the node downloads in an hour for others' sake. Null is the default, 2 GiB.</summary>
+        public ulong? DownloadLimit;
         /// <summary>Whether the player pays for each byte, so that the node should hold nothing for others.</summary>
         public bool Metered;
 

@@ -22,6 +22,9 @@ use crate::{Options, Run, faults, oracle};
 use guarded::Guarded;
 
 const MEMBERS: usize = 3;
+const REPLICAS: usize = 6;
+/// A fraction of a holder's share of what is written.
+const SMALL_SPACE: std::ops::Range<u64> = 20_000..150_000;
 const CLIENTS: u64 = 24;
 const PATIENCE: Duration = Duration::from_secs(3);
 const LAST_WORD: &str = "/last-word";
@@ -187,13 +190,19 @@ pub(super) async fn run(options: &Options) -> Result<Run> {
     })
     .await?;
     let mut random = SmallRng::seed_from_u64(options.seed);
-    cluster.join_all((0..players).map(|_| anywhere(&mut random))).await?;
+    // Without a keeper, enough must have room to hold everything.
+    let small = if keeper { players / 2 } else { (players / 3).min(players.saturating_sub(REPLICAS)) };
+    cluster.join_all((small..players).map(|_| anywhere(&mut random))).await?;
+    for _ in 0..small {
+        let (at, space) = (anywhere(&mut random), random.random_range(SMALL_SPACE));
+        cluster.join_with(|builder| builder.at(at.x, at.y).space(space)).await?;
+    }
     let guarded = Guarded::create(&cluster.live()[0].1).await?;
     let restores = Restores::prepare(&cluster, MEMBERS).await?;
     cluster.settle(faults::HEALING).await.map_err(anyhow::Error::msg)?;
 
     let recorder = Recorder::new(format!(
-        "{players} players and {MEMBERS} directory members, {} keepers",
+        "{players} players, {small} of them short of space, and {MEMBERS} directory members, {} keepers",
         if keeper { "with" } else { "without" }
     ));
     let chaos = Chaos {

@@ -1,9 +1,11 @@
 //! `scale`: more nodes, more objects, more load than a node can serve, and less CPU than a world needs.
 
+mod directory;
 mod nodes;
 mod objects;
 mod overload;
 mod starvation;
+mod world;
 
 use anyhow::Result;
 
@@ -23,6 +25,12 @@ pub(super) async fn run(options: &Options) -> Result<Vec<Run>> {
     }
     if options.includes("starvation") {
         runs.push(starvation::run(options).await?);
+    }
+    if options.includes("world") {
+        runs.push(Box::pin(world::run(options)).await?);
+    }
+    if options.includes("directory") {
+        runs.push(Box::pin(directory::run()).await?);
     }
     Ok(runs)
 }

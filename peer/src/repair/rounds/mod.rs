@@ -1,5 +1,6 @@
 //! With whom to sync, and what follows: a shard is caught up, or a stray one can be dropped.
 
+mod attendance;
 mod planning;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
@@ -7,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use amphora_proto::{Ledger, NodeId, Result, Shard, Space, Zone};
+use amphora_proto::{Ledger, NodeId, Result, Shard, Space, WorldTime, Zone};
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use tokio::time::{Instant, sleep, sleep_until};
@@ -47,23 +48,47 @@ struct Rounds {
     /// The shards that this node holds, with their holders, and the rest of the overlay's zones.
     duties: Vec<(Shard, Vec<NodeId>)>,
     other_zones: Vec<Zone>,
+    /// The zones in which it only stands in, and when it next leaves their copies to a keeper.
+    stand_ins: Vec<Zone>,
+    relieved: Instant,
+    /// When the annals were last written, and the node's pauses by then.
+    attended: Option<(Instant, u64)>,
+    /// Whether its standing has changed since.
+    has_news: bool,
     progress: HashMap<(Shard, bool), Progress>,
     era: u64,
     busy: HashSet<Track>,
-    /// When each node was last synced with in full.
+    /// When each node last had its turn, and when the last one began that settled all their names.
     last_turn: HashMap<NodeId, Instant>,
+    in_step: HashMap<NodeId, WorldTime>,
     /// When a track may next be tried, and after what pause.
     backoff: HashMap<Track, (Instant, Duration)>,
 }
 
-/// A node, and whether the shards are derived ones. A track has one sync at a time.
-///
-/// Derived copies are checked against the overlay's names, so a sync of those must never wait for them.
-pub(super) type Track = (NodeId, bool);
+/// A node, and what is synced with it. A track has one sync at a time.
+pub(super) type Track = (NodeId, Matter);
 pub(super) type Plan = BTreeMap<Track, Vec<(Shard, Aim)>>;
 
+/// What must not wait for another sync with the same node.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(super) enum Matter {
+    /// Derived copies are checked against the overlay's names, so a sync of those must never wait for them.
+    Names,
+    Derived,
+    /// Catching up on the tiles of a large world takes long.
+    Tiles,
+    /// So does catching up on its names, and room must be made meanwhile.
+    Relief,
+}
+
 pub(super) fn add(plan: &mut Plan, node: NodeId, shard: Shard, aim: Aim) {
-    plan.entry((node, shard.space.is_derived())).or_default().push((shard, aim));
+    let matter = match shard.space {
+        _ if aim == Aim::Relieve => Matter::Relief,
+        Space::Tiles if aim.is_catching_up() => Matter::Tiles,
+        Space::Tiles | Space::Group(_) => Matter::Derived,
+        Space::Names | Space::Segments => Matter::Names,
+    };
+    plan.entry((node, matter)).or_default().push((shard, aim));
 }
 
 pub(super) async fn run(peer: Arc<Peer>) {
@@ -75,6 +100,11 @@ pub(super) async fn run(peer: Arc<Peer>) {
         ledger: None,
         duties: Vec::new(),
         other_zones: Vec::new(),
+        stand_ins: Vec::new(),
+        relieved: Instant::now(),
+        attended: None,
+        has_news: false,
+        in_step: HashMap::new(),
         progress: HashMap::new(),
         era: 0,
         busy: HashSet::new(),
@@ -84,8 +114,13 @@ pub(super) async fn run(peer: Arc<Peer>) {
     let (mut syncing, mut next_turn) = (FuturesUnordered::new(), Instant::now() + TURN);
     loop {
         rounds.survey();
+        rounds.attend().await;
         let mut plan = Plan::new();
+        rounds.plan_relief(&mut plan);
         let (behind, strays) = (rounds.plan_catching_up(&mut plan), rounds.plan_handing_over(&mut plan).await);
+        if rounds.has_news {
+            rounds.attend().await;
+        }
         peer.repairs.caught_up.send_if_modified(|caught_up| std::mem::replace(caught_up, !behind) == behind);
         if Instant::now() >= next_turn {
             let earned = (TURN_PER_STUB * peer.repairs.compared.swap(0, Ordering::Relaxed)).min(LONGEST_TURN);
@@ -99,7 +134,7 @@ pub(super) async fn run(peer: Arc<Peer>) {
             if !rounds.take(track) {
                 continue;
             }
-            let (peer, era) = (peer.clone(), rounds.era);
+            let (peer, began) = (peer.clone(), (rounds.era, peer.session.now()));
             let before: Vec<_> = aims.iter().map(|(shard, _)| peer.shelf.summary(*shard)).collect();
             let (done, result) = tokio::sync::oneshot::channel();
             // A task of its own, so that it runs on while this loop plans.
@@ -107,11 +142,11 @@ pub(super) async fn run(peer: Arc<Peer>) {
                 let (peer, aims) = (peer.clone(), aims.clone());
                 async move { _ = done.send(peer.sync(node, &aims).await) }
             });
-            syncing.push(async move { (track, aims, before, era, result.await) });
+            syncing.push(async move { (track, aims, before, began, result.await) });
         }
         let wake = next_turn.min(Instant::now() + if behind || strays { RETRY + peer.lag().get() } else { TURN });
         tokio::select! {
-            Some((track, aims, before, era, Ok(result))) = syncing.next() => rounds.record(track, &aims, &before, era, result),
+            Some((track, aims, before, began, Ok(result))) = syncing.next() => rounds.record(track, &aims, &before, began, result),
             _ = neighbours.changed() => sleep(SETTLE).await,
             _ = ledgers.changed() => {}
             _ = worlds.changed() => {}
@@ -124,7 +159,7 @@ pub(super) async fn run(peer: Arc<Peer>) {
 impl Rounds {
     /// Marks a track as busy, if a sync may start on it now.
     fn take(&mut self, track: Track) -> bool {
-        self.busy.iter().filter(|(_, derived)| *derived == track.1).count() < self.peer.lag().share(AT_ONCE)
+        self.busy.iter().filter(|(_, kind)| *kind == track.1).count() < self.peer.lag().share(AT_ONCE)
             && self.backoff.get(&track).is_none_or(|(until, _)| *until <= Instant::now())
             && self.busy.insert(track)
     }
@@ -147,6 +182,12 @@ impl Rounds {
         self.peer
             .detector
             .watch(players.filter(|_| self.peer.part != Part::Keeper).collect::<HashSet<_>>().into_iter().collect());
+        let (stand_ins, held): (Vec<_>, Vec<_>) = held.iter().partition(|(zone, _)| overlay.stands_in(own, zone.value));
+        self.stand_ins = stand_ins.into_iter().map(|(zone, _)| *zone).collect();
+        self.stand_ins
+            .iter()
+            .for_each(|zone| self.peer.annals.lock().give_up(Shard { space: Space::Names, zone: *zone }));
+        self.has_news = true;
         self.duties = held
             .iter()
             .flat_map(|(zone, holders)| Space::OVERLAY.map(|space| (Shard { space, zone: *zone }, holders.clone())))
@@ -168,6 +209,7 @@ impl Rounds {
         self.progress.retain(|(shard, stray), _| duties.contains(shard) != *stray);
         let fellows: HashSet<_> = self.duties.iter().flat_map(|(_, holders)| holders).collect();
         self.last_turn.retain(|node, _| fellows.contains(node));
+        self.in_step.retain(|node, _| fellows.contains(node));
         // The pauses were earned over other duties.
         self.backoff.clear();
         (self.overlay, self.ledger) = (overlay, ledger);
@@ -178,7 +220,7 @@ impl Rounds {
         track: Track,
         aims: &[(Shard, Aim)],
         before: &[Summary],
-        era: u64,
+        (era, began): (u64, WorldTime),
         result: Result<Vec<Option<bool>>>,
     ) {
         self.busy.remove(&track);
@@ -187,9 +229,19 @@ impl Rounds {
             tracing::debug!("cannot sync with {node}: {error}");
             aims.iter().filter_map(|(shard, _)| shard.space.group()).for_each(|group| self.peer.refetch_ledger(group));
         }
-        for (((shard, aim), before), ready) in
-            aims.iter().zip(before).zip(result.unwrap_or_default()).filter(|_| era == self.era)
+        let results = result.ok().filter(|_| era == self.era).unwrap_or_default();
+        let mut turn = aims
+            .iter()
+            .zip(&results)
+            .filter(|((shard, aim), _)| shard.space == Space::Names && *aim == Aim::Turn)
+            .peekable();
+        // A holder is sent nothing until it has caught up, and a keeper must not miss a deletion.
+        if turn.peek().is_some()
+            && turn.all(|(_, ready)| ready.is_some_and(|ready| ready || !self.overlay.is_keeper(node)))
         {
+            self.in_step.insert(node, began);
+        }
+        for (((shard, aim), before), ready) in aims.iter().zip(before).zip(results) {
             let Some(ready) = ready else {
                 again = true;
                 continue;
@@ -197,7 +249,7 @@ impl Rounds {
             let stray = *aim == Aim::Stray;
             let served = self.progress.iter_mut().filter(|(key, progress)| match stray {
                 true => **key == (*shard, true) && progress.held == *before,
-                false => !key.1 && shard.contains(key.0),
+                false => aim.is_catching_up() && !key.1 && shard.contains(key.0),
             });
             for (_, progress) in served {
                 progress.synced.insert(node, ready);

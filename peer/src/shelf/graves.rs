@@ -1,0 +1,71 @@
+//! Forgetting markers that would otherwise stay for long, or for ever.
+
+use amphora_proto::{Name, Result, Shard, Space, WorldTime, Zone};
+use bytes::Bytes;
+
+use super::{COLLECTED, Shelf, buried, cursor, keys};
+
+/// A walk along the calendar of markers: of the overlay's names, or of the copies that derive from them.
+pub(crate) struct Gravedigger {
+    derived: bool,
+    /// Past the markers that had to stay, so that no round looks at more than a page.
+    after: Option<Vec<u8>>,
+}
+
+impl Gravedigger {
+    pub(crate) fn new(derived: bool) -> Self {
+        Self { derived, after: None }
+    }
+
+    /// Forgets a page of the markers up to `latest` that are within their slot's `horizon`. Returns whether to go on at once.
+    pub(crate) fn dig(&mut self, shelf: &Shelf, latest: WorldTime, horizon: impl Fn(u16) -> WorldTime) -> Result<bool> {
+        let first = vec![keys::GRAVE, self.derived.into()];
+        let (end, mut due) = ([&first[..], &latest.0.to_be_bytes()].concat(), Vec::new());
+        shelf.scan(&self.after.take().unwrap_or(first), &end, |key, _| {
+            due.push(key.to_vec());
+            due.len() < COLLECTED
+        })?;
+        self.after = due.last().filter(|_| due.len() >= COLLECTED).cloned();
+        if due.is_empty() {
+            return Ok(false);
+        }
+        shelf.change(false, |batch| {
+            let mut stayed = 0;
+            for key in due {
+                let (time, name) =
+                    (WorldTime(keys::number(&key, 2)), Bytes::copy_from_slice(key.get(18..).unwrap_or_default()));
+                let Some((space, name)) = Space::from_number(keys::number(&key, 10)).zip(Name::from_key(name).ok())
+                else {
+                    batch.remove_row(key);
+                    continue;
+                };
+                match batch.get(space, &name)?.filter(|entry| buried(&entry.stub()) == Some(time)) {
+                    Some(marker) if time <= horizon(marker.slot) => batch.set(space, &name, None)?,
+                    Some(_) => stayed += 1,
+                    None => batch.remove_row(key),
+                }
+            }
+            Ok(self.after.is_some() && stayed < COLLECTED / 2)
+        })?
+    }
+}
+
+impl Shelf {
+    /// Whether the calendar has every marker. An earlier release kept none.
+    pub(crate) fn has_listed_graves(&self) -> Result<bool> {
+        Ok(!self.on_disk || self.store(|store| store.get(&[keys::GRAVES_LISTED]))?.is_some())
+    }
+
+    pub(crate) fn set_listed_graves(&self) -> Result<()> {
+        self.store(|store| store.write(&[(vec![keys::GRAVES_LISTED], Some(Bytes::new()))], false))
+    }
+
+    /// Enters the markers of a page of a space in the calendar. Returns the cursor of the next.
+    pub(crate) fn list_graves(&self, space: Space, after: &[u8]) -> Result<Option<Bytes>> {
+        let stubs = self.stubs(Shard { space, zone: Zone::ALL }, after, COLLECTED)?;
+        let keys = stubs.iter().filter_map(|stub| Some(keys::grave(buried(stub)?, space, &stub.name)));
+        let rows: Vec<_> = keys.map(|key| (key, Some(Bytes::new()))).collect();
+        self.store(|store| store.write(&rows, false))?;
+        Ok(stubs.last().filter(|_| stubs.len() >= COLLECTED).map(cursor))
+    }
+}

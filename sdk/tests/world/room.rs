@@ -1,0 +1,158 @@
+//! Worlds that are larger than their players: space, quotas and download limits.
+
+use amphora::{Area, Error, NodeBuilder};
+use futures::{StreamExt, stream};
+
+use crate::*;
+
+const SPOT: Position = Position::new(500.0, 500.0);
+const OBJECTS: usize = 300;
+const SPACE: u64 = 200_000;
+
+fn uri(object: usize) -> String {
+    format!("/thing/{object}")
+}
+
+fn value(object: usize) -> Bytes {
+    vec![object as u8; 4000].into()
+}
+
+/// Objects of 4 kB on a line through the players' spot.
+async fn build(node: &Node, objects: std::ops::Range<usize>) {
+    let put = async |object| {
+        _ = node.put(uri(object), value(object)).at(500.0, (500 + object) as f64 % 1000.0).safe().await.unwrap()
+    };
+    stream::iter(objects).for_each_concurrent(4, put).await;
+}
+
+async fn reads_all(node: &Node, objects: usize) {
+    let check = async |object| {
+        assert!(read(node, &uri(object), ReadMode::Safe).await == Some(value(object)), "{}", uri(object))
+    };
+    stream::iter(0..objects).for_each_concurrent(8, check).await;
+    assert_eq!(read(node, "/absent", ReadMode::Safe).await, None);
+    assert_eq!(node.list("/thing").limit(1000).await.unwrap().objects.len(), objects);
+}
+
+async fn join(cluster: &Cluster, count: usize, options: impl Fn(NodeBuilder) -> NodeBuilder) -> Vec<Node> {
+    let mut nodes = Vec::new();
+    for _ in 0..count {
+        nodes.push(node(cluster, cluster.join_with(|builder| options(builder.at(SPOT.x, SPOT.y))).await.unwrap()));
+    }
+    nodes
+}
+
+/// A world that only its keeper has.
+async fn large_world() -> Cluster {
+    let cluster = Cluster::start(Layout { keeper: true, ..layout("") }).await.unwrap();
+    build(&cluster.keepers()[0], 0..OBJECTS).await;
+    cluster
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn players_with_little_room_play_at_once_and_keep_what_is_nearest() {
+    let cluster = large_world().await;
+    let players = join(&cluster, 5, |builder| builder.space(SPACE)).await;
+    reads_all(&players[4], OBJECTS).await;
+    settle(&cluster).await;
+    let held = peer(&players[1]).holdings().await.unwrap();
+    assert!(held.iter().any(|held| held.shard.space == amphora::testing::proto::Space::Names));
+
+    build(&players[0], OBJECTS..2 * OBJECTS).await;
+    players[1].put("/map", noise(600_000)).safe().await.unwrap();
+    assert!(read(&players[2], "/map", ReadMode::Fast).await == Some(noise(600_000)));
+    reads_all(&players[3], 2 * OBJECTS).await;
+    settle(&cluster).await;
+    assert!(players.iter().all(|player| (1..=SPACE).contains(&player.stats().stored_bytes)));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn while_the_keeper_is_away_nothing_that_it_alone_has_is_taken_for_absent_and_it_gets_what_was_written() {
+    let cluster = large_world().await;
+    let players = join(&cluster, 4, |builder| builder.space(SPACE)).await;
+    settle(&cluster).await;
+    cluster.kill_member(0).await;
+    players[0].put("/meanwhile", "x").safe().await.unwrap();
+    let try_read =
+        async |object: usize| match players[object % 4].get(uri(object)).safe().timeout(Duration::from_secs(2)).await {
+            Ok(found) => assert!(
+                found.is_some_and(|found| found.value() == value(object)),
+                "{} is taken for absent",
+                uri(object)
+            ),
+            Err(error) => assert!(matches!(error, Error::Unavailable(_)), "{error}"),
+        };
+    stream::iter(0..40).for_each_concurrent(20, try_read).await;
+    cluster.restart_member(0).await.unwrap();
+    settle(&cluster).await;
+    all_read(&cluster, "/meanwhile", Some("x")).await;
+    reads_all(&players[1], OBJECTS).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn without_a_keeper_full_holders_yield_their_seats_to_those_with_room() {
+    let cluster = start(layout("replicas = 3"), 3).await;
+    let small = join(&cluster, 4, |builder| builder.space(SPACE / 4)).await;
+    settle(&cluster).await;
+    build(&small[0], 0..OBJECTS).await;
+    small[1].put("/map", noise(600_000)).safe().await.unwrap();
+    settle(&cluster).await;
+    reads_all(&small[2], OBJECTS).await;
+    assert!(small.iter().all(|player| player.stats().stored_bytes <= SPACE / 4));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_watcher_hears_of_the_deletion_of_what_its_group_has_no_copy_of() {
+    let cluster = large_world().await;
+    let players = join(&cluster, 2, |builder| builder.space(1000)).await;
+    cluster.skip(Duration::from_secs(60));
+    settle(&cluster).await;
+    let mut watch = players[0].watch_area(Area::around(500.0, 600.0, 0.5)).await.unwrap();
+    assert!(matches!(watch.next().await, Some(amphora::Change::Put { .. })) && watch.next().await.is_some());
+    players[1].delete(uri(100)).safe().await.unwrap();
+    assert!(matches!(tokio::time::timeout(PATIENCE, watch.next()).await, Ok(Some(amphora::Change::Remove { .. }))));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_player_at_its_quota_keeps_no_holder_from_catching_up() {
+    let cluster = start(layout("stored_bytes = 100000\nreplicas = 2"), 6).await;
+    let (hog, mut stored) = (node(&cluster, 0), Vec::new());
+    for object in 0..OBJECTS / 3 {
+        stored.extend(hog.put(uri(object), value(object)).safe().await.map(|_| object));
+    }
+    assert!((1..OBJECTS / 3).contains(&stored.len()));
+    for player in 0..4 {
+        cluster.leave(player).await;
+        settle(&cluster).await;
+    }
+    for object in stored {
+        assert!(read(&node(&cluster, 5), &uri(object), ReadMode::Safe).await == Some(value(object)));
+    }
+    node(&cluster, 5).put("/honest", "x").safe().await.unwrap();
+    assert_eq!(read(&node(&cluster, 4), "/absent", ReadMode::Safe).await, None);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_player_downloads_for_others_only_up_to_its_limit_and_plays_on() {
+    const LIMIT: u64 = 600_000;
+    let cluster = large_world().await;
+    let ada = join(&cluster, 1, |builder| builder.download_limit(LIMIT)).await.remove(0);
+    until("it has filled in what it may", async || ada.stats().downloaded_for_others >= LIMIT / 4 * 3).await;
+    let (keeper, mut objects) = (cluster.keepers().remove(0), OBJECTS);
+    until("it rests", async || {
+        objects += 1;
+        build(&keeper, objects - 1..objects).await;
+        keeper.stats().neighbours == 1 && ada.map().await.unwrap().groups[0].players[0].metered
+    })
+    .await;
+    let spent = ada.stats().downloaded_for_others;
+    build(&keeper, objects..objects + 50).await;
+    reads_all(&ada, objects + 50).await;
+    // It still sees to it that the keeper has what it holds, which takes a line of the index for each.
+    assert!(ada.stats().downloaded_for_others < spent + 200 * objects as u64, "{:?} after {spent}", ada.stats());
+    assert!(ada.stats().overlay_copies < objects as u64);
+
+    ada.set_download_limit(None).unwrap();
+    until("it has everything", async || ada.stats().overlay_copies == objects as u64 + 50).await;
+    assert!(matches!(keeper.set_download_limit(Some(LIMIT)), Err(Error::BadRequest(_))));
+}
