@@ -48,7 +48,6 @@ pub struct PeerConfig {
     pub store: Arc<dyn Store>,
     /// The space that it offers, in bytes.
     pub space: u64,
-
     /// A file for the content store, which is otherwise in memory.
     pub cache_file: Option<std::path::PathBuf>,
     /// The size of the content store.

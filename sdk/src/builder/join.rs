@@ -241,7 +241,6 @@ impl NodeBuilder {
             part,
             store,
             space: self.space.unwrap_or(space),
-
             cache_file: folder.map(|folder| folder.file(CACHE)),
             cache_bytes,
         })

@@ -56,7 +56,6 @@ impl Rounds {
                 peer.readiness.lock().add(*shard);
                 self.progress.remove(&(*shard, false));
                 self.has_news |= !in_group;
-
                 continue;
             }
             if missing.is_empty() {
