@@ -1,12 +1,14 @@
 //! A machine's connection to the internet, which its nodes share with the game.
 //!
-//! `pacer` keeps the lanes that yield from filling the router's queue, `budget` caps everything at
+//! `pacer` keeps the lanes that yield from filling the router's queue, and `smoother` bursts of play. `budget` caps everything at
 //! what the player allows, and `flows` counts it. Each stream pays through a `toll`.
 
 mod budget;
 mod flows;
+mod gauge;
 mod pacer;
 mod path;
+mod smoother;
 mod toll;
 mod window;
 

@@ -9,7 +9,9 @@ use std::collections::{HashMap, HashSet};
 use std::time::{Duration, Instant};
 
 use super::budget::Budget;
+use super::gauge::Gauge;
 use super::path::{self, Path};
+use super::smoother::Smoother;
 use super::window::Window;
 use super::{PACKET, on_the_wire};
 
@@ -17,6 +19,10 @@ use super::{PACKET, on_the_wire};
 const TARGET: Duration = Duration::from_millis(12);
 /// Bytes a second, until more is known. It is below the slowest uplink that the game is expected to play on.
 const FIRST_RATE: f64 = 100_000.0;
+/// The rate stays within this of what the link is known to carry, which leaves room to find that it carries more.
+const HEADROOM: f64 = 1.15;
+/// A burst of play goes at this much of the link's rate, so that it does not ride on the background's queue for long.
+const BURST_SHARE: f64 = 0.9;
 /// A frame is what the link carries in this time, in whole packets.
 const FRAME: Duration = Duration::from_millis(4);
 const MOST_PACKETS: usize = 48;
@@ -31,6 +37,12 @@ const RECHECK: Duration = Duration::from_millis(2);
 /// Past this many, the paths that have long been idle are forgotten.
 const PATHS: usize = 1024;
 const IDLE: Duration = Duration::from_secs(60);
+
+/// The bytes of a frame, at this rate.
+fn frame(rate: f64) -> usize {
+    let packets = (rate * FRAME.as_secs_f64() / PACKET as f64).round() as usize;
+    packets.max(1) * PACKET
+}
 
 /// What a stream has to send.
 #[derive(Clone, Copy)]
@@ -61,6 +73,8 @@ pub(crate) struct Receipt {
 
 pub(super) struct Pacer {
     window: Window,
+    gauge: Gauge,
+    smoother: Smoother,
     paths: HashMap<u64, Path>,
     /// The paths that have bytes in flight, or had in this round.
     busy: HashSet<u64>,
@@ -73,12 +87,32 @@ pub(super) struct Pacer {
 impl Pacer {
     pub(super) fn new(now: Instant) -> Self {
         let window = Window::new(FIRST_RATE, TARGET, now);
-        Self { window, paths: HashMap::new(), busy: HashSet::new(), queued: None, drained: now }
+        Self {
+            window,
+            gauge: Gauge::default(),
+            smoother: Smoother::new(now),
+            paths: HashMap::new(),
+            busy: HashSet::new(),
+            queued: None,
+            drained: now,
+        }
     }
 
     /// What a path is known to carry, in bytes a second.
     pub(super) fn rate(&self, path: u64) -> f64 {
         self.window.rate().min(self.paths.get(&path).map_or(path::FIRST_RATE, |path| path.window.rate()))
+    }
+
+    /// How many of a play stream's bytes go next, and from when. What fits one packet never waits.
+    pub(super) fn smooth(&mut self, bytes: usize, now: Instant) -> Option<(usize, Instant)> {
+        // A slower rate says that others are using the link, and not how fast it is.
+        let rate = self.gauge.rate(now).filter(|rate| *rate >= FIRST_RATE)? * BURST_SHARE;
+        if bytes <= PACKET {
+            self.smoother.squeeze_in(on_the_wire(bytes), rate, now);
+            return None;
+        }
+        let bytes = bytes.min(frame(rate));
+        Some((bytes, self.smoother.slot(on_the_wire(bytes), rate, now)))
     }
 
     /// How many bytes may go now, or when to ask again. `turn` is the stream's, to be kept between calls.
@@ -99,10 +133,10 @@ impl Pacer {
         }
         let bytes = own.bytes.min(demand.bytes);
         if let Some(id) = demand.path {
-            let draining = self.draining(demand.world_time, now);
-            if draining.is_some() || !self.window.admits(self.load(now)) {
+            let held = self.draining(demand.world_time, now).max(self.smoother.bursting(now));
+            if held.is_some() || !self.window.admits(self.load(now)) {
                 // To the back of the queue, so that streams have their turns however fast they ask.
-                let at = self.window.slot(bytes, draining.unwrap_or(now)).max(now + RECHECK);
+                let at = self.window.slot(bytes, held.unwrap_or(now)).max(now + RECHECK);
                 *turn = Some(Turn { at, ..own });
                 return Err(at);
             }
@@ -121,8 +155,7 @@ impl Pacer {
         let mut turn = Turn { at: now, bytes: demand.bytes.min(MOST_PACKETS * PACKET) };
         turn.bytes = budget.as_ref().map_or(turn.bytes, |budget| turn.bytes.min(budget.portion()));
         if let Some(id) = demand.path {
-            let packets = (self.rate(id) * FRAME.as_secs_f64() / PACKET as f64).round() as usize;
-            turn.bytes = turn.bytes.min(packets.max(1) * PACKET);
+            turn.bytes = turn.bytes.min(frame(self.rate(id)));
             turn.at = self.slot_on(id, turn.bytes, demand, now)?;
         }
         Ok(Turn {
@@ -188,13 +221,27 @@ impl Pacer {
     pub(super) fn acknowledge(&mut self, id: u64, receipt: Receipt, now: Instant) {
         let Some(path) = self.paths.get_mut(&id) else { return };
         path.acknowledge(receipt, now);
+        self.gauge.note_arrival(receipt.bytes);
         // A round must outlast every path's, or a short one would judge a rate that a long one has yet to feel.
         let longest = self.busy_paths().map(Path::round_trip).max().unwrap_or_default();
         let Some(began) = self.window.finished_round(receipt.round_trip.max(longest), now) else { return };
         let Some(queue) = self.busy_paths().filter_map(|path| path.queue(began)).min() else { return };
+        self.measure(began, queue, longest, now);
         self.window.judge(queue, longest, now);
+        self.gauge.rate(now).into_iter().for_each(|link| self.window.cap(link * HEADROOM));
         self.queued = (queue > TARGET / 4).then_some(now).or(self.queued);
         self.busy.retain(|id| self.paths.get(id).is_some_and(|path| path.in_flight > 0));
+    }
+
+    /// Tells the gauge of a round that has ended.
+    fn measure(&mut self, began: Instant, queue: Duration, round_trip: Duration, now: Instant) {
+        let is_queued = queue > TARGET / 4;
+        // A queue on one path alone may be its receiver's.
+        if is_queued && self.busy_paths().filter_map(|path| path.queue(began)).count() > 1 {
+            self.gauge.note_full(now);
+        }
+        let was_busy = (is_queued || self.window.is_limited()) && now < began + 3 * (round_trip + TARGET);
+        self.gauge.end_round(was_busy.then(|| now - began), now);
     }
 
     pub(super) fn abandon(&mut self, id: u64, bytes: usize) {

@@ -1,4 +1,4 @@
-//! What one stream pays the uplink: its bytes are counted, and wait for the budget.
+//! What one stream pays the uplink: its bytes are counted, and wait for the budget or for their turn in a burst.
 
 use std::task::{Context, Poll};
 use std::time::Instant;
@@ -27,7 +27,7 @@ pub(crate) struct Toll {
     purpose: Option<Purpose>,
     /// Bytes that have been searched for the protocol's name.
     searched: usize,
-    /// Bytes that the budget has granted, and from when.
+    /// Bytes that have been granted, and from when.
     granted: Option<(usize, Instant)>,
     /// Until when the acknowledgements of what it has read are being paid for.
     hushed: Instant,
@@ -64,19 +64,24 @@ impl Toll {
             self.purpose = Purpose::named_in(&bytes[..bytes.len().min(OPENING)]);
         }
         let Some(purpose) = self.pays() else { return Poll::Ready(bytes.len()) };
-        let mut state = self.uplink.0.state.lock();
-        let Some(budget) = &mut state.budget else { return Poll::Ready(bytes.len()) };
+        self.granted = self.granted.or_else(|| self.grant(purpose, bytes.len()));
+        let Some((granted, from)) = self.granted else { return Poll::Ready(bytes.len()) };
         let now = Instant::now();
-        let (granted, from) = *self.granted.get_or_insert_with(|| {
-            let portion = bytes.len().min(budget.portion());
-            (portion, budget.reserve(on_the_wire(portion), yields(purpose), now).max(self.hushed))
-        });
-        drop(state);
         if from > now {
             self.alarm.set(from, cx);
             return Poll::Pending;
         }
         Poll::Ready(granted.min(bytes.len()))
+    }
+
+    /// How many bytes may go next and from when, if anything holds them back.
+    fn grant(&self, purpose: Purpose, bytes: usize) -> Option<(usize, Instant)> {
+        let (State { pacer, budget, .. }, now) = (&mut *self.uplink.0.state.lock(), Instant::now());
+        let portion = budget.as_ref().map_or(bytes, |budget| bytes.min(budget.portion()));
+        let smoothed = if purpose == Purpose::Play { pacer.smooth(portion, now) } else { None };
+        let Some(budget) = budget else { return smoothed };
+        let (portion, from) = smoothed.unwrap_or((portion, now));
+        Some((portion, budget.reserve(on_the_wire(portion), yields(purpose), now).max(self.hushed).max(from)))
     }
 
     pub(crate) fn sent(&mut self, count: usize) {

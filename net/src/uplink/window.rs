@@ -68,6 +68,15 @@ impl Window {
         self.next_slot = self.next_slot.max(now) + gap;
     }
 
+    /// Whether the rate has held anything back in this round.
+    pub(super) fn is_limited(&self) -> bool {
+        self.limited
+    }
+
+    pub(super) fn cap(&mut self, most: f64) {
+        self.rate = self.rate.min(most).max(SLOWEST);
+    }
+
     /// Lets the rate grow in this round, though it has held nothing back.
     pub(super) fn encourage(&mut self) {
         self.limited = true;
