@@ -1,6 +1,7 @@
 //! Whatever parses as a name, from a URI or a TLV, comes back the same through both.
 #![no_main]
 
+use amphora_proto::NameKey;
 use amphora_proto::Name;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {

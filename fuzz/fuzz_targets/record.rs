@@ -3,7 +3,7 @@
 
 use std::sync::{Arc, LazyLock};
 
-use amphora_proto::{Certificate, Draft, Keypair, Name, Role, Signer, Verifier, Version, World, WorldFile, WorldTime, wire};
+use amphora_proto::{Genesis, VersionParts, NameKey, Certificate, Draft, Keypair, Name, Role, Signer, Verifier, Version, World, WorldFile, WorldTime, wire};
 use prost::Message;
 
 const NOW: WorldTime = WorldTime(1_800_000_000_000_000);

@@ -3,7 +3,7 @@
 
 // Included by path, so that Raft and the network need not be built with coverage.
 #[allow(dead_code)]
-#[path = "../../directory/src/ticket.rs"]
+#[path = "../../directory/src/leader/ticket.rs"]
 mod ticket;
 
 use std::sync::LazyLock;

@@ -1,6 +1,7 @@
 //! The modes that Nomad's routes can set.
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 use amphora::{ReadMode, WriteMode};
 

@@ -78,7 +78,6 @@ impl Gateway {
     }
 
     /// Answers every request with 503 and `why`, until `ready` returns. For a node that is slow to come.
-    #[doc(hidden)]
     pub async fn unavailable_until<T>(&self, why: &'static str, ready: impl Future<Output = T>) -> T {
         let refuse = Router::new().fallback(async move || Problem::from(Error::Unavailable(why.into())));
         // Its connections must not outlast it, so none is kept alive.

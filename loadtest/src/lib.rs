@@ -7,7 +7,6 @@ mod options;
 mod oracle;
 mod outages;
 mod page;
-#[doc(hidden)]
 pub mod process;
 mod recorder;
 mod report;

@@ -163,7 +163,10 @@ impl Workload {
             (object, objects[object].begin(at))
         };
         let (own, others): (Vec<_>, Vec<_>) = live.iter().partition(|(other, _)| *other == player);
-        let others = others.iter().filter_map(|(other, node)| Some((*other, peer(node).position()?))).collect();
+        let others = others
+            .iter()
+            .filter_map(|(other, node)| Some((*other, peer(node).placement.whereabouts.position()?)))
+            .collect();
         let put = own[0].1.put(oracle::name(object), oracle::value(object, turn)).at(at.x, at.y).mode(mode);
         self.begun.lock().insert((object, turn), (Instant::now(), others));
         let written = put.await.map_err(|error| error.to_string())?;

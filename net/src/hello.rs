@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
-use amphora_proto::{Certificate, Contact, Error, NodeId, Result, World, wire};
+use amphora_proto::{Certificate, Contact, Error, NodeId, Refusals, Result, World, wire};
 use futures::future::poll_fn;
 use futures::{AsyncReadExt, AsyncWriteExt};
 use libp2p::core::muxing::StreamMuxerExt;

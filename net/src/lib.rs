@@ -33,7 +33,7 @@ mod uplink;
 pub use address::{is_loopback, resolve};
 pub use channel::{Channel, within};
 pub use clock::Clock;
-pub use conditioner::{Bandwidth, Conditioner, Traffic};
+pub use conditioner::{Bandwidth, Conditioner, Traffic, conditioner_in_memory};
 pub use directory::{DirectoryClient, LEADER_HINT};
 pub use endpoint::{Endpoint, EndpointConfig};
 pub use lag::Lag;

@@ -1,7 +1,8 @@
 //! The two clocks of a machine that go on while it sleeps, as timers and `Instant` do not.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicI64, AtomicU64};
 use std::time::{Duration, SystemTime};
 
 use amphora_proto::WorldTime;

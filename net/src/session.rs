@@ -116,6 +116,16 @@ impl Session {
         self.endpoint.id()
     }
 
+    /// The tasks that end with the node.
+    pub fn tasks(&self) -> &crate::Tasks {
+        self.endpoint.tasks()
+    }
+
+    /// How short of CPU the node is.
+    pub fn lag(&self) -> &crate::Lag {
+        self.endpoint.lag()
+    }
+
     /// World time.
     pub fn now(&self) -> WorldTime {
         self.endpoint.clock().now()

@@ -14,11 +14,9 @@ use libp2p::core::muxing::StreamMuxerBox;
 use libp2p::core::transport::timeout::TransportTimeout;
 use libp2p::core::transport::{Boxed, DialOpts, ListenerId, MemoryTransport, PortUse, TransportError, TransportEvent};
 use libp2p::core::upgrade::Version;
-
 use libp2p::identity::Keypair;
 use libp2p::multiaddr::Protocol;
 use libp2p::{Multiaddr, PeerId, Transport, noise, quic, relay, tcp, yamux};
-
 use tokio::sync::Semaphore;
 
 use crate::conditioner::Meter;

@@ -1,61 +1,58 @@
 //! Holding and finding objects: group storage, the overlay, quorums and repair.
 //!
-//! A call goes from `calls` through a `canvass` of the `seats` of its shards, over `links`, to
-//! each node's `holder` and its `shelf`. `repair` keeps the shelves in step.
+//! The modules are layers, declared from the bottom up, and each imports only from those before it. A
+//! part is a type whose fields are all that it can reach. A layer's `mod.rs` puts its parts together, and `peer` the layers.
 //!
 //! Games use the `amphora-sdk` crate; this one follows its needs and makes no promise of a
 //! stable API.
 
-mod abbreviation;
-mod annals;
-mod calls;
-mod canvass;
-mod detector;
-mod discovery;
-mod holder;
-mod inspection;
-mod large;
-mod ledgers;
-mod limits;
-mod links;
-mod membership;
-mod meter;
-mod modes;
-mod overlay;
-mod part;
-mod peer;
-mod quorum;
-mod repair;
-mod room;
-mod seating;
-mod seats;
+#[cfg(test)]
+mod seeds;
+
+// Records between nodes.
+mod records;
+
+// What this node holds.
 mod shelf;
-mod stats;
-mod thinning;
-mod vigil;
+
+// Who holds what.
+mod seats;
+
+// Asking holders.
+mod asking;
+
+// Changes on their way to watchers.
+mod feeds;
+
+// Serving as a holder.
+mod holder;
+
+// The game's calls.
+mod calls;
+
+// Its large values and its watches.
+mod large;
 mod watch;
 
-pub use amphora_store as store;
-pub use calls::{Attributes, Found, Source, Written};
-pub use holder::Lie;
-pub use inspection::Holding;
-pub use large::{Prepared, Upload, Uploads, segment_names};
-pub use meter::{CallKind, Latencies};
-pub use modes::{Query, ReadMode, WriteMode};
-pub use part::Part;
-pub use peer::{Peer, PeerConfig};
-pub use shelf::{Entry, audit};
-pub use stats::Stats;
-pub use watch::Notice;
+// Keeping copies where they belong.
+mod repair;
 
-/// A fixed seed, printed so that a failure can be replayed; `SEED` picks another.
-#[cfg(test)]
-fn seeded() -> proptest::test_runner::Config {
-    let seed = std::env::var("SEED").map_or(1, |seed| seed.parse().unwrap());
-    println!("SEED={seed}");
-    proptest::test_runner::Config {
-        rng_seed: proptest::test_runner::RngSeed::Fixed(seed),
-        failure_persistence: None,
-        ..Default::default()
-    }
-}
+// Facing the others, and whoever looks on.
+mod inspection;
+mod presence;
+mod service;
+
+// The whole.
+mod peer;
+
+pub use amphora_store as store;
+pub use calls::{
+    Attributes, CallKind, Found, Latencies, Prepared, Query, ReadMode, Source, WriteMode, Written, committed,
+};
+pub use feeds::Notice;
+pub use inspection::{Holding, Inspector, Stats};
+pub use large::{Upload, segment_names};
+pub use peer::{Peer, PeerConfig};
+pub use records::Lie;
+pub use seats::Part;
+pub use shelf::{Entry, audit};

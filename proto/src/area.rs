@@ -1,6 +1,6 @@
 //! What lists and watches select, and the tiles by which the overlay indexes positions.
 
-use crate::{Bounds, Error, Name, Position, Result, wire};
+use crate::{Bounds, Error, Name, NameKey, Position, Result, wire};
 
 /// Tiles along each side of the world. Stored indexes depend on it.
 const TILES: u16 = 16;

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use prost::Message;
 
 use crate::record::SignedHeader;
-use crate::{Certificate, FORMAT, Keypair, Name, NodeId, Purpose, Record, wire};
+use crate::{Certificate, FORMAT, Keypair, Name, NameKey, NodeId, Purpose, Record, wire};
 
 const LEAF: u8 = 0;
 const INNER: u8 = 1;

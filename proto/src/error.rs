@@ -77,22 +77,51 @@ impl Error {
             Self::StoreFull(_) => "store_full",
         }
     }
+}
 
-    #[doc(hidden)]
-    pub fn conflict(name: Name, current: Option<Version>) -> Self {
+/// Errors that several crates make. The SDK does not export it.
+pub trait Refusals: Sized {
+    /// The refusal of a condition.
+    fn conflict(name: Name, current: Option<Version>) -> Self;
+
+    /// The refusal of a message that no honest node sends.
+    fn malformed(what: &str) -> Self;
+
+    /// The refusal of data that a later release wrote.
+    fn newer(what: impl std::fmt::Display, found: u32, known: u32) -> Self;
+
+    /// The refusal of a condition on a plain name, with the rule that would allow it.
+    fn not_guarded(name: &Name) -> Self;
+
+    /// The refusal of rules under which an existing object would be kept differently.
+    fn rules_in_use(name: &Name) -> Self;
+}
+
+impl Refusals for Error {
+    fn conflict(name: Name, current: Option<Version>) -> Self {
         Self::Conflict { name, current }
     }
 
-    #[doc(hidden)]
-    pub fn malformed(what: &str) -> Self {
+    fn malformed(what: &str) -> Self {
         Self::BadRequest(format!("malformed message: {what}"))
     }
 
-    /// The refusal of data that a later release wrote.
-    #[doc(hidden)]
-    pub fn newer(what: impl std::fmt::Display, found: u32, known: u32) -> Self {
+    fn newer(what: impl std::fmt::Display, found: u32, known: u32) -> Self {
         Self::Local(format!(
             "{what} has format {found}, and this release of Amphora reads up to {known}; it was left untouched, so upgrade to open it"
+        ))
+    }
+
+    fn not_guarded(name: &Name) -> Self {
+        let prefix = name.prefix(name.components().count().saturating_sub(1).max(1));
+        Self::NotGuarded(format!(
+            "{name} is not guarded, so it takes no condition or transaction; use a name under /guarded, or give the world file a [[rule]] with prefix = \"{prefix}\" and guarded = true"
+        ))
+    }
+
+    fn rules_in_use(name: &Name) -> Self {
+        Self::BadRequest(format!(
+            "the new rules change guarded, read or together for {name}, which exists; delete it first, or use a new prefix"
         ))
     }
 }

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use ed25519_dalek::{Signature, Signer as _, SigningKey, VerifyingKey};
 use prost::Message;
 
-use crate::{Error, Result, wire};
+use crate::{Error, Refusals, Result, wire};
 
 /// Addresses that are kept for one node.
 const ADDRESSES: usize = 8;

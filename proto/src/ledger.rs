@@ -1,4 +1,4 @@
-use crate::{Contact, Error, GroupId, NodeId, Result, wire};
+use crate::{Contact, Error, GroupId, NodeId, Refusals, Result, wire};
 
 /// The number of buckets into which a group divides names.
 pub const BUCKETS: usize = 64;

@@ -41,3 +41,6 @@ pub fn check_transaction(writes: usize, inline_bytes: usize) -> crate::Result<()
         _ => Ok(()),
     }
 }
+
+/// Copies in each tier.
+pub const REPLICAS: u32 = 16;

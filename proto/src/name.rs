@@ -106,11 +106,35 @@ impl Name {
     }
 }
 
-/// For Amphora's own crates.
-#[doc(hidden)]
-impl Name {
+/// A name as nodes store and send it, and the names of uploads. The SDK does not export it.
+pub trait NameKey: Sized {
     /// Decodes the value of a Name TLV, whose byte order is the order of names.
-    pub fn from_key(key: Bytes) -> Result<Self> {
+    fn from_key(key: Bytes) -> Result<Self>;
+
+    /// The same value.
+    fn key(&self) -> Bytes;
+
+    /// The same, borrowed.
+    fn as_key(&self) -> &[u8];
+
+    /// A copy that does not keep alive the message that the name came in.
+    fn detached(&self) -> Self;
+
+    /// Refuses a name that no object of a user's may have.
+    fn for_object(self) -> Result<Self>;
+
+    /// `…/v=UPLOAD`: the lease of a running upload.
+    fn upload(&self, upload: u64) -> Self;
+
+    /// `…/v=UPLOAD/seg=K`.
+    fn segment(&self, upload: u64, index: u64) -> Self;
+
+    /// For a lease or a segment: its object's name, the upload, and the segment's index.
+    fn upload_parts(&self) -> Option<(Name, u64, Option<u64>)>;
+}
+
+impl NameKey for Name {
+    fn from_key(key: Bytes) -> Result<Self> {
         if key.len() > limits::NAME_BYTES + SUFFIX_BYTES {
             return Err(Error::BadName(format!("the name is past the limit of {} bytes", limits::NAME_BYTES)));
         }
@@ -121,21 +145,19 @@ impl Name {
         Ok(Self(key))
     }
 
-    pub fn key(&self) -> Bytes {
+    fn key(&self) -> Bytes {
         self.0.clone()
     }
 
-    pub fn as_key(&self) -> &[u8] {
+    fn as_key(&self) -> &[u8] {
         &self.0
     }
 
-    /// A copy that does not keep alive the message that the name came in.
-    pub fn detached(&self) -> Self {
+    fn detached(&self) -> Self {
         Self(Bytes::copy_from_slice(&self.0))
     }
 
-    /// Refuses a name that no object of a user's may have.
-    pub fn for_object(self) -> Result<Self> {
+    fn for_object(self) -> Result<Self> {
         if self.0.is_empty() {
             return Err(Error::BadName("an object's name needs at least one component".into()));
         }
@@ -147,18 +169,15 @@ impl Name {
         self.within_limits()
     }
 
-    /// `…/v=UPLOAD`: the lease of a running upload.
-    pub fn upload(&self, upload: u64) -> Self {
+    fn upload(&self, upload: u64) -> Self {
         self.with(VERSION, &number_bytes(upload))
     }
 
-    /// `…/v=UPLOAD/seg=K`.
-    pub fn segment(&self, upload: u64, index: u64) -> Self {
+    fn segment(&self, upload: u64, index: u64) -> Self {
         self.upload(upload).with(SEGMENT, &number_bytes(index))
     }
 
-    /// For a lease or a segment: its object's name, the upload, and the segment's index.
-    pub fn upload_parts(&self) -> Option<(Name, u64, Option<u64>)> {
+    fn upload_parts(&self) -> Option<(Name, u64, Option<u64>)> {
         let at = self.components().position(|c| c.kind == VERSION)?;
         let mut tail = self.components().skip(at);
         let upload = tail.next()?.number()?;

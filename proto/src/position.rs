@@ -42,14 +42,12 @@ impl FromStr for Position {
     }
 }
 
-#[doc(hidden)]
 impl From<wire::Point> for Position {
     fn from(point: wire::Point) -> Self {
         Self::new(point.x, point.y)
     }
 }
 
-#[doc(hidden)]
 impl From<Position> for wire::Point {
     fn from(position: Position) -> Self {
         Self { x: position.x, y: position.y }

@@ -1,3 +1,5 @@
+//! Limits on how often each player may do something.
+
 use std::num::NonZeroUsize;
 use std::time::Duration;
 

@@ -1,3 +1,5 @@
+//! One signed version of an object.
+
 use std::fmt;
 use std::sync::Arc;
 
@@ -5,7 +7,7 @@ use bytes::Bytes;
 use prost::Message;
 
 use crate::wire::{self, Tiers};
-use crate::{Certificate, Error, Name, Position, Result, Version, WorldTime};
+use crate::{Certificate, Error, Name, Position, Refusals, Result, Version, WorldTime};
 
 /// The format number in the headers that this release writes.
 pub const FORMAT: u32 = 1;

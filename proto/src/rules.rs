@@ -181,22 +181,3 @@ impl Rules {
         prefixes
     }
 }
-
-impl Error {
-    /// The refusal of a condition on a plain name, with the rule that would allow it.
-    #[doc(hidden)]
-    pub fn not_guarded(name: &Name) -> Self {
-        let prefix = name.prefix(name.components().count().saturating_sub(1).max(1));
-        Self::NotGuarded(format!(
-            "{name} is not guarded, so it takes no condition or transaction; use a name under /guarded, or give the world file a [[rule]] with prefix = \"{prefix}\" and guarded = true"
-        ))
-    }
-
-    /// The refusal of rules under which an existing object would be kept differently.
-    #[doc(hidden)]
-    pub fn rules_in_use(name: &Name) -> Self {
-        Self::BadRequest(format!(
-            "the new rules change guarded, read or together for {name}, which exists; delete it first, or use a new prefix"
-        ))
-    }
-}

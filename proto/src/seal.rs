@@ -4,7 +4,7 @@ use bytes::Bytes;
 use chacha20poly1305::aead::{Aead, KeyInit, Payload};
 use chacha20poly1305::{XChaCha20Poly1305, XNonce};
 
-use crate::{Error, Keypair, Name, Result};
+use crate::{Error, Keypair, Name, NameKey, Result};
 
 const NONCE: usize = 24;
 

@@ -1,3 +1,5 @@
+//! What a world is created with.
+
 use std::time::Duration;
 
 use serde::Deserialize;
@@ -73,7 +75,6 @@ impl Default for Settings {
     }
 }
 
-#[doc(hidden)]
 impl From<wire::Settings> for Settings {
     fn from(settings: wire::Settings) -> Self {
         Self {
@@ -97,7 +98,6 @@ impl From<wire::Settings> for Settings {
     }
 }
 
-#[doc(hidden)]
 impl From<&Settings> for wire::Settings {
     fn from(settings: &Settings) -> Self {
         Self {

@@ -1,6 +1,6 @@
 //! Where records are filed. Both tiers divide names into slots, and differ in who holds a slot.
 
-use crate::{BUCKETS, Bounds, Circle, Error, GroupId, Name, Position, Result, wire};
+use crate::{BUCKETS, Bounds, Circle, Error, GroupId, Name, NameKey, Position, Refusals, Result, wire};
 
 /// Consecutive segments that share their holders.
 pub const SEGMENT_RUN: u64 = 16;

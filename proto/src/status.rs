@@ -3,7 +3,7 @@
 use prost::Message;
 use tonic::{Code, Status};
 
-use crate::{Error, Name, wire};
+use crate::{Error, Name, NameKey, Refusals, wire};
 
 /// Another node's words are cut to this many characters.
 const MESSAGE_CHARS: usize = 600;

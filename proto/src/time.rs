@@ -61,18 +61,28 @@ pub struct Version {
     writer: u64,
 }
 
-/// For Amphora's own crates.
-#[doc(hidden)]
-impl Version {
-    pub fn new(time: WorldTime, writer: u64) -> Self {
+/// What a version is made of. To games it is opaque, so the SDK does not export this.
+pub trait VersionParts: Sized {
+    /// `writer` is the start of its key.
+    fn new(time: WorldTime, writer: u64) -> Self;
+
+    /// When it was made.
+    fn time(self) -> WorldTime;
+
+    /// The start of its writer's key.
+    fn writer(self) -> u64;
+}
+
+impl VersionParts for Version {
+    fn new(time: WorldTime, writer: u64) -> Self {
         Self { time, writer }
     }
 
-    pub fn time(self) -> WorldTime {
+    fn time(self) -> WorldTime {
         self.time
     }
 
-    pub fn writer(self) -> u64 {
+    fn writer(self) -> u64 {
         self.writer
     }
 }
@@ -102,14 +112,12 @@ impl FromStr for Version {
     }
 }
 
-#[doc(hidden)]
 impl From<wire::Version> for Version {
     fn from(version: wire::Version) -> Self {
         Self::new(WorldTime(version.time), version.writer)
     }
 }
 
-#[doc(hidden)]
 impl From<Version> for wire::Version {
     fn from(version: Version) -> Self {
         Self { time: version.time.0, writer: version.writer }

@@ -4,7 +4,7 @@ use std::fmt::{self, Write};
 use std::str::FromStr;
 
 use crate::name::{GENERIC, SEGMENT, VERSION, number_bytes};
-use crate::{Component, Error, Name, Result, limits};
+use crate::{Component, Error, Name, NameKey, Result, limits};
 
 const MARKERS: [(&str, u16); 5] = [("seg", SEGMENT), ("off", 52), ("v", VERSION), ("t", 56), ("seq", 58)];
 

@@ -1,3 +1,5 @@
+//! Whether a record is valid: its form, its sizes, its signature, and its writer's standing under the rules.
+
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,7 +10,8 @@ use prost::Message;
 
 use crate::record::SignedHeader;
 use crate::{
-    Certificate, Error, FORMAT, Name, NodeId, Purpose, ReadKey, Record, Result, World, WorldTime, batch, limits, wire,
+    Certificate, Error, FORMAT, Name, NameKey, NodeId, Purpose, ReadKey, Record, Refusals, Result, VersionParts, World,
+    WorldTime, batch, limits, wire,
 };
 
 const ROOTS: NonZeroUsize = NonZeroUsize::new(32_768).unwrap();
@@ -28,7 +31,6 @@ pub enum Rejection {
     Early,
 }
 
-#[doc(hidden)]
 impl From<Rejection> for Error {
     fn from(rejection: Rejection) -> Self {
         match rejection {

@@ -1,11 +1,13 @@
+//! The document that the directory signs: settings, rules, bans, groups and keepers.
+
 use std::collections::HashMap;
 
 use bytes::Bytes;
 
 use crate::wire::{self, Tiers};
 use crate::{
-    Certificate, Contact, Error, Group, Keypair, Lineage, Map, Name, NodeId, Purpose, Record, Result, Role, Rules,
-    Settings, Shard, WorldTime,
+    Certificate, Contact, Error, Genesis, Group, Keypair, Lineage, Map, Name, NameKey, NodeId, Purpose, Record,
+    Refusals, Result, Role, Rules, Settings, Shard, VersionParts, WorldTime,
 };
 
 /// A ban or a stricter rule spares versions from this long after it. Holders that had yet to hear

@@ -136,7 +136,8 @@ impl FromStr for WorldFile {
             name: keys.name.map_or(default.name, Spanned::into_inner),
             grouping: keys.grouping.unwrap_or(default.grouping),
             group_size: source.whole(keys.group_size, 2..=255, default.group_size as u64)? as usize,
-            replicas: source.whole(keys.replicas, 1..=Self::MOST_REPLICAS.into(), default.replicas as u64)? as usize,
+            replicas: source.whole(keys.replicas, 1..=crate::limits::REPLICAS.into(), default.replicas as u64)?
+                as usize,
             admission: keys.admission.unwrap_or(default.admission),
             write_rate: source.whole(keys.write_rate, 1..=1_000_000_000, default.write_rate.into())? as u32,
             stored_bytes: source.whole(keys.stored_bytes, 1024..=i64::MAX, default.stored_bytes)?,
@@ -171,9 +172,6 @@ impl FromStr for WorldFile {
 }
 
 impl WorldFile {
-    #[doc(hidden)]
-    pub const MOST_REPLICAS: u32 = 16;
-
     /// Parses a file's bytes: UTF-8 or UTF-16, with any line ends.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
         text::decode(bytes).map_err(|why| Error::BadRequest(format!("world file, {why}")))?.parse()
@@ -183,16 +181,23 @@ impl WorldFile {
     pub fn settings(&self) -> &Settings {
         &self.settings
     }
+}
 
+/// A world file as the directory takes it. The SDK does not export it.
+pub trait Genesis: Sized {
     /// The default rules, then the file's.
-    #[doc(hidden)]
-    pub fn rules(&self) -> &[wire::Rule] {
+    fn rules(&self) -> &[wire::Rule];
+
+    /// The world before anything has happened in it.
+    fn genesis(&self) -> wire::World;
+}
+
+impl Genesis for WorldFile {
+    fn rules(&self) -> &[wire::Rule] {
         &self.rules
     }
 
-    /// The world before anything has happened in it.
-    #[doc(hidden)]
-    pub fn genesis(&self) -> wire::World {
+    fn genesis(&self) -> wire::World {
         let editions = vec![wire::Edition { since: 0, rules: self.rules.clone() }];
         wire::World { revision: 1, settings: Some((&self.settings).into()), editions, ..Default::default() }
     }

@@ -47,8 +47,13 @@ impl Node {
     /// What happens to this node from now on.
     pub fn events(&self) -> Events {
         let peer = self.peer().clone();
-        let start =
-            (self.status(), peer.ledger.subscribe(), peer.session.watch_world(), peer.cut_off.subscribe(), peer);
+        let start = (
+            self.status(),
+            peer.placement.ledgers.watch_own(),
+            peer.session.watch_world(),
+            peer.placement.standing.watch_cut_off(),
+            peer,
+        );
         let events = stream::unfold(start, |(mut told, mut ledgers, mut worlds, mut contact, peer)| async move {
             loop {
                 if let Some(event) = difference(&mut told, &status_of(&peer, false)) {

@@ -89,14 +89,14 @@ impl Get {
     async fn find(self) -> Result<Option<Download>> {
         let (peer, deadline) = (self.node.peer(), Instant::now() + self.timeout);
         let query = Query { name: self.name?, mode: self.mode, tiers: self.tiers, header_only: false, deadline };
-        peer.check_read(&query.name)?;
-        let found = self.node.call(false, Some(deadline), peer.fetch(query)).await;
+        peer.calls.access.check_read(&query.name)?;
+        let found = self.node.call(false, Some(deadline), peer.calls.reads.fetch(query)).await;
         let (tier, outcome) = match &found {
             Ok(Some(found)) => (found.source.as_str(), "ok"),
             Ok(None) => (tier_label(self.tiers), "not_found"),
             Err(error) => (tier_label(self.tiers), error.code()),
         };
-        peer.count_call(["get", self.mode.as_str(), tier, outcome], (deadline - self.timeout).elapsed());
+        peer.calls.meter.count(["get", self.mode.as_str(), tier, outcome], (deadline - self.timeout).elapsed());
         let found = found?;
         Ok(found.map(|found| Download {
             node: self.node,

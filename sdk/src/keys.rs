@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
-use amphora_proto::{Error, Keypair, NodeId, Result};
+use amphora_proto::{Error, Keypair, NodeId, Refusals, Result};
 
 use crate::files::{io_error, lock, read_text, write_private};
 

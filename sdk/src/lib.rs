@@ -78,13 +78,13 @@ mod directory;
 mod local;
 #[cfg(feature = "local-world")]
 mod operator;
-#[cfg(feature = "local-world")]
-#[doc(hidden)]
+
+#[cfg(feature = "unstable-hooks")]
+pub mod hooks;
+#[cfg(feature = "unstable-testing")]
 pub mod testing;
 
 pub use amphora_net::{Bandwidth, Conditioner, Flow, Purpose, Traffic};
-#[doc(hidden)]
-pub use amphora_peer::Lie;
 pub use amphora_peer::{CallKind, Latencies, ReadMode, Source, Stats, Upload, WriteMode, Written};
 pub use amphora_proto::{
     Admission, Bounds, Component, Error, Grouping, Name, Position, Result, Settings, Version, WorldFile,

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use amphora_proto::{Circle, Error, Filter, Name, Position, Result, limits};
+use amphora_proto::{Circle, Error, Filter, Name, NameKey, Position, Result, limits};
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use tokio::time::Instant;
@@ -32,7 +32,7 @@ impl Area {
     pub(crate) fn circle(self, node: &Node) -> Result<Circle> {
         let centre = self
             .centre
-            .or(node.peer().position())
+            .or(node.peer().placement.whereabouts.position())
             .ok_or_else(|| Error::BadRequest("this node is not a player, so the area needs a centre".into()))?;
         Circle::new(centre, self.radius, &node.peer().session.world().settings.bounds)
     }
@@ -73,17 +73,6 @@ impl Node {
             limit: limits::DEFAULT_PAGE,
             timeout: self.timeout(),
         }
-    }
-
-    /// What each member of this node's group holds under a prefix, by the member's id: up to 10,000 objects of each.
-    #[doc(hidden)]
-    pub async fn group_holdings(&self, prefix: impl IntoName) -> Result<std::collections::BTreeMap<String, Vec<Info>>> {
-        let (prefix, deadline) = (prefix.into_name()?, Instant::now() + self.timeout());
-        let holdings = self.call(false, Some(deadline), self.peer().group_holdings(prefix)).await?;
-        Ok(holdings
-            .into_iter()
-            .map(|(member, records)| (member.to_string(), records.into_iter().map(Info).collect()))
-            .collect())
     }
 
     /// Lists the objects in an area.
@@ -143,8 +132,10 @@ impl List {
             .map_or(Some(Name::root()), decode)
             .ok_or_else(|| Error::BadRequest("bad cursor: use one that a page gave".into()))?;
         let deadline = Instant::now() + self.timeout;
-        let listed =
-            self.node.call(false, Some(deadline), self.node.peer().list(&filter, after, self.limit, deadline)).await;
+        let listed = self
+            .node
+            .call(false, Some(deadline), self.node.peer().calls.lists.list(&filter, after, self.limit, deadline))
+            .await;
         let (records, next) = self.node.count(["list", "safe", "overlay"], deadline - self.timeout, listed)?;
         Ok(Page {
             objects: records.into_iter().map(Info).collect(),

@@ -135,7 +135,7 @@ impl Node {
         self.check_present()?;
         let (world, deadline) = (self.peer().session.world(), Instant::now() + self.timeout());
         let ask = async |(group, cell): (Group, _)| {
-            let told = timeout_at(deadline, self.peer().describe(&group, true)).await;
+            let told = timeout_at(deadline, self.peer().placement.ledgers.describe(&group, true)).await;
             describe(&group, cell, told.ok().and_then(Result::ok).unwrap_or_default())
         };
         let groups = stream::iter(world.map.groups.clone().into_iter().zip(world.map.cells()))

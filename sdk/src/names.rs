@@ -1,4 +1,4 @@
-use amphora_proto::{Name, Result};
+use amphora_proto::{Name, NameKey, Result};
 
 /// What calls take as a name: a [`Name`], or its URI form such as `"/world/chest/12"`.
 pub trait IntoName {

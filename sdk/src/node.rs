@@ -10,8 +10,8 @@ use parking_lot::Mutex;
 use tokio::sync::{OnceCell, Semaphore, SemaphorePermit};
 use tokio::time::Instant;
 
+use crate::Stats;
 use crate::folder::Claims;
-use crate::{Lie, Stats};
 
 /// Calls that one node has in flight. Further ones are refused at once.
 const CALLS: usize = 4096;
@@ -138,14 +138,17 @@ impl Node {
         began: Instant,
         result: Result<T>,
     ) -> Result<T> {
-        self.peer().count_call([call, mode, tier, result.as_ref().err().map_or("ok", Error::code)], began.elapsed());
+        self.peer()
+            .calls
+            .meter
+            .count([call, mode, tier, result.as_ref().err().map_or("ok", Error::code)], began.elapsed());
         result
     }
 
     /// Tells the node where its player is. It returns at once, and a change of group follows by itself.
     pub fn move_to(&self, x: f64, y: f64) -> Result<()> {
         self.check_present()?;
-        self.peer().move_to(Position::new(x, y))
+        self.peer().placement.whereabouts.move_to(Position::new(x, y))
     }
 
     /// The world's settings.
@@ -163,18 +166,6 @@ impl Node {
         self.peer().stats()
     }
 
-    /// Makes this node lie to others as a holder, or honest again. For testing those others.
-    #[doc(hidden)]
-    pub fn set_lie(&self, lie: Option<Lie>) {
-        self.peer().set_lie(lie);
-    }
-
-    /// Keeps the player in its group wherever it moves, or lets it migrate again. For tests.
-    #[doc(hidden)]
-    pub fn set_migration(&self, enabled: bool) {
-        self.peer().set_migration(enabled);
-    }
-
     /// Leaves gracefully: finishes the calls under way, and hands over the node's copies and any
     /// group that it leads. On return its files are free, and calls on any clone fail. So is its port, but
     /// for the rare case that [`NodeBuilder::listen`](crate::NodeBuilder::listen) describes.
@@ -187,7 +178,9 @@ impl Node {
         let mut calls = std::pin::pin!(calls);
         loop {
             let before = Instant::now();
-            if tokio::time::timeout(patience, &mut calls).await.is_ok() || !self.peer().uploads.moved_since(before) {
+            if tokio::time::timeout(patience, &mut calls).await.is_ok()
+                || !self.peer().large.uploads.moved_since(before)
+            {
                 return;
             }
         }
@@ -209,6 +202,6 @@ impl Node {
 
 impl fmt::Debug for Node {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Node({} {:?})", self.peer().id(), self.peer().session.certificate().player)
+        write!(f, "Node({} {:?})", self.peer().session.id(), self.peer().session.certificate().player)
     }
 }

@@ -6,7 +6,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::{Duration, SystemTime};
 
-use amphora_proto::{Name, Position, Record, Result, Version};
+use amphora_proto::{Name, Position, Record, Result, Version, VersionParts};
 use bytes::Bytes;
 use futures::stream::BoxStream;
 use futures::{Stream, StreamExt, stream};
@@ -125,9 +125,8 @@ impl Download {
     }
 
     /// The whole value, if it is small enough to have come with the object's record.
-    #[doc(hidden)]
     pub fn small_value(&self) -> Result<Option<Bytes>> {
-        self.node.peer().inline_value(&self.info.0)
+        self.node.peer().calls.access.inline_value(&self.info.0)
     }
 
     /// The bytes in `range`, in order, as far as the value goes. `..` is the whole value.
@@ -145,6 +144,8 @@ impl Download {
         Pieces(
             self.node
                 .peer()
+                .large
+                .values
                 .read_value(&self.info.0, start..end, self.patience)
                 .unwrap_or_else(|error| stream::iter([Err(error)]).boxed()),
         )

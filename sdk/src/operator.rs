@@ -3,7 +3,9 @@ use std::time::{Duration, SystemTime};
 
 use amphora_directory::{Ticket, ticket_secret};
 use amphora_proto::wire::admin_request::Action;
-use amphora_proto::{Contact, Error, OperatorToken, Result, Role, Rules, WorldFile, WorldTime, wire};
+use amphora_proto::{
+    Contact, Error, Genesis, OperatorToken, Refusals, Result, Role, Rules, WorldFile, WorldTime, wire,
+};
 
 use crate::{MemberInfo, Node, NodeBuilder};
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use amphora_peer::{Attributes, Prepared};
 use amphora_proto::limits::INLINE_BYTES;
 use amphora_proto::wire::write::{Action, Condition};
-use amphora_proto::{Error, Name, Position, Result, Version, wire};
+use amphora_proto::{Error, Name, NameKey, Position, Refusals, Result, Version, wire};
 use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::BoxFuture;
@@ -138,7 +138,7 @@ impl Put {
     async fn run(self) -> Result<Written> {
         let Self { node, name, value, attributes, condition, mode, timeout } = self;
         let (peer, name) = (node.peer(), name?);
-        let guarded = peer.check_write(&name, &attributes)?;
+        let guarded = peer.calls.access.check_write(&name, &attributes)?;
         if condition.is_some() && !guarded {
             return Err(Error::not_guarded(&name));
         }
@@ -154,7 +154,8 @@ impl Put {
             return node.count(
                 labels,
                 began,
-                node.step(true, Some(deadline), peer.publish(name, value, attributes, mode, deadline)).await,
+                node.step(true, Some(deadline), peer.calls.writer.publish(name, value, attributes, mode, deadline))
+                    .await,
             );
         }
         let action = value
@@ -162,11 +163,11 @@ impl Put {
             .map_or(Ok(Action::Delete(wire::Empty {})), |value| value.to_wire(&attributes).map(Action::Put))?;
         let writes = vec![wire::Write { name: name.key(), action: Some(action), condition }];
         let transaction = wire::Transaction { id: crate::transaction::fresh_id(), writes, ..Default::default() };
-        let records = node.step(true, Some(deadline), peer.commit(transaction, deadline).boxed()).await;
+        let records = node.step(true, Some(deadline), peer.calls.guarded.commit(transaction, deadline).boxed()).await;
         let records = node.count([call, "safe", "directory"], began, records)?;
         let version =
             records.first().ok_or_else(|| Error::OutcomeUnknown("the directory's receipt is empty".into()))?.version();
-        Ok(Written::committed(version))
+        Ok(amphora_peer::committed(version))
     }
 }
 
@@ -180,17 +181,20 @@ async fn prepare(
     let for_a_group = attributes.tiers == wire::Tiers::Group;
     let too_large = || Error::TooLarge("a value for a group alone is past the limit of 16 KiB".into());
     match value {
-        Value::Whole(value) if value.len() <= INLINE_BYTES => node.peer().prepare_inline(name, value),
+        Value::Whole(value) if value.len() <= INLINE_BYTES => node.peer().calls.access.prepare_inline(name, value),
         Value::Streamed(reader, size) if for_a_group && size.is_none_or(|size| size <= INLINE_BYTES as u64) => {
             let start = reader.take(INLINE_BYTES as u64 + 1);
-            let prepared =
-                node.step(false, None, node.peer().prepare_stream(name, start, size, timeout).boxed()).await?;
+            let prepared = node
+                .step(false, None, node.peer().large.values.prepare_stream(name, start, size, timeout).boxed())
+                .await?;
             if prepared.is_inline() { Ok(prepared) } else { Err(too_large()) }
         }
         _ if for_a_group => Err(too_large()),
-        Value::Whole(value) => node.step(false, None, node.peer().prepare(name, value, timeout).boxed()).await,
+        Value::Whole(value) => {
+            node.step(false, None, node.peer().large.values.prepare(name, value, timeout).boxed()).await
+        }
         Value::Streamed(reader, size) => {
-            node.step(false, None, node.peer().prepare_stream(name, reader, size, timeout).boxed()).await
+            node.step(false, None, node.peer().large.values.prepare_stream(name, reader, size, timeout).boxed()).await
         }
     }
 }

@@ -73,30 +73,34 @@ impl Node {
 }
 
 pub(crate) fn status_of(peer: &amphora_peer::Peer, left: bool) -> Status {
-    let (session, ledger) = (&peer.session, peer.ledger());
+    let (session, ledger) = (&peer.session, peer.placement.ledgers.own());
     // Contact is lost when the node has acted on that, and regained with the first word from anyone.
-    let was_cut_off = *peer.cut_off.borrow();
-    let role = match peer.part {
+    let was_cut_off = peer.placement.standing.was_cut_off();
+    let role = match peer.placement.part {
         Part::Keeper => Role::Keeper,
         Part::Observer => Role::Observer,
-        Part::Player(_) if peer.group().is_some_and(|group| group.super_peer.id == peer.id()) => Role::SuperPeer,
+        Part::Player(_)
+            if peer.placement.ledgers.group().is_some_and(|group| group.super_peer.id == peer.session.id()) =>
+        {
+            Role::SuperPeer
+        }
         Part::Player(_) => Role::Peer,
     };
     Status {
-        node: peer.id().to_string(),
+        node: peer.session.id().to_string(),
         player: session.certificate().player.clone(),
         role,
         group: ledger.as_ref().map(|ledger| ledger.group),
         members: ledger.map_or(0, |ledger| ledger.members.len()),
-        position: peer.position(),
-        connected: !(left || (was_cut_off && peer.is_cut_off())),
+        position: peer.placement.whereabouts.position(),
+        connected: !(left || (was_cut_off && peer.asking.lookout.is_cut_off())),
         directory_up: session.directory_is_up(),
         population: session.population(),
         behind_nat: session.endpoint.is_sheltered(),
-        addresses: session.endpoint.contact(peer.id()).addresses,
+        addresses: session.endpoint.contact(peer.session.id()).addresses,
         upload_budget: session.endpoint.uplink().budget(),
-        download_limit: peer.download_limit(),
+        download_limit: peer.storage.download_limit(),
         metered: session.endpoint.uplink().is_metered(),
-        store_fault: peer.store_fault(),
+        store_fault: peer.storage.fault(),
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use amphora_peer::Attributes;
 use amphora_proto::wire::write::{Action, Condition};
-use amphora_proto::{Error, Name, Position, Result, Version, limits, wire};
+use amphora_proto::{Error, Name, NameKey, Position, Refusals, Result, Version, limits, wire};
 use bytes::Bytes;
 use prost::Message;
 use tokio::time::Instant;
@@ -80,7 +80,7 @@ impl Node {
         mut change: impl FnMut(Option<&Object>) -> Option<V>,
     ) -> Result<Option<Written>> {
         let (name, deadline, mut pause) = (object_name(name)?, Instant::now() + self.timeout(), BACKOFF.0);
-        if !self.peer().check_write(&name, &Attributes::default())? {
+        if !self.peer().calls.access.check_write(&name, &Attributes::default())? {
             return Err(Error::not_guarded(&name));
         }
         loop {
@@ -212,8 +212,12 @@ impl Transaction {
         for write in &writes {
             values.push(match &write.step {
                 Step::Put(value) => Some(
-                    node.step(false, None, Box::pin(node.peer().prepare(&write.name, value.clone(), self.timeout)))
-                        .await?,
+                    node.step(
+                        false,
+                        None,
+                        Box::pin(node.peer().large.values.prepare(&write.name, value.clone(), self.timeout)),
+                    )
+                    .await?,
                 ),
                 Step::Delete | Step::Check => None,
             });
@@ -231,7 +235,7 @@ impl Transaction {
             });
         }
         let deadline = Instant::now() + self.timeout;
-        let records = node.step(true, Some(deadline), node.peer().commit(transaction, deadline)).await;
+        let records = node.step(true, Some(deadline), node.peer().calls.guarded.commit(transaction, deadline)).await;
         let records = node.count(["transaction", "safe", "directory"], deadline - self.timeout, records)?;
         Ok(Committed { versions: records.iter().map(|record| (record.name().detached(), record.version())).collect() })
     }
@@ -250,7 +254,7 @@ fn check(node: &Node, writes: &[Write]) -> Result<()> {
     for write in writes {
         let guarded = match write.step {
             Step::Check => node.peer().session.world().rules().policy(&write.name).guarded,
-            _ => node.peer().check_write(&write.name, &write.attributes)?,
+            _ => node.peer().calls.access.check_write(&write.name, &write.attributes)?,
         };
         if !guarded {
             return Err(Error::not_guarded(&write.name));

@@ -29,7 +29,7 @@ impl Node {
     /// Changes whether the node is [metered](crate::NodeBuilder::metered). One that becomes so first
     /// hands over whatever only it has, and one that stops being so fetches its share.
     pub fn set_metered(&self, metered: bool) -> Result<()> {
-        if metered && self.peer().part == Part::Keeper {
+        if metered && self.peer().placement.part == Part::Keeper {
             return Err(metered_keeper());
         }
         self.uplink().set_metered(metered);
@@ -38,7 +38,7 @@ impl Node {
 
     /// Changes the node's [download limit](crate::NodeBuilder::download_limit), or lifts it.
     pub fn set_download_limit(&self, bytes_per_hour: Option<u64>) -> Result<()> {
-        if bytes_per_hour.is_some() && self.peer().part == Part::Keeper {
+        if bytes_per_hour.is_some() && self.peer().placement.part == Part::Keeper {
             return Err(limited_keeper());
         }
         self.uplink().set_download_limit(bytes_per_hour);
@@ -47,6 +47,6 @@ impl Node {
 
     /// The large values that this node is writing, and how much of each has arrived.
     pub fn uploads(&self) -> Vec<Upload> {
-        self.peer().uploads.list()
+        self.peer().large.uploads.list()
     }
 }

@@ -100,7 +100,7 @@ impl WatchRequest {
             area: self.area.map(|area| area.circle(&self.node)).transpose()?,
         };
         let (peer, follows) = (self.node.peer().clone(), self.area.is_some_and(|area| area.centre.is_none()));
-        let notices = self.node.call(false, None, async { peer.watch(filter, follows, period) }).await?;
+        let notices = self.node.call(false, None, async { peer.watcher.watch(filter, follows, period) }).await?;
         Ok(Watch { peer, notices })
     }
 }
@@ -126,9 +126,10 @@ impl Stream for Watch {
 
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Change>> {
         Poll::Ready(ready!(self.notices.poll_recv(cx)).map(|notice| match notice {
-            Notice::Put(record) => {
-                Change::Put { value: self.peer.inline_value(&record).ok().flatten(), info: Info(record.header_only()) }
-            }
+            Notice::Put(record) => Change::Put {
+                value: self.peer.calls.access.inline_value(&record).ok().flatten(),
+                info: Info(record.header_only()),
+            },
             Notice::Remove(name, version) => Change::Remove { name, version },
             Notice::Synced => Change::Synced,
             Notice::Reset => Change::Reset,

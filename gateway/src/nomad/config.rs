@@ -3,7 +3,8 @@
 use std::collections::HashMap;
 use std::sync::atomic::Ordering::Relaxed;
 
-use amphora::{Error, Lie};
+use amphora::Error;
+use amphora::hooks::{self, Lie};
 use axum::http::Uri;
 
 use crate::context::State;
@@ -50,7 +51,7 @@ pub(crate) async fn retrieval(context: State, uri: Uri) -> Reply<()> {
 /// Lets this node change group as it moves, or not. It needs `--testing`.
 #[utoipa::path(post, path = "/nomad/config/groups/migration", tag = "nomad", params(("enabled" = bool, Query)), responses((status = 200, description = "Set.")))]
 pub(crate) async fn migration(context: State, uri: Uri) -> Reply<()> {
-    testing(&context)?.set_migration(SWITCH[choice(&uri, "enabled", &SWITCH)?].1);
+    hooks::set_migration(testing(&context)?, SWITCH[choice(&uri, "enabled", &SWITCH)?].1);
     Ok(())
 }
 
@@ -70,6 +71,6 @@ pub(crate) async fn replication_factor(context: State, uri: Uri) -> Reply<()> {
 /// Makes this node alter every record that it serves to others, or stop. It needs `--testing`.
 #[utoipa::path(post, path = "/nomad/config/groups/testing/malicious-peer", tag = "nomad", params(("enabled" = bool, Query)), responses((status = 200, description = "Set.")))]
 pub(crate) async fn malicious_peer(context: State, uri: Uri) -> Reply<()> {
-    testing(&context)?.set_lie(SWITCH[choice(&uri, "enabled", &SWITCH)?].1.then_some(Lie::Forge));
+    hooks::set_lie(testing(&context)?, SWITCH[choice(&uri, "enabled", &SWITCH)?].1.then_some(Lie::Forge));
     Ok(())
 }

@@ -119,9 +119,7 @@ type Ledger = BTreeMap<String, Vec<LedgerLine>>;
 pub(crate) async fn peer_ledger(context: State) -> Reply<Json<Ledger>> {
     let line = |info: &amphora::Info| LedgerLine { id: id_of(info.name()), ttl: dates(info)[1] };
     Ok(Json(
-        context
-            .node
-            .group_holdings(PREFIX)
+        amphora::hooks::group_holdings(&context.node, PREFIX)
             .await?
             .into_iter()
             .map(|(peer, held)| (peer, held.iter().map(line).collect()))

@@ -22,7 +22,7 @@ async fn write(nodes: &[(usize, Node)], first: usize, positions: Vec<Position>) 
         nodes[0].1.put(oracle::name(object), oracle::value(object, 0)).at(at.x, at.y).safe().into_future()
     };
     stream::iter((first..).zip(positions)).map(put).buffer_unordered(128).try_for_each(async |_| Ok(())).await?;
-    amphora::testing::peer(&nodes[0].1).finish_writes().await;
+    amphora::testing::peer(&nodes[0].1).calls.writer.finish().await;
     Ok(())
 }
 

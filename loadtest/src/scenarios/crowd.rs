@@ -33,7 +33,9 @@ pub(super) async fn run(options: &Options) -> Result<Run> {
     cluster.settle(faults::HEALING).await.map_err(anyhow::Error::msg)?;
     cluster.net.set_delay(std::time::Duration::from_millis(options.rtt.unwrap_or(0).into()) / 2, Default::default());
 
-    let served = || crowd.iter().chain(&others).map(|node| node.stats().segment_bytes_served).sum::<u64>();
+    let served = || {
+        crowd.iter().chain(&others).map(|node| amphora::testing::peer(node).serving.segment_bytes_served()).sum::<u64>()
+    };
     let (recorder, before) =
         (Recorder::new(format!("{} members of a group fetch 5 MB at once", crowd.len())), served());
     let fetch = async |node: &amphora::Node| {

@@ -62,12 +62,12 @@ async fn overhead(node: &Node, first: usize, idle: f64) -> Result<f64> {
         copies += shards
             .into_iter()
             .flatten()
-            .flat_map(|shard| peer(node).holders(shard))
-            .filter(|holder| *holder != peer(node).id())
+            .flat_map(|shard| peer(node).inspector().holders(shard))
+            .filter(|holder| *holder != peer(node).session.id())
             .collect::<HashSet<_>>()
             .len();
     }
-    peer(node).finish_writes().await;
+    peer(node).calls.writer.finish().await;
     Ok((wire_bytes()? - bytes - idle * began.elapsed().as_secs_f64()) / (1024 * copies) as f64)
 }
 

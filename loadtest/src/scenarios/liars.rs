@@ -2,8 +2,9 @@
 
 use std::collections::HashSet;
 
+use amphora::hooks::{self, Lie};
 use amphora::testing::{Cluster, Layout, overlay_holders, peer};
-use amphora::{Lie, Node, Position, ReadMode};
+use amphora::{Node, Position, ReadMode};
 use anyhow::Result;
 use futures::{StreamExt, TryStreamExt, stream};
 use rand::SeedableRng;
@@ -58,7 +59,7 @@ impl Trial<'_> {
                 self.writer(object).put(oracle::name(object), oracle::value(object, turn)).safe().into_future()
             };
             stream::iter(self.objects()).map(put).buffer_unordered(64).try_for_each(async |_| Ok(())).await?;
-            stream::iter(self.nodes).for_each(|node| peer(node).finish_writes()).await;
+            stream::iter(self.nodes).for_each(|node| peer(node).calls.writer.finish()).await;
         }
         Ok(())
     }
@@ -147,7 +148,7 @@ pub(super) async fn run(options: &Options) -> Result<Run> {
         let mut shuffled = nodes.clone();
         shuffled.shuffle(&mut random);
         let liars = &shuffled[..(players * share).div_ceil(100).min(players - 1)];
-        liars.iter().for_each(|node| node.set_lie(Some(lie)));
+        liars.iter().for_each(|node| hooks::set_lie(node, Some(lie)));
         let trial = Trial {
             recorder: &recorder,
             nodes: &nodes,
@@ -180,7 +181,7 @@ pub(super) async fn run(options: &Options) -> Result<Run> {
                 format!("with {share}% who forge, {percent:.2?}% of reads in the group were right, short of {target}%")
             });
         }
-        liars.iter().for_each(|node| node.set_lie(None));
+        liars.iter().for_each(|node| hooks::set_lie(node, None));
     }
     let mut run = recorder.finish();
     run.failures.clear();

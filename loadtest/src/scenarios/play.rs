@@ -1,7 +1,8 @@
 //! `play` and `churn`: the Nomad paper's experiment, with no keeper.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Duration;
 
 use amphora::testing::{Cluster, Layout};

@@ -99,7 +99,7 @@ impl Ours {
             })
         })
         .await?;
-        peer(&self.node).finish_writes().await;
+        peer(&self.node).calls.writer.finish().await;
         Ok(count as f64 / began.elapsed().as_secs_f64())
     }
 }
@@ -220,7 +220,7 @@ async fn swaps(results: &mut Results) -> Result<()> {
             })
         });
         let own = own.await?;
-        peer(&ours.node).finish_writes().await;
+        peer(&ours.node).calls.writer.finish().await;
         let rival = rate(SWAPS, async |work| {
             let (etcd, key, value) = (etcd.clone(), key(), oracle::value(0, 0));
             let mut revision = etcd.swap(&key, 0, Bytes::new()).await?;

@@ -8,14 +8,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
+pub(crate) use arrivals::{Arrivals, RECHECK};
+pub use line::Bandwidth;
+use line::{Direction, Line};
 use parking_lot::{Mutex, RwLock};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
 use crate::uplink::on_the_wire;
-pub(crate) use arrivals::{Arrivals, RECHECK};
-pub use line::Bandwidth;
-use line::{Direction, Line};
 
 /// Makes the links between nodes slow or narrow, or cuts them, and counts their bytes.
 ///
@@ -71,12 +71,6 @@ impl Conditioner {
     /// A conditioner with perfect links. `seed` drives its jitter.
     pub fn new(seed: u64) -> Self {
         Self::over(false, seed)
-    }
-
-    /// The same, but its nodes connect in memory and open no socket. For worlds of thousands in one process.
-    #[doc(hidden)]
-    pub fn in_memory(seed: u64) -> Self {
-        Self::over(true, seed)
     }
 
     pub(crate) fn is_in_memory(&self) -> bool {
@@ -224,4 +218,9 @@ impl Crossing {
         let usual = self.conditioner.0.faults.read().bandwidth;
         self.lines[direction as usize].lock().pass(direction, usual, on_the_wire(bytes), at)
     }
+}
+
+/// A conditioner whose nodes connect in memory and open no socket. For worlds of thousands in one process.
+pub fn conditioner_in_memory(seed: u64) -> Conditioner {
+    Conditioner::over(true, seed)
 }

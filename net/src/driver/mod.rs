@@ -10,18 +10,19 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use amphora_proto::{Error, NodeId, Result, Role};
+use connected::{Connected, Connection};
 use futures::StreamExt;
 use futures::future::OptionFuture;
 use libp2p::connection_limits::{self, ConnectionLimits};
 use libp2p::core::ConnectedPoint;
 use libp2p::core::muxing::StreamMuxerBox;
 use libp2p::core::transport::{Boxed, TransportError};
-use libp2p::dcutr;
-use libp2p::kad::{self, store::MemoryStore};
+use libp2p::kad::store::MemoryStore;
+use libp2p::kad::{self};
 use libp2p::swarm::behaviour::toggle::Toggle;
 use libp2p::swarm::dial_opts::{DialOpts, PeerCondition};
 use libp2p::swarm::{self, ConnectionId, DialError, NetworkBehaviour, SwarmEvent};
-use libp2p::{Multiaddr, PeerId, Stream, Swarm};
+use libp2p::{Multiaddr, PeerId, Stream, Swarm, dcutr};
 use tokio::sync::{mpsc, oneshot};
 
 use crate::hello::{Gate, Remote};
@@ -32,7 +33,6 @@ use crate::server::Inbound;
 use crate::streams::Streams;
 use crate::transport::HANDSHAKE;
 use crate::{Lane, Tasks, address};
-use connected::{Connected, Connection};
 
 /// A connection with no stream closes after this.
 const IDLE: Duration = Duration::from_secs(10);

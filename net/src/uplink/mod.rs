@@ -17,16 +17,16 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use amphora_proto::{Error, NodeId, Result, limits};
-use parking_lot::Mutex;
-use tokio::sync::watch;
-
-use crate::Purpose;
 use budget::Budget;
 pub use flows::Flow;
 use flows::Flows;
 use pacer::Pacer;
 pub(crate) use pacer::{Demand, Receipt, Turn};
+use parking_lot::Mutex;
+use tokio::sync::watch;
 pub(crate) use toll::{Payer, Toll};
+
+use crate::Purpose;
 
 /// The stream bytes that fit in one packet, and what QUIC, UDP and IP add to them.
 const PACKET: usize = 1360;

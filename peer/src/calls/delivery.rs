@@ -3,23 +3,38 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use amphora_net::Lane;
+use amphora_net::{Lane, Session};
 use amphora_proto::wire::Tiers;
 use amphora_proto::wire::request::Op;
-use amphora_proto::{Error, NodeId, Record, Result, Space, Verifier, Version, wire};
+use amphora_proto::{Error, NameKey, NodeId, Record, Result, Space, Verifier, Version, VersionParts, wire};
+use derive_new::new;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, timeout_at};
 
-use super::Written;
-use crate::canvass::Canvass;
-use crate::quorum::{Mark, Poll, Seats};
-use crate::repair::Chore;
-use crate::{Peer, WriteMode};
+use super::modes::WriteMode;
+use crate::asking::{Canvass, Canvasser, Links, Mark, Poll};
+use crate::holder::{Chore, Chores};
+use crate::seats::{Seating, Seats};
 
 /// How long the holders that a write did not wait for are still pursued.
 const FOLLOW_THROUGH: Duration = Duration::from_secs(6);
+/// Writes that are still on their way to some holder. Further ones wait.
+const DELIVERIES: u32 = 4096;
 /// While the directory is down, a group that gives no majority for this long has no super-peer to
 /// mend it, and the overlay alone carries the write.
 const LEADERLESS: Duration = Duration::from_secs(1);
+
+/// What had become of a write when it returned.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Written {
+    /// The version that it made.
+    pub version: Version,
+    /// Whether it would survive the loss of any minority of its holders.
+    pub durable: bool,
+    /// Whether a keeper had it, or the directory.
+    pub kept: bool,
+}
 
 /// How a record travels.
 #[derive(Clone, Copy)]
@@ -46,48 +61,82 @@ pub(super) struct Delivered {
     pub(super) witnessed: bool,
 }
 
-/// Sends a record to its holders, and returns when its mode is satisfied.
-pub(super) async fn deliver(peer: &Arc<Peer>, record: Record, terms: Terms, deadline: Instant) -> Result<Delivered> {
-    let busy = || Error::Unavailable("the holders are too slow for the writes that are already on their way".into());
-    let permit = timeout_at(deadline, peer.calls.deliveries.clone().acquire_owned()).await;
-    let permit = permit.map_err(|_| busy())?.map_err(|_| busy())?;
-    let mut places = peer.session.world().places(&record);
-    let first = *places.first().ok_or_else(|| Error::Unavailable("this node is in no group".into()))?;
-    if first.space.group().is_some() && peer.seats(first) == Some(Seats::VACANT) {
-        return Err(Error::Unavailable("every member of the group is metered, so it holds nothing".into()));
+/// Delivers records, and bounds those that are on their way.
+#[derive(new)]
+pub(crate) struct Courier {
+    session: Arc<Session>,
+    seating: Arc<Seating>,
+    links: Arc<Links>,
+    canvasser: Arc<Canvasser>,
+    chores: Arc<Chores>,
+    #[new(value = "Arc::new(Semaphore::new(DELIVERIES as usize))")]
+    permits: Arc<Semaphore>,
+}
+
+impl Courier {
+    /// A place among the writes that are on their way, if one is free.
+    pub(crate) fn try_permit(&self) -> Option<OwnedSemaphorePermit> {
+        self.permits.clone().try_acquire_owned().ok()
     }
-    let Terms { mode, lane, rewrite, witness } = terms;
-    let put =
-        wire::Put { record: Some(record.to_wire()), sync: mode == WriteMode::Safe, rewrite, ..Default::default() };
-    places.truncate(if witness.is_some() { 1 } else { places.len() });
-    let mut canvass = Canvass::new(peer, lane, places, Op::Put(put));
-    if let Some(witness) = witness {
-        canvass = canvass.starting_with(witness, peer.detector.hedge());
+
+    pub(super) fn has_room(&self) -> bool {
+        self.permits.available_permits() > 0
     }
-    let mut delivery = Delivery {
-        peer: peer.clone(),
-        record,
-        canvass,
-        witness,
-        stored: false,
-        shared: false,
-        returned: false,
-        outranked: false,
-        higher: None,
-    };
-    let written = delivery.reach(mode, deadline).await?;
-    let delivered = Delivered { written, higher: delivery.higher, witnessed: delivery.is_witnessed() };
-    if !delivery.is_complete() {
-        peer.tasks().spawn(async move {
-            delivery.follow_through().await;
-            drop(permit);
-        });
+
+    /// Returns once every record so far has reached all its holders, or been given up.
+    pub(super) async fn finish(&self) {
+        drop(self.permits.acquire_many(DELIVERIES).await);
     }
-    Ok(delivered)
+
+    /// Sends a record to its holders, and returns when its mode is satisfied.
+    pub(super) async fn deliver(
+        self: &Arc<Self>,
+        record: Record,
+        terms: Terms,
+        deadline: Instant,
+    ) -> Result<Delivered> {
+        let busy =
+            || Error::Unavailable("the holders are too slow for the writes that are already on their way".into());
+        let permit = timeout_at(deadline, self.permits.clone().acquire_owned()).await;
+        let permit = permit.map_err(|_| busy())?.map_err(|_| busy())?;
+        let mut places = self.session.world().places(&record);
+        let first = *places.first().ok_or_else(|| Error::Unavailable("this node is in no group".into()))?;
+        if first.space.group().is_some() && self.seating.seats(first) == Some(Seats::VACANT) {
+            return Err(Error::Unavailable("every member of the group is metered, so it holds nothing".into()));
+        }
+        let Terms { mode, lane, rewrite, witness } = terms;
+        let put =
+            wire::Put { record: Some(record.to_wire()), sync: mode == WriteMode::Safe, rewrite, ..Default::default() };
+        places.truncate(if witness.is_some() { 1 } else { places.len() });
+        let mut canvass = self.canvasser.start(lane, places, Op::Put(put));
+        if let Some(witness) = witness {
+            canvass = canvass.starting_with(witness, self.links.hedge());
+        }
+        let mut delivery = Delivery {
+            courier: self.clone(),
+            record,
+            canvass,
+            witness,
+            stored: false,
+            shared: false,
+            returned: false,
+            outranked: false,
+            higher: None,
+        };
+        let written = delivery.reach(mode, deadline).await?;
+        let delivered = Delivered { written, higher: delivery.higher, witnessed: delivery.is_witnessed() };
+        if !delivery.is_complete() {
+            self.session.tasks().spawn(async move {
+                delivery.follow_through().await;
+                drop(permit);
+            });
+        }
+        Ok(delivered)
+    }
 }
 
 struct Delivery {
-    peer: Arc<Peer>,
+    courier: Arc<Courier>,
     record: Record,
     canvass: Canvass,
     /// None once anyone else has been asked.
@@ -108,7 +157,7 @@ impl Delivery {
         let Some(answer) = self.canvass.next().await else {
             self.witness = None;
             self.canvass.widen();
-            let places = self.peer.session.world().places(&self.record);
+            let places = self.courier.session.world().places(&self.record);
             // A record for a group alone has no place while the map is empty.
             if !places.is_empty() {
                 self.canvass.retarget(places);
@@ -118,24 +167,25 @@ impl Delivery {
         let held = answer.standings.iter().filter_map(|(_, standing)| standing.held.map(Version::from)).max();
         let higher = held.filter(|held| *held > self.record.version());
         // No version of this node's can get above that, and one liar must not make it try. So the holder counts for nothing.
-        if higher.is_some_and(|higher| higher.time() > self.peer.session.now() + Verifier::FUTURE) {
+        if higher.is_some_and(|higher| higher.time() > self.courier.session.now() + Verifier::FUTURE) {
             let why = Error::Unavailable("it has a version from the future; this node's time may be behind".into());
             answer.standings.iter().for_each(|(shard, _)| self.canvass.again(answer.node, *shard, why.clone()));
             self.outranked = true;
-            return self.peer.session.check_in();
+            return self.courier.session.check_in();
         }
         self.canvass.count(&answer, false);
         let mut taken = answer.standings.iter().filter(|(_, standing)| !standing.declined);
         // Even one that has declined it has told its watchers.
         self.stored = true;
-        self.shared |= answer.node != self.peer.id() && taken.any(|(shard, _)| shard.space != Space::Tiles);
+        self.shared |= answer.node != self.courier.session.id() && taken.any(|(shard, _)| shard.space != Space::Tiles);
         self.higher = self.higher.max(higher);
     }
 
     fn has_reached(&self, mode: WriteMode) -> bool {
         let polls = &self.canvass.polls;
         if mode == WriteMode::Fast {
-            let only_holder = |poll: &Poll| poll.is_met() && poll.nodes().iter().all(|node| *node == self.peer.id());
+            let only_holder =
+                |poll: &Poll| poll.is_met() && poll.nodes().iter().all(|node| *node == self.courier.session.id());
             let alone = || polls.iter().filter(|poll| poll.shard.space != Space::Tiles).all(only_holder);
             return self.shared || (self.stored && alone());
         }
@@ -144,7 +194,7 @@ impl Delivery {
             poll.shard.space.group().is_some()
                 && self.record.tiers() == Tiers::Both
                 && self.canvass.started.elapsed() > LEADERLESS
-                && !self.peer.session.directory_is_up()
+                && !self.courier.session.directory_is_up()
         };
         let (kept, may_be_kept) = polls[0].keepers();
         self.stored && polls.iter().all(|poll| poll.is_met() || excused(poll)) && (kept || !may_be_kept)
@@ -207,7 +257,7 @@ impl Drop for Delivery {
         // Nothing needs the lease of an upload that failed.
         let wanted = !self.is_witnessed() && (self.returned || self.record.name().upload_parts().is_none());
         if !self.canvass.polls.iter().all(Poll::is_heard) && begun && wanted {
-            self.peer.repairs.queue(Chore::spread(self.record.clone(), false));
+            self.courier.chores.queue(Chore::spread(self.record.clone(), false));
         }
     }
 }

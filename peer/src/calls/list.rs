@@ -6,14 +6,16 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use amphora_net::Lane;
+use amphora_net::{Lane, Session};
 use amphora_proto::wire::request::Op;
-use amphora_proto::{Error, Filter, Name, Record, Result, Shard, Space, Version, wire};
+use amphora_proto::{Error, Filter, Name, NameKey, Record, Refusals, Result, Shard, Space, Version, wire};
+use derive_new::new;
 use futures::{StreamExt, stream};
 use tokio::time::Instant;
 
-use crate::Peer;
-use crate::canvass::Canvass;
+use super::reader::Reader;
+use crate::asking::{Canvasser, Links, Lookout};
+use crate::seats::Seating;
 
 /// Names that are confirmed at once.
 const CONFIRMING: usize = 128;
@@ -25,7 +27,19 @@ pub(crate) struct Nominees {
     pub(crate) next: Option<Name>,
 }
 
-impl Peer {
+/// The game's lists.
+#[derive(new)]
+#[new(visibility = "pub(crate)")]
+pub struct Lists {
+    session: Arc<Session>,
+    seating: Arc<Seating>,
+    links: Arc<Links>,
+    canvasser: Arc<Canvasser>,
+    lookout: Arc<Lookout>,
+    reader: Arc<Reader>,
+}
+
+impl Lists {
     /// The shards whose indexes have everything that matches.
     pub(crate) fn index_shards(&self, filter: &Filter) -> Vec<Shard> {
         let world = self.session.world();
@@ -34,16 +48,20 @@ impl Peer {
         match (gathered, &filter.area) {
             (Some(shard), _) => vec![shard],
             (None, Some(area)) => Shard::tiles(&world.settings.bounds, area),
-            (None, None) => {
-                self.overlay().zones().into_iter().map(|(zone, _)| Shard { space: Space::Names, zone }).collect()
-            }
+            (None, None) => self
+                .seating
+                .overlay()
+                .zones()
+                .into_iter()
+                .map(|(zone, _)| Shard { space: Space::Names, zone })
+                .collect(),
         }
     }
 
     /// Asks for about `limit` names after `after`: of a majority of each shard's holders, or if
     /// that is more, of `enough`.
     pub(crate) async fn nominate(
-        self: &Arc<Self>,
+        &self,
         lane: Lane,
         filter: &Filter,
         after: &Name,
@@ -51,10 +69,12 @@ impl Peer {
         enough: usize,
         deadline: Instant,
     ) -> Result<Nominees> {
-        self.be_in_touch(deadline).await?;
+        self.lookout.be_in_touch(deadline).await?;
         let scan = wire::Scan { filter: Some(filter.to_wire()), after: after.key(), limit: limit as u32 };
-        let mut canvass = Canvass::new(self, lane, self.index_shards(filter), Op::Scan(scan))
-            .at_first(enough, 4 * self.detector.hedge());
+        let mut canvass = self
+            .canvasser
+            .start(lane, self.index_shards(filter), Op::Scan(scan))
+            .at_first(enough, 4 * self.links.hedge());
         let mut nominees = Nominees { names: BTreeMap::new(), next: None };
         while !canvass.polls.iter().all(|poll| poll.is_met() || poll.counted() >= enough) {
             if canvass.is_past(deadline) {
@@ -92,7 +112,7 @@ impl Peer {
 
     /// The headers of up to `limit` matching objects after `after`, in order of name, and where to go on.
     pub async fn list(
-        self: &Arc<Self>,
+        &self,
         filter: &Filter,
         mut after: Name,
         limit: usize,
@@ -102,7 +122,7 @@ impl Peer {
         loop {
             let nominees = self.nominate(Lane::Play, filter, &after, limit + 1, usize::MAX, deadline).await?;
             let mut confirmed = stream::iter(nominees.names.into_keys())
-                .map(|name| self.newest_in_overlay(name, true, deadline))
+                .map(|name| self.reader.newest_in_overlay(name, true, deadline))
                 .buffered(CONFIRMING.min(limit + 1));
             while let Some(record) = confirmed.next().await.transpose()? {
                 let Some(record) = record.filter(|record| {

@@ -1,73 +1,181 @@
 //! The calls that a game makes.
 
+mod access;
 mod census;
+mod commits;
 mod delivery;
 mod floors;
 mod guarded;
 mod list;
-mod read;
+mod meter;
+mod modes;
+mod pace;
+mod prepared;
+mod reader;
+mod reading;
+mod reads;
 mod rewriter;
 mod signing;
+mod spreader;
 mod streaks;
-mod values;
 mod write;
 
 use std::sync::Arc;
 
-use amphora_proto::{Keypair, Lineage, RateLimiter, wire};
-use parking_lot::Mutex;
-use tokio::sync::{Semaphore, mpsc};
-
-pub use read::{Found, Source};
+pub(crate) use access::Access;
+use amphora_net::Session;
+use amphora_proto::{Keypair, wire};
+use census::Census;
+use commits::Commits;
+pub(crate) use delivery::Courier;
+pub use delivery::Written;
+pub(crate) use floors::Floors;
+pub(crate) use guarded::Guarded;
+pub use guarded::committed;
+pub(crate) use list::Lists;
+pub(crate) use meter::Meter;
+pub use meter::{CallKind, Latencies};
+pub use modes::{Query, ReadMode, WriteMode};
+use pace::Pace;
+pub(crate) use prepared::Lease;
+pub use prepared::{Attributes, Prepared};
+pub(crate) use reader::Reader;
+pub use reading::{Found, Source};
+pub(crate) use reads::Reads;
 pub(crate) use rewriter::{Rewriter, Tap};
-pub use values::Attributes;
-pub use write::Written;
+pub(crate) use signing::Signing;
+use spreader::Spreader;
+use tokio::sync::mpsc;
+pub(crate) use write::Writer;
 
-use crate::Peer;
+use crate::asking::Asking;
+use crate::holder::Serving;
+use crate::seats::Placement;
+use crate::shelf::Storage;
 
-/// Writes that are still on their way to some holder. Further ones wait.
-const DELIVERIES: u32 = 4096;
-
-/// What a node's calls share.
-pub(crate) struct Calls {
-    floors: Mutex<floors::Floors>,
-    signing: signing::Signing,
-    pub(crate) deliveries: Arc<Semaphore>,
-    /// The queue of calls that wait for contact or for the time. Each holds a clone.
-    recovering: Arc<tokio::sync::Mutex<()>>,
-    rate: Mutex<RateLimiter>,
-    commits: guarded::Commits,
+/// The parts that make calls.
+pub struct Calls {
+    /// Applies the rules first.
+    pub access: Arc<Access>,
+    /// Reads in any mode.
+    pub reads: Arc<Reads>,
+    /// Reads from holders alone.
+    pub reader: Arc<Reader>,
+    /// Writes plain objects.
+    pub writer: Arc<Writer>,
+    /// Commits transactions.
+    pub guarded: Arc<Guarded>,
+    /// Lists.
+    pub lists: Arc<Lists>,
+    /// Lists what holders have.
+    pub census: Census,
+    /// Signs records.
+    pub signing: Arc<Signing>,
+    /// Counts calls.
+    pub meter: Arc<Meter>,
+    /// Takes guarded records that the directory wants spread.
+    pub unspread: mpsc::Sender<Vec<wire::Record>>,
+    pub(crate) floors: Arc<Floors>,
+    pub(crate) courier: Arc<Courier>,
+    pub(crate) rewriter: Arc<Rewriter>,
 }
 
 impl Calls {
-    pub(crate) fn new(key: Keypair) -> Self {
+    pub(crate) fn start(
+        session: &Arc<Session>,
+        key: Keypair,
+        storage: &Storage,
+        placement: &Placement,
+        asking: &Asking,
+        serving: &Serving,
+    ) -> Self {
+        let Storage { checker, shelf, .. } = storage;
+        let Placement { ledgers, seating, standing, .. } = placement;
+        let Asking { links, canvasser, lookout, .. } = asking;
+        let Serving { views, chores, .. } = serving;
+        let (floors, pace) = (Arc::<Floors>::default(), Arc::new(Pace::new(session.clone())));
+
+        let signing = Arc::new(Signing::start(session.clone(), checker.clone(), key));
+        let courier =
+            Arc::new(Courier::new(session.clone(), seating.clone(), links.clone(), canvasser.clone(), chores.clone()));
+        let rewriter = Arc::new(Rewriter::new(
+            session.clone(),
+            seating.clone(),
+            links.clone(),
+            views.clone(),
+            floors.clone(),
+            courier.clone(),
+        ));
+        let writer = Arc::new(Writer::new(
+            ledgers.clone(),
+            lookout.clone(),
+            pace.clone(),
+            floors.clone(),
+            signing.clone(),
+            rewriter.clone(),
+        ));
+        session.tasks().spawn(rewriter.clone().flush_when_due());
+
+        let spreader = Arc::new(Spreader::new(session.clone(), checker.clone(), courier.clone()));
+        let commits = Commits::start(session.clone(), spreader.clone());
+        let guarded = Arc::new(Guarded::new(
+            session.clone(),
+            checker.clone(),
+            ledgers.clone(),
+            lookout.clone(),
+            pace,
+            floors.clone(),
+            commits,
+            spreader.clone(),
+        ));
+        let (unspread, overdue) = mpsc::channel(4);
+        session.tasks().spawn(spreader.clone().confirm_spreads());
+        session.tasks().spawn(spreader.spread_for_others(overdue));
+
+        let reader = Arc::new(Reader::new(
+            session.clone(),
+            checker.clone(),
+            shelf.clone(),
+            ledgers.clone(),
+            standing.clone(),
+            links.clone(),
+            canvasser.clone(),
+            lookout.clone(),
+        ));
+        let reads = Arc::new(Reads::new(
+            session.clone(),
+            standing.clone(),
+            views.clone(),
+            chores.clone(),
+            floors.clone(),
+            reader.clone(),
+            rewriter.clone(),
+            guarded.clone(),
+        ));
+        let lists = Arc::new(Lists::new(
+            session.clone(),
+            seating.clone(),
+            links.clone(),
+            canvasser.clone(),
+            lookout.clone(),
+            reader.clone(),
+        ));
+        let census = Census::new(checker.clone(), ledgers.clone(), links.clone(), canvasser.clone(), lists.clone());
+        let (access, meter) = (Arc::new(Access::new(session.clone())), Arc::default());
         Self {
-            floors: Mutex::default(),
-            signing: signing::Signing::new(key),
-            deliveries: Arc::new(Semaphore::new(DELIVERIES as usize)),
-            recovering: Arc::default(),
-            rate: Mutex::default(),
-            commits: guarded::Commits::new(),
+            access,
+            reads,
+            reader,
+            writer,
+            guarded,
+            lists,
+            census,
+            signing,
+            meter,
+            unspread,
+            floors,
+            courier,
+            rewriter,
         }
-    }
-
-    pub(crate) fn forget_void(&self, lineage: &Lineage) {
-        self.floors.lock().forget_void(lineage);
-    }
-}
-
-impl Peer {
-    /// Returns once every write so far has reached all its holders, or been given up.
-    pub async fn finish_writes(self: &Arc<Self>) {
-        self.rewriter.flush_all(self).await;
-        drop(self.calls.deliveries.acquire_many(DELIVERIES).await);
-    }
-
-    pub(crate) fn start_calls(self: &Arc<Self>, unspread: mpsc::Receiver<Vec<wire::Record>>) {
-        self.spawn(Self::sign_batches);
-        self.spawn(|peer| async move { peer.rewriter.flush_when_due(&peer).await });
-        self.spawn(Self::send_commits);
-        self.spawn(Self::confirm_spreads);
-        self.spawn(|peer| peer.spread_for_others(unspread));
     }
 }

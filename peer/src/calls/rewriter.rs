@@ -6,8 +6,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use amphora_net::Session;
 use amphora_proto::wire::Tiers;
 use amphora_proto::{Error, Filter, Name, NodeId, Record, Result, Shard, Space};
+use derive_new::new;
 use futures::StreamExt;
 use futures::future::{OptionFuture, join_all};
 use futures::stream::FuturesUnordered;
@@ -15,22 +17,37 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until};
 
-use super::delivery::{Delivered, Terms, deliver};
+use super::delivery::{Courier, Delivered, Terms};
+use super::floors::Floors;
+use super::modes::WriteMode;
 use super::streaks::{Rewrite, Streaks};
-use crate::holder::{Change, Feed};
-use crate::{Peer, WriteMode};
+use crate::asking::Links;
+use crate::feeds::{Change, Feed, Views};
+use crate::seats::Seating;
 
 /// Watchers that may tap one writer. Any more hear what the holders do.
 const TAPS: usize = 64;
 const FLUSHING: Duration = Duration::from_secs(5);
 
+/// Sends each plain write to as few nodes as its streak allows.
+#[derive(new)]
 pub(crate) struct Rewriter {
+    session: Arc<Session>,
+    seating: Arc<Seating>,
+    links: Arc<Links>,
+    views: Arc<Views>,
+    floors: Arc<Floors>,
+    courier: Arc<Courier>,
+    #[new(default)]
     streaks: Mutex<Streaks>,
     /// No version is owed before this.
+    #[new(default)]
     due: watch::Sender<Option<Instant>>,
     /// The rewrites, for those who tap them.
-    pub(crate) feed: Feed,
+    #[new(value = "Arc::new(Feed::new())")]
+    pub(crate) feed: Arc<Feed>,
     /// Once for each tap.
+    #[new(default)]
     listeners: Arc<Mutex<Vec<NodeId>>>,
 }
 
@@ -45,10 +62,6 @@ impl Drop for Tap {
 }
 
 impl Rewriter {
-    pub(crate) fn new() -> Self {
-        Self { streaks: Mutex::default(), due: watch::Sender::default(), feed: Feed::new(), listeners: Arc::default() }
-    }
-
     pub(crate) fn tap(&self, watcher: NodeId) -> Result<Tap> {
         let mut listeners = self.listeners.lock();
         if listeners.len() >= TAPS {
@@ -75,30 +88,24 @@ impl Rewriter {
     }
 
     /// Makes a write, as part of a streak if it is one.
-    pub(super) async fn deliver(
-        &self,
-        peer: &Arc<Peer>,
-        record: &Record,
-        mode: WriteMode,
-        deadline: Instant,
-    ) -> Result<Delivered> {
+    pub(super) async fn deliver(&self, record: &Record, mode: WriteMode, deadline: Instant) -> Result<Delivered> {
         let mut terms = Terms::from(mode);
         if mode == WriteMode::Safe || record.tiers() != Tiers::Both || record.header().segmented {
             self.streaks.lock().interrupt(record.name());
-            return deliver(peer, record.clone(), terms, deadline).await;
+            return self.courier.deliver(record.clone(), terms, deadline).await;
         }
-        let places = peer.session.world().places(record);
+        let places = self.session.world().places(record);
         let plan = self.streaks.lock().plan(record, places.clone(), Instant::now());
         let Some(plan) = plan else {
-            return deliver(peer, record.clone(), terms, deadline).await.inspect_err(|_| self.fail(record));
+            return self.courier.deliver(record.clone(), terms, deadline).await.inspect_err(|_| self.fail(record));
         };
-        (terms.rewrite, terms.witness) = (true, plan.may_wait.then(|| self.witness(peer, places[0], &plan)).flatten());
-        let tell = || self.tell(peer, record, &plan, terms.witness, &places);
+        (terms.rewrite, terms.witness) = (true, plan.may_wait.then(|| self.witness(places[0], &plan)).flatten());
+        let tell = || self.tell(record, &plan, terms.witness, &places);
         // Watchers must not see what the holders refuse, so one that may not fit is told only once it has.
         if plan.fits {
             tell();
         }
-        let delivered = deliver(peer, record.clone(), terms, deadline).await.map_err(|error| {
+        let delivered = self.courier.deliver(record.clone(), terms, deadline).await.map_err(|error| {
             self.fail(record);
             if plan.fits { Error::OutcomeUnknown(error.to_string()) } else { error }
         })?;
@@ -120,48 +127,49 @@ impl Rewriter {
     }
 
     /// A holder that answers promptly, and if possible one that watches, for it needs the version anyway.
-    fn witness(&self, peer: &Arc<Peer>, shard: Shard, plan: &Rewrite) -> Option<NodeId> {
-        let (listeners, hedge, now) = (self.listeners.lock().clone(), peer.detector.hedge(), Instant::now());
-        let others = peer.seats(shard)?.nodes.into_iter().filter(|node| *node != peer.id());
+    fn witness(&self, shard: Shard, plan: &Rewrite) -> Option<NodeId> {
+        let (listeners, hedge, now) = (self.listeners.lock().clone(), self.links.hedge(), Instant::now());
+        let others = self.seating.seats(shard)?.nodes.into_iter().filter(|node| *node != self.session.id());
         others.min_by_key(|node| {
-            let (prompt, _) = peer.links.appeal(*node, hedge, now);
-            (!prompt, plan.shunned.contains(node), !listeners.contains(node), node.short() ^ peer.id().short())
+            let (prompt, _) = self.links.appeal(*node, hedge, now);
+            (!prompt, plan.shunned.contains(node), !listeners.contains(node), node.short() ^ self.session.id().short())
         })
     }
 
     /// Gives a version to this node's watches, and to the taps of those that do not get it as holders.
-    fn tell(&self, peer: &Arc<Peer>, record: &Record, plan: &Rewrite, witness: Option<NodeId>, places: &[Shard]) {
+    fn tell(&self, record: &Record, plan: &Rewrite, witness: Option<NodeId>, places: &[Shard]) {
         let with_content = places.iter().filter(|shard| shard.space != Space::Tiles);
-        let holders = with_content.filter_map(|shard| peer.seats(*shard)).flat_map(|seats| seats.nodes);
+        let holders = with_content.filter_map(|shard| self.seating.seats(*shard)).flat_map(|seats| seats.nodes);
         let told = witness.map_or_else(|| holders.collect(), |witness| vec![witness]);
         let change = Change::new(Space::Names, [0; 2], plan.former, record.clone());
         self.feed.publish(vec![Change { rewrite: true, told, ..change }]);
-        peer.watches.lock().offer(record);
+        self.views.offer(record);
     }
 
-    async fn flush(peer: &Arc<Peer>, record: Record) {
+    async fn flush(&self, record: Record) {
         // A later write that went to all holders has taken its place.
-        if peer.calls.floors.lock().admits(&record) {
+        if self.floors.admits(&record) {
             let terms = Terms { rewrite: true, ..WriteMode::Fast.into() };
             // If this fails, repair takes it from its witness.
-            let _ = deliver(peer, record, terms, Instant::now() + FLUSHING).await;
+            let _ = self.courier.deliver(record, terms, Instant::now() + FLUSHING).await;
         }
     }
 
-    /// Sends the holders every version that they are owed.
-    pub(super) async fn flush_all(&self, peer: &Arc<Peer>) {
+    /// Sends the holders every version that they are owed, and returns once all writes so far have reached them or been given up.
+    pub(super) async fn finish(&self) {
         let owed = self.streaks.lock().take_due(None, Instant::now());
-        join_all(owed.into_iter().map(|record| Self::flush(peer, record))).await;
+        join_all(owed.into_iter().map(|record| self.flush(record))).await;
+        self.courier.finish().await;
     }
 
-    pub(super) async fn flush_when_due(&self, peer: &Arc<Peer>) {
+    pub(super) async fn flush_when_due(self: Arc<Self>) {
         let (mut dues, mut flushing) = (self.due.subscribe(), FuturesUnordered::new());
         loop {
             let due = OptionFuture::from(dues.borrow_and_update().map(sleep_until));
             tokio::select! {
                 Some(()) = due => {
                     let (mut streaks, now) = (self.streaks.lock(), Instant::now());
-                    flushing.extend(streaks.take_due(Some(now), now).into_iter().map(|record| Self::flush(peer, record)));
+                    flushing.extend(streaks.take_due(Some(now), now).into_iter().map(|record| self.flush(record)));
                     self.due.send_replace(streaks.next_due());
                 }
                 Some(()) = flushing.next() => {}

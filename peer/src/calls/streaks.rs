@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use amphora_proto::{Name, NodeId, Position, Record, Shard, Version, WorldTime};
+use amphora_proto::{Name, NodeId, Position, Record, Shard, Version, VersionParts, WorldTime};
 use tokio::time::Instant;
 
 /// A write that comes later than this after the last of its name starts a new streak.

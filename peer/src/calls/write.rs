@@ -3,46 +3,48 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use amphora_proto::{Draft, Error, Name, Result, Version, wire};
-use tokio::time::{Instant, timeout_at};
+use amphora_proto::{Draft, Error, Name, NameKey, Result, VersionParts, wire};
+use derive_new::new;
+use tokio::time::Instant;
 
-use super::delivery::Delivered;
-use crate::large::Lease;
-use crate::{Attributes, Peer, Prepared, WriteMode};
+use super::delivery::{Delivered, Written};
+use super::floors::Floors;
+use super::modes::WriteMode;
+use super::pace::Pace;
+use super::prepared::{Attributes, Lease, Prepared};
+use super::rewriter::Rewriter;
+use super::signing::Signing;
+use crate::asking::Lookout;
+use crate::seats::Ledgers;
 
-/// How long a write waits for lost contact to return, or for the time after its wall clock has jumped.
-const RECOVERY: Duration = Duration::from_millis(1500);
-
-/// What had become of a write when it returned.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Written {
-    /// The version that it made.
-    pub version: Version,
-    /// Whether it would survive the loss of any minority of its holders.
-    pub durable: bool,
-    /// Whether a keeper had it, or the directory.
-    pub kept: bool,
+/// The game's writes of plain objects.
+#[derive(new)]
+#[new(visibility = "pub(super)")]
+pub struct Writer {
+    ledgers: Arc<Ledgers>,
+    lookout: Arc<Lookout>,
+    pace: Arc<Pace>,
+    floors: Arc<Floors>,
+    signing: Arc<Signing>,
+    rewriter: Arc<Rewriter>,
 }
 
-impl Written {
-    #[doc(hidden)]
-    pub fn committed(version: Version) -> Self {
-        Self { version, durable: true, kept: true }
+impl Writer {
+    /// Returns once every write so far has reached all its holders, or been given up.
+    pub async fn finish(&self) {
+        self.rewriter.finish().await;
     }
-}
 
-impl Peer {
     /// Writes a plain object, or deletes it.
     pub async fn publish(
-        self: &Arc<Self>,
+        &self,
         name: Name,
         value: Option<Prepared>,
         attributes: Attributes,
         mode: WriteMode,
         deadline: Instant,
     ) -> Result<Written> {
-        self.pace(1)?;
+        self.pace.admit(1)?;
         let mut header = wire::Header {
             position: attributes.position.map(Into::into),
             metadata: attributes.metadata,
@@ -62,60 +64,25 @@ impl Peer {
         .await
     }
 
-    /// Waits a moment for a node that is cut off, or that does not know the time, to recover.
-    /// Calls come out in the order that they went in, and so take their versions in it.
-    pub(crate) async fn be_in_touch(&self, deadline: Instant) -> Result<()> {
-        self.session.check_standing()?;
-        let in_doubt = *self.cut_off.borrow() || self.session.endpoint.clock().is_in_doubt();
-        let queue = &self.calls.recovering;
-        if !in_doubt && Arc::strong_count(queue) == 1 {
-            return Ok(());
-        }
-        let until = deadline.min(Instant::now() + RECOVERY);
-        let _turn = queue.clone().lock_owned().await;
-        // Boxed, since every call would otherwise carry room for a call to the directory.
-        Box::pin(self.recover(until)).await
-    }
-
-    async fn recover(&self, until: Instant) -> Result<()> {
-        let was_cut_off = *self.cut_off.borrow();
-        if was_cut_off && self.is_cut_off() {
-            let mut contact = self.cut_off.subscribe();
-            let regained = timeout_at(until, contact.wait_for(|cut_off| !cut_off)).await.is_ok();
-            regained
-                .then_some(())
-                .ok_or_else(|| Error::Unavailable("this node has lost all contact with its world".into()))?;
-        }
-        if self.session.endpoint.clock().is_in_doubt() {
-            let _ = timeout_at(until, self.session.refresh()).await;
-        }
-        Ok(())
-    }
-
-    /// Counts writes against the player's rate, which spares the holders from refusing some of them.
-    pub(super) fn pace(&self, writes: usize) -> Result<()> {
-        self.calls.rate.lock().admit("", writes, self.session.world().settings.write_rate, self.session.now())
-    }
-
     /// Stamps, signs and delivers a plain object, or its deletion. It expires `ttl` after its version.
     pub(crate) async fn write(
-        self: &Arc<Self>,
+        &self,
         mut draft: Draft,
         ttl: Option<Duration>,
         mode: WriteMode,
         deadline: Instant,
     ) -> Result<Written> {
-        self.be_in_touch(deadline).await?;
+        self.lookout.be_in_touch(deadline).await?;
         let is_segment = draft.name.upload_parts().is_some();
-        draft.header.home = self.group().filter(|_| !is_segment).map(|group| group.home());
-        let mut above = self.calls.floors.lock().get(&draft.name).map(|floor| floor.version);
+        draft.header.home = self.ledgers.group().filter(|_| !is_segment).map(|group| group.home());
+        let mut above = self.floors.get(&draft.name).map(|floor| floor.version);
         let mut restamped = false;
         loop {
-            let version = self.stamp(above);
+            let version = self.signing.stamp(above);
             (draft.header.version, draft.header.expires) =
                 (Some(version.into()), ttl.map_or(0, |ttl| (version.time() + ttl).to_end()));
-            let record = self.sign(draft.clone()).await?;
-            let delivered = self.rewriter.deliver(self, &record, mode, deadline).await;
+            let record = self.signing.sign(draft.clone()).await?;
+            let delivered = self.rewriter.deliver(&record, mode, deadline).await;
             let Delivered { written, higher, .. } = match delivered {
                 Err(error) if restamped && !error.may_have_changed() => {
                     return Err(Error::OutcomeUnknown(error.to_string()));
@@ -123,10 +90,10 @@ impl Peer {
                 delivered => delivered?,
             };
             // A higher version of this node's own is a later call's, which is meant to win.
-            above = higher.filter(|higher| mode == WriteMode::Safe && !restamped && !self.has_stamped(*higher));
+            above = higher.filter(|higher| mode == WriteMode::Safe && !restamped && !self.signing.has_stamped(*higher));
             if above.is_none() {
                 if !is_segment {
-                    self.calls.floors.lock().note(&record);
+                    self.floors.note(&record);
                 }
                 return Ok(written);
             }

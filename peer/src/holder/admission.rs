@@ -2,10 +2,13 @@
 
 use std::sync::Arc;
 
+use amphora_net::Session;
 use amphora_proto::wire::{self, Tiers};
 use amphora_proto::{Certificate, Error, Record, Settings, Shard};
+use derive_new::new;
 
-use crate::{Entry, Part, Peer};
+use crate::seats::{Part, Seating, Standing};
+use crate::shelf::{Chronicler, Entry, Room};
 
 /// A holder that takes over from several may be owed more of a player's copies than any one of them took.
 const RELAYED: u64 = 16;
@@ -40,16 +43,20 @@ pub(super) enum Admission {
     Refused(Error, bool),
 }
 
-impl Peer {
+/// Weighs each copy against the room that is left.
+#[derive(new)]
+pub(super) struct Gate {
+    session: Arc<Session>,
+    part: Part,
+    room: Arc<Room>,
+    chronicler: Arc<Chronicler>,
+    seating: Arc<Seating>,
+    standing: Arc<Standing>,
+}
+
+impl Gate {
     /// `bytes` is what the shelf holds without the change from `old` to `new`.
-    pub(super) fn admit(
-        self: &Arc<Self>,
-        shard: Shard,
-        old: Option<&Entry>,
-        new: &Entry,
-        repair: bool,
-        bytes: u64,
-    ) -> Admission {
+    pub(super) fn admit(&self, shard: Shard, old: Option<&Entry>, new: &Entry, repair: bool, bytes: u64) -> Admission {
         let after = (bytes + new.weight()).saturating_sub(old.map_or(0, Entry::weight));
         let (fits, is_spare) = (
             after <= self.room.capacity.max(bytes),
@@ -67,12 +74,12 @@ impl Peer {
         if shard.space.group().is_some() {
             return Admission::Refused(full, false);
         }
-        let (overlay, slot) = (self.overlay(), shard.zone.value);
+        let (overlay, slot) = (self.seating.overlay(), shard.zone.value);
         if self.part == Part::Keeper {
             return Admission::Refused(full, false);
         }
         let is_backed = overlay.keeper_seats() > 0;
-        if is_backed && !repair && !overlay.stands_in(self.id(), slot) {
+        if is_backed && !repair && !overlay.stands_in(self.session.id(), slot) {
             // The write may finish without it, so it no longer speaks for the slot.
             let zone = overlay
                 .zones()
@@ -80,16 +87,16 @@ impl Peer {
                 .map(|(zone, _)| zone)
                 .find(|zone| zone.contains(slot))
                 .unwrap_or(shard.zone);
-            self.readiness.lock().retract(Shard { zone, ..shard });
-            self.annals.lock().give_up(Shard { zone, ..shard });
+            self.standing.readiness().retract(Shard { zone, ..shard });
+            self.chronicler.annals().give_up(Shard { zone, ..shard });
             self.room.note_owed(after);
-            self.repairs.stir();
+            self.standing.stir();
         }
         if is_backed {
             return Admission::Declined;
         }
-        let can_yield = !overlay.with_depth(self.id(), u8::MAX).holders(slot).contains(&self.id());
-        if can_yield && overlay.holders(slot).contains(&self.id()) {
+        let can_yield = !overlay.with_depth(self.session.id(), u8::MAX).holders(slot).contains(&self.session.id());
+        if can_yield && overlay.holders(slot).contains(&self.session.id()) {
             self.room.note_overrun();
         }
         Admission::Refused(full, can_yield)

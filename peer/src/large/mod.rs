@@ -4,50 +4,99 @@
 //! of index segments, which follow the last data segment and each list 128 of them.
 
 mod cache;
+mod content_store;
 mod custody;
 mod download;
+mod layout;
 mod passing;
 mod pull;
+mod segments;
 mod signs;
 mod upload;
 mod uploads;
+mod values;
 
-use amphora_proto::limits::FAN_OUT;
-use amphora_proto::{Error, Name, Record, Result, limits};
+use std::sync::Arc;
 
-pub(crate) use custody::deposit_held;
-pub(crate) use download::Segments;
-pub(crate) use pull::pull;
+use amphora_net::Session;
+pub(crate) use content_store::ContentStore;
+pub(crate) use custody::Custody;
+pub use layout::segment_names;
+use passing::Passer;
+pub(crate) use pull::Puller;
+pub(crate) use segments::Segments;
 pub(crate) use signs::with_signs;
-pub(crate) use upload::Lease;
-pub use upload::Prepared;
-pub use uploads::{Upload, Uploads};
+use upload::Uploader;
+pub use uploads::Upload;
+use uploads::Uploads;
+use values::Values;
 
-const HASH: usize = 32;
-/// Segments that one download has under way, and that one upload has. Those take several hops.
-const WINDOW: usize = 8;
-const UPLOAD_WINDOW: usize = 12;
+use crate::asking::Asking;
+use crate::calls::Calls;
+use crate::holder::Serving;
+use crate::seats::Placement;
+use crate::shelf::Storage;
 
-/// The names of all the segments of a record's value, index segments included.
-pub fn segment_names(record: &Record) -> Result<Vec<Name>> {
-    let Some(manifest) = record.manifest()? else { return Ok(Vec::new()) };
-    let count = record.header().size.div_ceil(limits::SEGMENT_BYTES as u64);
-    let indexes = if count > FAN_OUT { count.div_ceil(FAN_OUT) } else { 0 };
-    Ok((0..count + indexes).map(|index| record.name().segment(manifest.upload, index)).collect())
+/// The parts that move large values.
+pub struct Large {
+    /// Writes and reads them.
+    pub values: Values,
+    /// Those that are being written.
+    pub uploads: Arc<Uploads>,
+    pub(crate) store: Arc<ContentStore>,
+    pub(crate) segments: Arc<Segments>,
+    pub(crate) custody: Arc<Custody>,
+    pub(crate) puller: Arc<Puller>,
 }
 
-pub(crate) fn check_size(size: u64) -> Result<()> {
-    (size <= limits::VALUE_BYTES)
-        .then_some(())
-        .ok_or_else(|| Error::TooLarge(format!("the value is past the limit of {} bytes (4 GiB)", limits::VALUE_BYTES)))
-}
-
-/// Refuses a value whose source ended at another length than was promised.
-pub(crate) fn check_length(length: u64, promised: Option<u64>) -> Result<()> {
-    match promised {
-        Some(promised) if promised != length => {
-            Err(Error::BadRequest(format!("the value was to have {promised} bytes, but has {length}")))
-        }
-        _ => Ok(()),
+impl Large {
+    pub(crate) fn new(
+        session: &Arc<Session>,
+        store: ContentStore,
+        storage: &Storage,
+        placement: &Placement,
+        asking: &Asking,
+        serving: &Serving,
+        calls: &Calls,
+    ) -> Self {
+        let Storage { checker, shelf, room, .. } = storage;
+        let Placement { ledgers, seating, standing, .. } = placement;
+        let Asking { discovery, links, lookout, .. } = asking;
+        let Serving { holder, arrivals, .. } = serving;
+        let Calls { access, reader, writer, signing, courier, .. } = calls;
+        let (store, uploads) = (Arc::new(store), Arc::<Uploads>::default());
+        let custody = Arc::new(Custody::new(session.clone(), shelf.clone()));
+        let segments = Arc::new(Segments::new(
+            session.clone(),
+            checker.clone(),
+            room.clone(),
+            ledgers.clone(),
+            seating.clone(),
+            standing.clone(),
+            reader.clone(),
+            custody.clone(),
+            store.clone(),
+        ));
+        let passer = Arc::new(Passer::new(session.clone(), seating.clone(), discovery.clone(), links.clone()));
+        let uploader = Arc::new(Uploader::new(
+            session.clone(),
+            lookout.clone(),
+            signing.clone(),
+            courier.clone(),
+            writer.clone(),
+            custody.clone(),
+            passer,
+            uploads.clone(),
+        ));
+        let values = Values::new(access.clone(), segments.clone(), uploader);
+        let puller = Arc::new(Puller::new(
+            session.clone(),
+            checker.clone(),
+            shelf.clone(),
+            links.clone(),
+            holder.clone(),
+            arrivals.clone(),
+        ));
+        Self { values, uploads, store, segments, custody, puller }
     }
 }

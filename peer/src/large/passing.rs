@@ -5,17 +5,18 @@ use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use amphora_net::{Lane, Progress};
+use amphora_net::{Lane, Progress, Session};
 use amphora_proto::wire::holder_client::HolderClient;
 use amphora_proto::wire::request::Op;
-use amphora_proto::{Error, NodeId, Record, Result, status, wire};
+use amphora_proto::{Error, NameKey, NodeId, Record, Result, status, wire};
+use derive_new::new;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
 use super::signs::{after_signs, while_moving};
 use super::uploads::Running;
-use crate::Peer;
-use crate::quorum::{self, Mark, Poll};
+use crate::asking::{Discovery, Links, Mark, Poll, no_room};
+use crate::seats::{Seating, holders_digest};
 
 /// A hop that makes no progress for this long is given up, and after a quarter of it its holder is probed.
 const HOP: Duration = Duration::from_secs(4);
@@ -50,9 +51,26 @@ impl Drop for Owing<'_> {
     }
 }
 
+/// Sets segments on their way.
+#[derive(new)]
+pub(super) struct Passer {
+    session: Arc<Session>,
+    seating: Arc<Seating>,
+    discovery: Arc<Discovery>,
+    links: Arc<Links>,
+}
+
+impl Passer {
+    pub(super) fn pass(self: &Arc<Self>, backlogs: Arc<Backlogs>, running: Weak<Running>, record: Record) -> Passing {
+        let poll = Poll::new(self.session.world().overlay_shard(record.name()));
+        let (passer, moved) = (self.clone(), Mutex::new(Instant::now()));
+        Passing { passer, backlogs, running, record, poll, sources: Vec::new(), failed: Vec::new(), moved }
+    }
+}
+
 /// One segment on its way to its holders.
 pub(super) struct Passing {
-    peer: Arc<Peer>,
+    passer: Arc<Passer>,
     backlogs: Arc<Backlogs>,
     running: Weak<Running>,
     record: Record,
@@ -65,16 +83,10 @@ pub(super) struct Passing {
 }
 
 impl Passing {
-    pub(super) fn new(peer: Arc<Peer>, backlogs: Arc<Backlogs>, running: Weak<Running>, record: Record) -> Self {
-        let poll = Poll::new(peer.session.world().overlay_shard(record.name()));
-        let moved = Mutex::new(Instant::now());
-        Self { peer, backlogs, running, record, poll, sources: Vec::new(), failed: Vec::new(), moved }
-    }
-
     /// Returns once a majority has it, and a keeper if one is in reach. Fails after `patience` without progress.
     pub(super) async fn make_safe(&mut self, patience: Duration) -> Result<()> {
         loop {
-            self.poll.seats = self.peer.seats(self.poll.shard);
+            self.poll.seats = self.passer.seating.seats(self.poll.shard);
             let (kept, may_be_kept) = self.poll.keepers();
             if self.poll.is_met() && (kept || !may_be_kept) {
                 return Ok(());
@@ -92,7 +104,7 @@ impl Passing {
 
     /// Another node that has it: a keeper if one does, and else the last to get it, which has passed it to nobody.
     pub(super) fn bearer(&self) -> Option<NodeId> {
-        let keepers = &self.peer.session.world().keepers;
+        let keepers = &self.passer.session.world().keepers;
         let keeper = self.sources.iter().find(|node| keepers.iter().any(|keeper| keeper.id == **node));
         keeper.or(self.sources.last()).copied()
     }
@@ -109,7 +121,7 @@ impl Passing {
         }
         while !self.is_complete() && self.moved.lock().elapsed() < FOLLOW_THROUGH {
             self.step(HOP).await;
-            self.poll.seats = self.peer.seats(self.poll.shard);
+            self.poll.seats = self.passer.seating.seats(self.poll.shard);
         }
     }
 
@@ -125,17 +137,17 @@ impl Passing {
 
     /// Gives it to one more holder, or waits a moment if none is due.
     async fn step(&mut self, patience: Duration) {
-        let (own, now, mut holders) = (self.peer.id(), Instant::now(), self.poll.nodes().to_vec());
+        let (own, now, mut holders) = (self.passer.session.id(), Instant::now(), self.poll.nodes().to_vec());
         holders.sort_by_cached_key(|node| (*node != own, self.failures(*node), self.backlogs.of(*node)));
         let Some(node) = holders.into_iter().find(|node| self.poll.ask(*node, now)) else {
             if self.moved.lock().elapsed() > HOP / 4 {
-                self.peer.look_up(Some(self.poll.shard.zone.value));
+                self.passer.discovery.look_up(Some(self.poll.shard.zone.value));
             }
             return sleep(RETRY / 4).await;
         };
         // The fault may have been the source's, so each attempt takes an earlier one, and in the end the writer.
         let source = self.sources.iter().rev().nth(self.failures(node)).copied().filter(|_| node != own);
-        let patience = patience.min(self.peer.lag().stretch(HOP));
+        let patience = patience.min(self.passer.session.lag().stretch(HOP));
         let reply = match source {
             Some(source) => self.have_pulled(node, source, patience).await,
             None => self.send(node, patience).await,
@@ -143,8 +155,8 @@ impl Passing {
         let again = |why| Mark::Again(Some(Instant::now() + RETRY), why);
         let declined =
             reply.as_ref().is_ok_and(|reply| reply.standings.first().is_some_and(|standing| standing.declined));
-        let mark = match reply.inspect(|reply| self.peer.meet(&reply.closer)) {
-            Ok(_) if declined => Mark::Declined(quorum::no_room()),
+        let mark = match reply.inspect(|reply| self.passer.discovery.meet(&reply.closer)) {
+            Ok(_) if declined => Mark::Declined(no_room()),
             Ok(wire::Reply { refusal: Some(refusal), again: false, .. }) => {
                 Mark::Declined(status::from_refusal(refusal))
             }
@@ -167,7 +179,7 @@ impl Passing {
     }
 
     fn named_shard(&self) -> wire::Shard {
-        self.poll.shard.to_wire(quorum::digest(self.poll.nodes()))
+        self.poll.shard.to_wire(holders_digest(self.poll.nodes()))
     }
 
     /// Waits for a hop to `node`. After two failures its progress counts for nothing, or a holder that takes every byte and stores none would hold the upload for ever.
@@ -183,7 +195,7 @@ impl Passing {
             let moved = moved().filter(|moved| *moved > began + RETRY / 4);
             moved.into_iter().filter(|_| self.failures(node) < 2).for_each(|at| self.note_progress(at));
             if moved.unwrap_or(began).elapsed() > HOP / 4 {
-                self.peer.suspect(&[node]);
+                self.passer.links.suspect(&[node]);
             }
             moved
         };
@@ -195,10 +207,10 @@ impl Passing {
         let put = wire::Put { record: Some(self.record.to_wire()), sync: true, ..Default::default() };
         let request = wire::Request { shards: vec![self.named_shard()], op: Some(Op::Put(put)) };
         let sent = async {
-            let reply = self.peer.send(node, Lane::Bulk, request).await;
+            let reply = self.passer.links.send(node, Lane::Bulk, request).await;
             reply.unwrap_or_else(|_| Err(Error::Unavailable("this node has stopped".into())))
         };
-        self.attend(node, patience, sent, || self.peer.links.moved(node, Lane::Bulk)).await
+        self.attend(node, patience, sent, || self.passer.links.moved(node, Lane::Bulk)).await
     }
 
     async fn have_pulled(&self, node: NodeId, source: NodeId, patience: Duration) -> Result<wire::Reply> {
@@ -209,7 +221,7 @@ impl Passing {
             source: source.to_bytes(),
         };
         let pulled = async {
-            let mut client = HolderClient::new(self.peer.session.endpoint.channel(node, Lane::Play).await?);
+            let mut client = HolderClient::new(self.passer.session.endpoint.channel(node, Lane::Play).await?);
             let replies = client.pull(request).await.map_err(status::from_status)?.into_inner();
             after_signs(replies, || *signed.lock() = Some(Instant::now().min(began + Progress::LONGEST))).await
         };

@@ -1,125 +1,44 @@
+//! Storing a large value's segments, under a lease.
+
 use std::sync::Arc;
 use std::time::Duration;
 
 use amphora_net::{Session, Tasks};
-use amphora_proto::{Draft, Error, Name, ReadKey, Result, WorldTime, wire};
+use amphora_proto::limits::FAN_OUT;
+use amphora_proto::{Draft, Error, Name, NameKey, ReadKey, Result, WorldTime, wire};
 use bytes::Bytes;
+use derive_new::new;
 use futures::{FutureExt, Stream, StreamExt, TryStreamExt, stream};
 use prost::Message;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 
-use super::custody;
-use super::passing::{Backlogs, Passing};
-use super::uploads::Running;
-use super::{FAN_OUT, HASH, UPLOAD_WINDOW, check_length, check_size};
-use crate::{Peer, WriteMode};
+use super::custody::Custody;
+use super::layout::{HASH, check_length, check_size};
+use super::passing::{Backlogs, Passer};
+use super::uploads::{Running, Uploads};
+use crate::asking::Lookout;
+use crate::calls::{Courier, Lease, Prepared, Signing, WriteMode, Writer};
 
-/// A value that is ready to be published: encrypted if need be, and its segments stored.
-pub struct Prepared {
-    pub(crate) content: Bytes,
-    pub(crate) size: u64,
-    pub(crate) key_id: u64,
-    /// Keeps the segments from being collected.
-    pub(crate) lease: Option<Lease>,
-}
+/// Segments that one upload has under way. Each takes several hops.
+const UPLOAD_WINDOW: usize = 12;
 
-/// Tells the holders, for as long as it exists, that an upload is still running.
-///
-/// Young segments are kept anyway, so a short upload never writes its lease.
-pub(crate) struct Lease {
-    /// Until when the holders keep the segments. Dropping it ends the renewals.
-    until: watch::Receiver<WorldTime>,
+/// Runs uploads.
+#[derive(new)]
+pub(super) struct Uploader {
     session: Arc<Session>,
-    /// Keeps the upload listed.
-    _running: Arc<Running>,
+    lookout: Arc<Lookout>,
+    signing: Arc<Signing>,
+    courier: Arc<Courier>,
+    writer: Arc<Writer>,
+    custody: Arc<Custody>,
+    passer: Arc<Passer>,
+    uploads: Arc<Uploads>,
 }
 
-impl Lease {
-    /// Refuses to publish segments that may have been collected.
-    pub(crate) fn check(&self) -> Result<()> {
-        let lapsed = || {
-            Error::Unavailable(
-                "the upload lost contact for longer than the world's upload_timeout; start it again".into(),
-            )
-        };
-        (self.session.now() < *self.until.borrow()).then_some(()).ok_or_else(lapsed)
-    }
-}
-
-#[derive(Clone)]
-struct Sending {
-    peer: Arc<Peer>,
-    object: Name,
-    /// Whether the directory must have its segments too.
-    guarded: bool,
-    id: u64,
-    nonce: Bytes,
-    patience: Duration,
-    backlogs: Arc<Backlogs>,
-    /// Those that pass segments to the holders that were not waited for.
-    tasks: Tasks,
-}
-
-impl Sending {
-    fn draft(&self, name: Name, content: Bytes) -> Draft {
-        let header = wire::Header { metadata: self.nonce.clone(), size: content.len() as u64, ..Default::default() };
-        Draft::new(name, header, Some(content))
-    }
-
-    /// Stores a segment safely, and returns its hash. Nobody sees it until the object's record is published, so a failure has changed nothing.
-    async fn store(&self, index: u64, content: Bytes, running: &Arc<Running>) -> Result<Bytes> {
-        self.peer.be_in_touch(Instant::now() + self.patience).await?;
-        let mut draft = self.draft(self.object.segment(self.id, index), content);
-        draft.header.version = Some(self.peer.stamp(None).into());
-        let record = self.peer.sign(draft).await?;
-        let hash = record.header().hash.clone();
-        let mut passing =
-            Passing::new(self.peer.clone(), self.backlogs.clone(), Arc::downgrade(running), record.clone());
-        passing.make_safe(self.patience).await?;
-        let bearer = passing.bearer();
-        // With too many writes under way, the rest is left to repair.
-        if !passing.is_complete()
-            && let Ok(permit) = self.peer.calls.deliveries.clone().try_acquire_owned()
-        {
-            self.tasks.spawn(passing.follow_through().map(|()| drop(permit)));
-        }
-        if self.guarded {
-            self.peer.segments.custody.secure(&self.peer.session, &record, bearer, self.patience).await?;
-            running.note_progress(Instant::now());
-        }
-        Ok(hash)
-    }
-
-    async fn lease(&self, term: Duration) -> Result<()> {
-        let mut lease = self.draft(self.object.upload(self.id), Bytes::new());
-        let written =
-            self.peer.write(lease.clone(), Some(term), WriteMode::Safe, Instant::now() + self.patience).await?;
-        if self.guarded {
-            lease.header.version = Some(written.version.into());
-            custody::deposit(&self.peer.session, &self.peer.sign(lease).await?, self.patience).await?;
-        }
-        Ok(())
-    }
-
-    async fn renew(self, until: watch::Sender<WorldTime>, term: Duration) {
-        let renewals = async {
-            loop {
-                sleep(term / 4).await;
-                let asked = self.peer.session.now();
-                // Once it has lapsed, segments may be gone, and no renewal brings them back.
-                if self.lease(term).await.is_ok() && self.peer.session.now() < *until.borrow() {
-                    until.send_replace(asked + term);
-                }
-            }
-        };
-        tokio::select! { () = renewals => {}, () = until.closed() => {} }
-    }
-}
-
-impl Peer {
+impl Uploader {
     /// Stores a value's segments, and returns its manifest. Every piece but the last is a whole segment.
-    pub(crate) async fn upload(
+    pub(super) async fn upload(
         self: &Arc<Self>,
         name: &Name,
         key: Option<ReadKey>,
@@ -129,12 +48,12 @@ impl Peer {
     ) -> Result<Prepared> {
         check_size(promised.unwrap_or(0))?;
         let nonce = Bytes::copy_from_slice(&rand::random::<[u8; 16]>());
-        let (id, tasks) = (self.id().upload_id(&nonce), self.tasks().child());
+        let (id, tasks) = (self.session.id().upload_id(&nonce), self.session.tasks().child());
         // If the upload fails or is dropped, nothing more of it is passed on.
         let (failure, running) = (tasks.guard(), &self.uploads.begin(name.clone(), promised));
         let guarded = self.session.world().rules().policy(name).guarded;
         let upload = &Sending {
-            peer: self.clone(),
+            uploader: self.clone(),
             object: name.clone(),
             guarded,
             id,
@@ -145,7 +64,7 @@ impl Peer {
         };
         let term = self.session.world().settings.upload_timeout;
         let (renewed, until) = watch::channel(self.session.now() + term);
-        self.tasks().spawn(upload.clone().renew(renewed, term));
+        self.session.tasks().spawn(upload.clone().renew(renewed, term));
 
         let (mut size, key) = (0, &key);
         let segments = pieces.enumerate().map(|(index, piece)| {
@@ -173,8 +92,81 @@ impl Peer {
             hashes = stream::iter(indexes).buffered(UPLOAD_WINDOW).try_collect::<Vec<_>>().await?.concat();
         }
         let content = wire::Manifest { upload: upload.id, hashes: hashes.into() }.encode_to_vec().into();
-        let lease = Some(Lease { until, session: self.session.clone(), _running: running.clone() });
+        let lease = Some(Lease::new(until, self.session.clone(), running.clone()));
         failure.disarm();
         Ok(Prepared { content, size, key_id: key.as_ref().map_or(0, ReadKey::id), lease })
+    }
+}
+
+/// One upload.
+#[derive(Clone)]
+struct Sending {
+    uploader: Arc<Uploader>,
+    object: Name,
+    /// Whether the directory must have its segments too.
+    guarded: bool,
+    id: u64,
+    nonce: Bytes,
+    patience: Duration,
+    backlogs: Arc<Backlogs>,
+    /// Those that pass segments to the holders that were not waited for.
+    tasks: Tasks,
+}
+
+impl Sending {
+    fn draft(&self, name: Name, content: Bytes) -> Draft {
+        let header = wire::Header { metadata: self.nonce.clone(), size: content.len() as u64, ..Default::default() };
+        Draft::new(name, header, Some(content))
+    }
+
+    /// Stores a segment safely, and returns its hash. Nobody sees it until the object's record is published, so a failure has changed nothing.
+    async fn store(&self, index: u64, content: Bytes, running: &Arc<Running>) -> Result<Bytes> {
+        self.uploader.lookout.be_in_touch(Instant::now() + self.patience).await?;
+        let mut draft = self.draft(self.object.segment(self.id, index), content);
+        draft.header.version = Some(self.uploader.signing.stamp(None).into());
+        let record = self.uploader.signing.sign(draft).await?;
+        let hash = record.header().hash.clone();
+        let mut passing = self.uploader.passer.pass(self.backlogs.clone(), Arc::downgrade(running), record.clone());
+        passing.make_safe(self.patience).await?;
+        let bearer = passing.bearer();
+        // With too many writes under way, the rest is left to repair.
+        if !passing.is_complete()
+            && let Some(permit) = self.uploader.courier.try_permit()
+        {
+            self.tasks.spawn(passing.follow_through().map(|()| drop(permit)));
+        }
+        if self.guarded {
+            self.uploader.custody.secure(&record, bearer, self.patience).await?;
+            running.note_progress(Instant::now());
+        }
+        Ok(hash)
+    }
+
+    async fn lease(&self, term: Duration) -> Result<()> {
+        let mut lease = self.draft(self.object.upload(self.id), Bytes::new());
+        let written = self
+            .uploader
+            .writer
+            .write(lease.clone(), Some(term), WriteMode::Safe, Instant::now() + self.patience)
+            .await?;
+        if self.guarded {
+            lease.header.version = Some(written.version.into());
+            self.uploader.custody.deposit(&self.uploader.signing.sign(lease).await?, self.patience).await?;
+        }
+        Ok(())
+    }
+
+    async fn renew(self, until: watch::Sender<WorldTime>, term: Duration) {
+        let renewals = async {
+            loop {
+                sleep(term / 4).await;
+                let asked = self.uploader.session.now();
+                // Once it has lapsed, segments may be gone, and no renewal brings them back.
+                if self.lease(term).await.is_ok() && self.uploader.session.now() < *until.borrow() {
+                    until.send_replace(asked + term);
+                }
+            }
+        };
+        tokio::select! { () = renewals => {}, () = until.closed() => {} }
     }
 }

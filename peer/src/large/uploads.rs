@@ -1,6 +1,7 @@
 //! The large values that a node is writing, and how far each has got.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 
 use amphora_proto::Name;

@@ -1,120 +1,186 @@
 //! Keeping every copy where it belongs, in both tiers.
 //!
-//! `rounds` decides with whom to `sync`. `chores` carry news from the overlay to the copies that
-//! derive from it, `vetting` and `audit` check those copies against it, `reconcile` checks them against each
-//! other, and `refile` follows the map.
+//! | Part | Does |
+//! | --- | --- |
+//! | `rounds`, `sync`, `parting` | Decide with whom to compare, compare, and do so once more at a leave |
+//! | `janitor` | Carries news from the overlay to the copies that derive from it |
+//! | `vetting`, `audit`, `returning`, `reconcile` | Check those copies against the overlay, and against each other |
+//! | `refile`, `restores` | Follow the map, and a directory that has gone back |
+//! | `collector`, `forgetting`, `sweep` | Drop what has expired, old deletions, and segments that nothing needs |
+//! | `reach`, `shedding` | Keep a player within its space |
 
-mod arrivals;
 mod audit;
-mod chores;
+mod collector;
 mod forgetting;
+mod janitor;
 mod parting;
-mod readiness;
+mod reach;
 mod reconcile;
 mod refile;
 mod restores;
+mod returning;
 mod rounds;
+mod shedding;
 mod sweep;
 mod sync;
 mod vetting;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
-use std::time::Duration;
 
+use amphora_net::{Session, Tasks};
+use audit::Auditor;
+use collector::Collector;
+use forgetting::Forgetter;
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use janitor::Janitor;
 use parking_lot::Mutex;
-use tokio::sync::{Notify, watch};
+use parting::Parting;
+use reach::Reach;
+use reconcile::Reconciler;
+use refile::Refiler;
+use restores::Restores;
+use returning::Returning;
+use shedding::Shedder;
+use sweep::Sweeper;
+pub(crate) use vetting::Vetting;
 
-pub(crate) use chores::Chore;
-pub(crate) use readiness::Readiness;
-pub(crate) use restores::follow_restores;
+use crate::asking::Asking;
+use crate::calls::Calls;
+use crate::holder::{Backlog, Serving};
+use crate::large::Custody;
+use crate::seats::Placement;
+use crate::shelf::Storage;
 
-use crate::Peer;
+/// Work that has been put together, and waits for the node to join.
+type Waiting = BoxFuture<'static, ()>;
 
-const COLLECTION: Duration = Duration::from_secs(1);
-
-/// What the parts of repair share.
-pub(crate) struct Repairs {
-    /// Whether this node is ready in every shard that it holds.
-    pub(crate) caught_up: watch::Sender<bool>,
-    stirred: Notify,
-    /// Some record is filed under a group that is not its own by this node's map.
-    misfiled: AtomicBool,
-    /// Evictions, on which fresh reads depend, do not wait behind the other chores.
-    evictions: chores::Queue,
-    chores: chores::Queue,
-    /// Held while a shard is fetched, so that two holders do not both send what it lacks. Derived shards have their own.
-    fetching: [[tokio::sync::Mutex<()>; 16]; 2],
-    /// Stubs that syncs have compared since the last turn.
-    compared: AtomicU32,
-    /// Whether they have met versions that were still on their way.
-    premature: AtomicBool,
-    /// Whether the node has been away for so long that its group's copies must all be checked before it serves any.
-    returning: AtomicBool,
-    returned: Notify,
-    differences: Mutex<sync::Differences>,
-    pub(crate) uploads: sweep::Uploads,
-    pub(crate) arrivals: arrivals::Arrivals,
+/// The parts of repair.
+pub(crate) struct Repair {
+    pub(crate) vetting: Arc<Vetting>,
+    parting: Parting,
+    /// The tasks of the duties, which end before the node leaves.
+    tasks: Tasks,
+    reach: Mutex<Option<Waiting>>,
+    duties: Mutex<Vec<Waiting>>,
 }
 
-impl Repairs {
-    pub(crate) fn new() -> Self {
-        Self {
-            caught_up: watch::Sender::default(),
-            stirred: Notify::new(),
-            misfiled: AtomicBool::new(false),
-            fetching: Default::default(),
-            returning: AtomicBool::new(false),
-            returned: Notify::new(),
-            differences: Mutex::default(),
-            uploads: sweep::Uploads::default(),
-            compared: AtomicU32::new(0),
-            premature: AtomicBool::new(false),
-            arrivals: arrivals::Arrivals::default(),
-            evictions: chores::Queue::new(),
-            chores: chores::Queue::new(),
-        }
+impl Repair {
+    /// Starts what even a node that holds nothing needs: the chores in `backlog`, and following restores.
+    #[allow(clippy::too_many_arguments, reason = "repair has a use for every layer")]
+    pub(crate) fn start(
+        session: &Arc<Session>,
+        storage: &Storage,
+        placement: &Placement,
+        asking: &Asking,
+        serving: &Serving,
+        calls: &Calls,
+        custody: &Arc<Custody>,
+        backlog: Backlog,
+    ) -> Self {
+        let Storage { checker, shelf, room, chronicler } = storage;
+        let Placement { whereabouts, ledgers, seating, standing, .. } = placement;
+        let Asking { detector, links, canvasser, .. } = asking;
+        let Serving { chores, evictions, doubts, misfiled, .. } = serving;
+        let Calls { reads, reader, guarded, floors, .. } = calls;
+        let vetting = Arc::new(Vetting::new(
+            session.clone(),
+            chronicler.clone(),
+            links.clone(),
+            canvasser.clone(),
+            chores.clone(),
+            reader.clone(),
+        ));
+        let janitor = Arc::new(Janitor::new(
+            session.clone(),
+            seating.clone(),
+            links.clone(),
+            canvasser.clone(),
+            chores.clone(),
+            vetting.clone(),
+        ));
+        backlog.into_iter().for_each(|waiting| session.tasks().spawn(janitor.clone().do_chores(waiting)));
+        let restores = Restores::new(
+            session.clone(),
+            shelf.clone(),
+            ledgers.clone(),
+            evictions.clone(),
+            floors.clone(),
+            guarded.clone(),
+            janitor.clone(),
+        );
+        session.tasks().spawn(restores.run());
+
+        let (tasks, returning) = (session.tasks().child(), Arc::<Returning>::default());
+        let syncer = sync::syncer(session, storage, placement, links, serving, &vetting, &returning);
+        let rounds = rounds::rounds(session, storage, placement, detector, &syncer, &returning);
+        let auditor =
+            Arc::new(Auditor::new(session.clone(), shelf.clone(), standing.clone(), vetting.clone(), returning));
+        let reconciler = Reconciler::new(
+            session.clone(),
+            checker.clone(),
+            shelf.clone(),
+            room.clone(),
+            whereabouts.clone(),
+            ledgers.clone(),
+            links.clone(),
+            canvasser.clone(),
+            vetting.clone(),
+            janitor,
+        );
+        let refiler = Refiler::new(session.clone(), shelf.clone(), standing.clone(), misfiled.clone());
+        let sweeper = Sweeper::new(
+            session.clone(),
+            shelf.clone(),
+            chronicler.clone(),
+            seating.clone(),
+            standing.clone(),
+            doubts.clone(),
+            reader.clone(),
+            reads.clone(),
+            custody.clone(),
+        );
+        let forgetter = Forgetter::new(session.clone(), shelf.clone(), chronicler.clone());
+        let collector = Collector::new(session.clone(), shelf.clone(), standing.clone());
+        let duties = vec![
+            rounds.run(tasks.clone()).boxed(),
+            refiler.run().boxed(),
+            auditor.clone().audit().boxed(),
+            reconciler.run().boxed(),
+            sweeper.run().boxed(),
+            forgetter.run().boxed(),
+            auditor.check_on_return().boxed(),
+            collector.run().boxed(),
+        ];
+        let shedder = Shedder::new(session.clone(), shelf.clone(), room.clone(), whereabouts.clone(), seating.clone());
+        let reach = Reach::new(
+            session.clone(),
+            shelf.clone(),
+            room.clone(),
+            seating.clone(),
+            standing.clone(),
+            canvasser.clone(),
+            shedder,
+        );
+        let parting = Parting::new(session.clone(), shelf.clone(), seating.clone(), syncer);
+        Self { vetting, parting, tasks, reach: Mutex::new(Some(reach.run().boxed())), duties: Mutex::new(duties) }
     }
 
-    /// Asks for a round now.
-    pub(crate) fn stir(&self) {
-        self.stirred.notify_one();
+    /// Starts to keep a player within its space and its download limit.
+    pub(crate) fn keep_within_bounds(&self) {
+        self.reach.lock().take().into_iter().for_each(|reach| self.tasks.spawn(reach));
     }
 
-    pub(crate) fn misfiled(&self) {
-        self.misfiled.store(true, Ordering::Relaxed);
+    /// Starts a holder's duties.
+    pub(crate) fn take_up_duties(&self) {
+        self.duties.lock().drain(..).for_each(|duty| self.tasks.spawn(duty));
     }
 
-    pub(crate) fn queue(&self, chore: Chore) {
-        if chore.is_urgent() { &self.evictions } else { &self.chores }.push(chore);
-    }
-}
-
-impl Peer {
-    pub(crate) fn start_repair(self: &Arc<Self>) {
-        let tasks = &self.duties;
-        tasks.spawn(rounds::run(self.clone()));
-        tasks.spawn(self.clone().refile());
-        tasks.spawn(self.clone().audit());
-        tasks.spawn(self.clone().reconcile());
-        tasks.spawn(sweep::run(self.clone()));
-        tasks.spawn(forgetting::forget_deletions(self.clone()));
-        tasks.spawn(audit::check_on_return(self.clone()));
-        tasks.spawn(self.clone().collect());
+    pub(crate) fn stop(&self) {
+        self.tasks.cancel();
     }
 
-    async fn collect(self: Arc<Self>) {
-        loop {
-            let now = self.session.now();
-            if self.shelf.is_failing() && self.on_shelf(|shelf| shelf.probe()).await.is_ok() {
-                // Writes have passed it by.
-                self.readiness.lock().clear();
-                self.repairs.stir();
-            }
-            match self.on_shelf(move |shelf| shelf.collect(now)).await {
-                Ok(true) => tokio::task::yield_now().await,
-                Ok(false) | Err(_) => tokio::time::sleep(COLLECTION).await,
-            }
-        }
+    pub(crate) async fn hand_over(&self) {
+        self.parting.hand_over().await;
     }
 }

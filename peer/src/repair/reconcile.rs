@@ -3,28 +3,31 @@
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use amphora_net::Lane;
+use amphora_net::{Lane, Session};
 use amphora_proto::wire::Tiers;
 use amphora_proto::wire::request::Op;
 use amphora_proto::{
-    Circle, Error, GroupId, Grouping, Name, NodeId, Position, Result, Shard, Space, World, WorldTime, wire,
+    Circle, Error, GroupId, Grouping, Name, NameKey, NodeId, Position, Result, Shard, Space, World, WorldTime, wire,
 };
 use bytes::Bytes;
+use derive_new::new;
 use futures::future::ready;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
+use prost::Message;
 use tokio::time::{sleep, timeout};
 
-use super::Chore;
-use super::chores::Attempt;
-use super::vetting::PATIENCE;
-use crate::Peer;
-use crate::canvass::{Answer, Canvass};
-use crate::shelf::cursor;
-use prost::Message;
+use super::janitor::{Attempt, Janitor};
+use super::vetting::{PATIENCE, Vetting};
+use crate::asking::{Answer, Canvasser, Links};
+use crate::holder::Chore;
+use crate::records::Checker;
+use crate::seats::{Ledgers, Whereabouts};
+use crate::shelf::{Room, Shelf, cursor};
 
 /// Lets the former holders hand over first.
 const HAND_OVER: Duration = Duration::from_millis(1500);
@@ -71,28 +74,47 @@ fn surroundings(world: &World, site: Position) -> Vec<(GroupId, Position)> {
     world.map.by_distance(site).into_iter().take(NEIGHBOURS).map(|group| (group.id, group.site)).collect()
 }
 
-impl Peer {
-    pub(super) async fn reconcile(self: Arc<Self>) {
-        let (mut ledgers, mut worlds) = (self.ledger.subscribe(), self.session.watch_world());
+/// Compares the group that this node leads with its tiles.
+#[derive(new)]
+pub(super) struct Reconciler {
+    session: Arc<Session>,
+    checker: Arc<Checker>,
+    shelf: Arc<Shelf>,
+    room: Arc<Room>,
+    whereabouts: Arc<Whereabouts>,
+    ledgers: Arc<Ledgers>,
+    links: Arc<Links>,
+    canvasser: Arc<Canvasser>,
+    vetting: Arc<Vetting>,
+    janitor: Arc<Janitor>,
+}
+
+impl Reconciler {
+    pub(super) async fn run(self) {
+        let (mut ledgers, mut worlds) = (self.ledgers.watch_own(), self.session.watch_world());
         // What the tiles had when they were last compared with a group that has stayed as it was.
-        let mut compared_at = None;
+        let (mut compared_at, mut was_crowded) = (None, false);
         loop {
-            sleep(self.lag().stretch(HAND_OVER)).await;
+            sleep(self.session.lag().stretch(HAND_OVER)).await;
             ledgers.mark_unchanged();
             let world = worlds.borrow_and_update().clone();
-            let holds = self.ledger().is_some_and(|ledger| ledger.able() > 0);
-            let Some(group) = self.group().filter(|group| group.super_peer.id == self.id() && holds) else {
+            let holds = self.ledgers.own().is_some_and(|ledger| ledger.able() > 0);
+            let Some(group) = self.ledgers.group().filter(|group| group.super_peer.id == self.session.id() && holds)
+            else {
                 let _ = timeout(ROUTINE, ledgers.changed()).await;
                 continue;
             };
             let mut objects = 0;
-            let tiles = tiles(&world, group.id, self.position().unwrap_or(group.site));
-            let now_at = (self.ledger(), surroundings(&world, group.site), self.digest_of(&tiles).await);
-            let compared = match now_at.2.is_some() && compared_at.as_ref() == Some(&now_at) {
+            let tiles = tiles(&world, group.id, self.whereabouts.position().unwrap_or(group.site));
+            let now_at = (self.ledgers.own(), surroundings(&world, group.site), self.digest_of(&tiles).await);
+            // What was left out for lack of room is worth another try once there is some.
+            let is_crowded = || self.room.is_crowded(self.shelf.bytes());
+            let has_room_again = was_crowded && !is_crowded();
+            let compared = match now_at.2.is_some() && compared_at.as_ref() == Some(&now_at) && !has_room_again {
                 true => Ok(()),
                 false => self.compare(&world, group.id, tiles, &mut objects).await,
             };
-            compared_at = compared.is_ok().then_some(now_at);
+            (compared_at, was_crowded) = (compared.is_ok().then_some(now_at), is_crowded());
             let due = async {
                 sleep(REST + REST_PER_OBJECT * objects).await;
                 match compared {
@@ -109,9 +131,10 @@ impl Peer {
     }
 
     /// A number that changes whenever what these tiles have does; none if their holders do not say.
-    async fn digest_of(self: &Arc<Self>, tiles: &[Shard]) -> Option<u64> {
+    async fn digest_of(&self, tiles: &[Shard]) -> Option<u64> {
         let summarize = Op::Summarize(wire::Summarize::default());
-        let mut canvass = Canvass::new(self, Lane::Repair, tiles.iter().copied(), summarize).at_first(1, PATIENCE / 4);
+        let mut canvass =
+            self.canvasser.start(Lane::Repair, tiles.iter().copied(), summarize).at_first(1, PATIENCE / 4);
         let mut digests = HashMap::new();
         while digests.len() < tiles.len() && !canvass.is_past(canvass.started + PATIENCE / 2) {
             let Some(answer) = canvass.next().await else { continue };
@@ -128,13 +151,7 @@ impl Peer {
     }
 
     /// Mends every object that only one side lists at its version, until the group has no room. Counts the objects listed.
-    async fn compare(
-        self: &Arc<Self>,
-        world: &World,
-        group: GroupId,
-        tiles: Vec<Shard>,
-        objects: &mut u32,
-    ) -> Result<()> {
+    async fn compare(&self, world: &World, group: GroupId, tiles: Vec<Shard>, objects: &mut u32) -> Result<()> {
         let owed_to_both = |Listed { stub, .. }: &Listed| {
             stub.tiers() == Tiers::Both
                 && self.session.now() < WorldTime::end(stub.ends)
@@ -174,54 +191,56 @@ impl Peer {
     }
 
     /// Evicts a copy if it is stale, and otherwise sends it to every place that is owed it.
-    async fn mend(self: &Arc<Self>, Listed { holder, shard, stub }: Listed) -> Result<Attempt> {
+    async fn mend(&self, Listed { holder, shard, stub }: Listed) -> Result<Attempt> {
         // Most often the group has yet to fill it in.
         let name = Name::from_key(stub.name.clone())?;
         if shard.space == Space::Tiles
-            && let Some(whole) = self.whole_in_overlay(&name).await?.filter(|whole| whole.rank() == (&stub).into())
+            && let Some(whole) =
+                self.vetting.whole_in_overlay(&name).await?.filter(|whole| whole.rank() == (&stub).into())
         {
             self.room.note_download(whole.to_wire().encoded_len());
-            return Ok(self.do_chore(Chore::spread(whole, true)).await);
+            return Ok(self.janitor.do_chore(Chore::spread(whole, true)).await);
         }
         let get = Op::Get(wire::Get { name: stub.name.clone(), header_only: false });
-        let reply =
-            self.ask(holder, Lane::Repair, wire::Request { shards: vec![shard.to_wire(0)], op: Some(get) }).await?;
-        let copy = reply.record.and_then(|record| self.verify(holder, record).ok());
+        let reply = self
+            .links
+            .ask(holder, Lane::Repair, wire::Request { shards: vec![shard.to_wire(0)], op: Some(get) })
+            .await?;
+        let copy = reply.record.and_then(|record| self.checker.verify(holder, record).ok());
         let Some(copy) = copy.filter(|copy| *copy.name() == name) else { return Ok(Attempt::Done) };
-        if !self.vet(&copy, shard, holder).await? {
+        if !self.vetting.vet(&copy, shard, holder).await? {
             return Ok(Attempt::Done);
         }
         let rank = copy.rank();
         // A tile has only the header.
-        let whole = if copy.content().is_some() { Some(copy) } else { self.whole_in_overlay(&name).await? };
+        let whole = if copy.content().is_some() { Some(copy) } else { self.vetting.whole_in_overlay(&name).await? };
         let whole = whole.filter(|whole| whole.rank() >= rank);
         let whole = whole.ok_or_else(|| Error::Unavailable("a write has reached only its tile so far".into()))?;
         // Not by the queue, where a whole cell would crowd out the evictions.
-        Ok(self.do_chore(Chore::spread(whole, true)).await)
+        Ok(self.janitor.do_chore(Chore::spread(whole, true)).await)
     }
 
     /// Every copy in these shards.
-    fn listing(self: &Arc<Self>, shards: Vec<Shard>) -> impl Stream<Item = Result<Listed>> + Send + use<> {
-        let peer = self.clone();
+    fn listing(&self, shards: Vec<Shard>) -> impl Stream<Item = Result<Listed>> + Send + '_ {
         let pages = move |shard: Shard| {
-            let next = move |(peer, after): (Arc<Self>, Option<Bytes>)| async move {
+            let next = move |after: Option<Bytes>| async move {
                 let Some(after) = after else { return Result::<_>::Ok(None) };
-                let Answer { node: holder, reply, .. } = peer.list_page(shard, after).await?;
-                peer.room.note_download(reply.encoded_len());
+                let Answer { node: holder, reply, .. } = self.list_page(shard, after).await?;
+                self.room.note_download(reply.encoded_len());
                 let after = reply.stubs.last().filter(|_| reply.more).map(cursor);
                 let copies = reply.stubs.into_iter().map(move |stub| Ok(Listed { holder, shard, stub }));
-                Ok(Some((stream::iter(copies), (peer, after))))
+                Ok(Some((stream::iter(copies), after)))
             };
-            stream::try_unfold((peer.clone(), Some(Bytes::new())), next).try_flatten().boxed()
+            stream::try_unfold(Some(Bytes::new()), next).try_flatten().boxed()
         };
         stream::iter(shards).flat_map_unordered(AT_ONCE, pages).take(STUBS).boxed()
     }
 
     /// A page of a shard's index, from the first of its holders that has caught up.
-    async fn list_page(self: &Arc<Self>, shard: Shard, after: Bytes) -> Result<Answer> {
+    async fn list_page(&self, shard: Shard, after: Bytes) -> Result<Answer> {
         let mut canvass =
-            Canvass::new(self, Lane::Repair, [shard], Op::List(wire::List { after })).at_first(1, PATIENCE / 4);
-        while !canvass.is_past(canvass.started + self.lag().stretch(PATIENCE)) {
+            self.canvasser.start(Lane::Repair, [shard], Op::List(wire::List { after })).at_first(1, PATIENCE / 4);
+        while !canvass.is_past(canvass.started + self.session.lag().stretch(PATIENCE)) {
             let Some(answer) = canvass.next().await else { continue };
             canvass.count(&answer, true);
             if answer.standings.iter().all(|(_, standing)| standing.ready) {

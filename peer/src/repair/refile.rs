@@ -2,15 +2,17 @@
 //! node does not hold there are strays, which the rounds hand over.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use amphora_proto::{Map, Name, Result, Shard, Space, World, Zone};
+use amphora_net::Session;
+use amphora_proto::{Map, Name, NameKey, Result, Shard, Space, World, Zone};
 use bytes::Bytes;
+use derive_new::new;
 
-use crate::Peer;
-use crate::limits::STUBS;
-use crate::shelf::{Shelf, cursor};
+use crate::holder::Misfiled;
+use crate::records::STUBS;
+use crate::seats::Standing;
+use crate::shelf::{Entry, Shelf, cursor};
 
 const CHECK: Duration = Duration::from_secs(1);
 
@@ -29,7 +31,7 @@ fn refile_page(shelf: &Shelf, world: &World, space: Space, after: &[u8]) -> Resu
             let name = Name::from_key(stub.name.clone())?;
             let Some(entry) = batch.get(space, &name)? else { continue };
             let Some(home) = elsewhere(entry.record.header().position, entry.record.header().home) else { continue };
-            let merged = batch.get(home, &name)?.into_iter().fold(entry, crate::Entry::merge);
+            let merged = batch.get(home, &name)?.into_iter().fold(entry, Entry::merge);
             batch.set(space, &name, None)?;
             batch.set(home, &name, Some(merged))?;
         }
@@ -37,28 +39,37 @@ fn refile_page(shelf: &Shelf, world: &World, space: Space, after: &[u8]) -> Resu
     })?
 }
 
-impl Peer {
-    pub(super) async fn refile(self: Arc<Self>) {
+/// Moves entries between the spaces of groups.
+#[derive(new)]
+pub(super) struct Refiler {
+    session: Arc<Session>,
+    shelf: Arc<Shelf>,
+    standing: Arc<Standing>,
+    misfiled: Arc<Misfiled>,
+}
+
+impl Refiler {
+    pub(super) async fn run(self) {
         let (mut worlds, mut filed_by) = (self.session.watch_world(), Vec::new());
         loop {
             let world = worlds.borrow_and_update().clone();
             let before = std::mem::replace(&mut filed_by, sites(&world.map));
-            if self.repairs.misfiled.swap(false, Ordering::Relaxed) || before != filed_by {
+            if self.misfiled.take() || before != filed_by {
                 if self.refile_all(&world).await.is_err() {
-                    self.repairs.misfiled();
+                    self.misfiled.note();
                 }
-                self.repairs.stir();
+                self.standing.stir();
             }
             let _ = tokio::time::timeout(CHECK, worlds.changed()).await;
         }
     }
 
-    async fn refile_all(self: &Arc<Self>, world: &Arc<World>) -> Result<()> {
+    async fn refile_all(&self, world: &Arc<World>) -> Result<()> {
         for space in self.shelf.groups() {
             let mut after = Some(Bytes::new());
             while let Some(cursor) = after {
                 let world = world.clone();
-                after = self.on_shelf(move |shelf| refile_page(shelf, &world, space, &cursor)).await?;
+                after = self.shelf.run(move |shelf| refile_page(shelf, &world, space, &cursor)).await?;
                 tokio::task::yield_now().await;
             }
         }

@@ -2,11 +2,12 @@
 
 use std::ops::ControlFlow;
 
-use amphora_proto::{Name, NodeId, Verifier, wire};
+use amphora_proto::{Name, NameKey, NodeId, Result, Verifier, wire};
 use amphora_store::{Store, StoreError};
 use prost::Message;
 
-use super::{CHECKSUM, checksum, keys};
+use super::keys;
+use super::rows::{CHECKSUM, checksum};
 
 /// Checks each copy's checksum and signature. Returns their number, and tells `found` what is wrong with any.
 pub fn audit(store: &dyn Store, world: NodeId, mut found: impl FnMut(String)) -> Result<u64, StoreError> {

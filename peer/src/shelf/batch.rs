@@ -2,12 +2,15 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use amphora_proto::{Error, Name, Result, Shard, Space, WorldTime, Zone, wire};
+use amphora_proto::{Error, Name, NameKey, Result, Shard, Space, VersionParts, WorldTime, Zone, wire};
 use amphora_store::Change;
 use bytes::Bytes;
 use prost::Message;
 
-use super::{Entry, Shelf, Stored, Summary, keys};
+use super::entry::{Entry, buried, digest};
+use super::keys;
+use super::rows::{Rows, Stored};
+use super::summaries::Summary;
 
 struct Touched {
     before: Option<Entry>,
@@ -16,9 +19,9 @@ struct Touched {
 }
 
 pub(crate) struct Batch<'a> {
-    shelf: &'a Shelf,
+    rows: &'a Rows,
     touched: HashMap<(Space, Name), Touched>,
-    rows: Vec<Change>,
+    changes: Vec<Change>,
     /// New values of the totals that change.
     summaries: BTreeMap<(Space, u16), Summary>,
     by_player: HashMap<String, u64>,
@@ -27,15 +30,16 @@ pub(crate) struct Batch<'a> {
 }
 
 impl<'a> Batch<'a> {
-    pub(super) fn new(shelf: &'a Shelf) -> Self {
+    pub(super) fn new(rows: &'a Rows) -> Self {
+        let totals = rows.totals.lock();
         Self {
-            shelf,
+            rows,
             touched: HashMap::new(),
-            rows: Vec::new(),
+            changes: Vec::new(),
             summaries: BTreeMap::new(),
             by_player: HashMap::new(),
-            bytes: shelf.bytes(),
-            newest: shelf.newest(),
+            bytes: totals.bytes,
+            newest: totals.newest,
         }
     }
 
@@ -43,7 +47,7 @@ impl<'a> Batch<'a> {
         let key = (space, name.clone());
         let (before, undone) = match self.touched.contains_key(&key) {
             true => (None, false),
-            false => match self.shelf.load(space, name)? {
+            false => match self.rows.load(space, name)? {
                 Stored::Whole(entry) => (Some(entry), false),
                 Stored::Undone(entry) => {
                     self.count(space, &entry, false);
@@ -107,13 +111,13 @@ impl<'a> Batch<'a> {
     }
 
     fn usage(&mut self, player: &str) -> &mut u64 {
-        let shelf = self.shelf;
-        self.by_player.entry(player.into()).or_insert_with(|| shelf.bytes_of(player))
+        let rows = self.rows;
+        self.by_player.entry(player.into()).or_insert_with(|| rows.bytes_of(player))
     }
 
     fn tally(&mut self, space: Space, slot: u16, (digest, bytes): (u64, u64), adding: bool) {
-        let shelf = self.shelf;
-        let summary = self.summaries.entry((space, slot)).or_insert_with(|| shelf.summary(Shard::slot(space, slot)));
+        let rows = self.rows;
+        let summary = self.summaries.entry((space, slot)).or_insert_with(|| rows.summary(Shard::slot(space, slot)));
         summary.digest ^= digest;
         summary.count = if adding { summary.count + 1 } else { summary.count.saturating_sub(1) };
         summary.bytes = if adding { summary.bytes + bytes } else { summary.bytes.saturating_sub(bytes) };
@@ -130,19 +134,14 @@ impl<'a> Batch<'a> {
 
     /// Takes a corrupt entry out of the index. Its slot is unknown, so each one in use is tried.
     fn unlist(&mut self, space: Space, name: &Name) -> Result<()> {
-        for slot in self.shelf.slots(Shard { space, zone: Zone::ALL }, 0, usize::MAX) {
+        for slot in self.rows.slots(Shard { space, zone: Zone::ALL }, 0, usize::MAX) {
             let key = keys::index(space, slot, name.as_key());
-            if let Some(value) = self.shelf.store(|store| store.get(&key))? {
+            if let Some(value) = self.rows.store(|store| store.get(&key))? {
                 tracing::warn!(
                     "the stored copy of {name} is corrupt; repair will replace it if another holder has one"
                 );
                 let stub = wire::Stub::decode(&value[..]).unwrap_or_default();
-                self.tally(
-                    space,
-                    slot,
-                    (super::entry::digest(stub.fingerprint, WorldTime::end(stub.keep_until)), 0),
-                    false,
-                );
+                self.tally(space, slot, (digest(stub.fingerprint, WorldTime::end(stub.keep_until)), 0), false);
                 self.remove_row(key);
             }
         }
@@ -153,11 +152,11 @@ impl<'a> Batch<'a> {
     pub(crate) fn summary_after(&self, shard: Shard, before: Summary) -> Summary {
         let changed =
             self.summaries.iter().filter(|((space, slot), _)| *space == shard.space && shard.zone.contains(*slot));
-        changed.fold(before, |sum, ((space, slot), new)| sum.with(self.shelf.summary(Shard::slot(*space, *slot)), *new))
+        changed.fold(before, |sum, ((space, slot), new)| sum.with(self.rows.summary(Shard::slot(*space, *slot)), *new))
     }
 
     pub(super) fn remove_row(&mut self, key: Vec<u8>) {
-        self.rows.push((key, None));
+        self.changes.push((key, None));
     }
 
     pub(super) fn commit(mut self, sync: bool) -> Result<()> {
@@ -166,39 +165,40 @@ impl<'a> Batch<'a> {
             let index = |entry: &Entry| keys::index(*space, entry.slot, name.as_key());
             let timer =
                 |entry: &Entry| (entry.due() != WorldTime::NEVER).then(|| keys::timer(entry.due(), *space, name));
-            let grave = |entry: &Entry| Some(keys::grave(super::buried(&entry.stub())?, *space, name.as_key()));
+            let grave = |entry: &Entry| Some(keys::grave(buried(&entry.stub())?, *space, name.as_key()));
             if let Some(before) = before {
                 let moved = after.as_ref().is_none_or(|after| after.slot != before.slot).then(|| index(before));
-                self.rows.extend([moved, timer(before), grave(before)].into_iter().flatten().map(|key| (key, None)));
+                self.changes.extend([moved, timer(before), grave(before)].into_iter().flatten().map(|key| (key, None)));
             }
-            self.rows.push((keys::entry(*space, name.as_key()), after.as_ref().map(|entry| self.shelf.encode(entry))));
+            self.changes
+                .push((keys::entry(*space, name.as_key()), after.as_ref().map(|entry| self.rows.encode(entry))));
             if let Some(after) = after {
-                self.rows.push((index(after), Some(after.stub().encode_to_vec().into())));
-                self.rows
+                self.changes.push((index(after), Some(after.stub().encode_to_vec().into())));
+                self.changes
                     .extend([timer(after), grave(after)].into_iter().flatten().map(|key| (key, Some(Bytes::new()))));
             }
         }
         // A store in memory is never reopened, so it needs no copy of the totals.
-        if self.shelf.is_on_disk() {
-            if self.newest > self.shelf.newest() {
-                self.rows.push((vec![keys::NEWEST], Some(self.newest.0.to_be_bytes().to_vec().into())));
+        if self.rows.on_disk {
+            if self.newest > self.rows.totals.lock().newest {
+                self.changes.push((vec![keys::NEWEST], Some(self.newest.0.to_be_bytes().to_vec().into())));
             }
             let row = |summary: &Summary| {
                 (summary.count > 0)
                     .then(|| [summary.count, summary.digest, summary.bytes].map(u64::to_be_bytes).concat().into())
             };
-            self.rows.extend(
+            self.changes.extend(
                 self.summaries.iter().map(|((space, slot), summary)| (keys::summary(*space, *slot), row(summary))),
             );
-            self.rows.extend(self.by_player.iter().map(|(player, bytes)| {
+            self.changes.extend(self.by_player.iter().map(|(player, bytes)| {
                 (keys::usage(player), (*bytes > 0).then(|| bytes.to_be_bytes().to_vec().into()))
             }));
         }
-        if self.rows.is_empty() && !(sync && self.shelf.is_on_disk()) {
+        if self.changes.is_empty() && !(sync && self.rows.on_disk) {
             return Ok(());
         }
-        self.shelf.store(|store| store.write(&self.rows, sync))?;
-        let mut totals = self.shelf.totals.lock();
+        self.rows.store(|store| store.write(&self.changes, sync))?;
+        let mut totals = self.rows.totals.lock();
         (totals.bytes, totals.newest) = (self.bytes, self.newest);
         for ((space, slot), summary) in self.summaries {
             totals.summaries.set(space, slot, summary);

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use amphora_proto::{Record, WorldTime, wire};
+use amphora_proto::{NameKey, Record, VersionParts, WorldTime, wire};
 
 /// A marker outlasts any older version that may still be on its way.
 const IN_FLIGHT: Duration = Duration::from_secs(15);
@@ -94,7 +94,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(crate::seeds::seeded())]
 
         #[test]
         fn any_order_of_arrival_ends_alike(

@@ -1,9 +1,12 @@
 //! Forgetting markers that would otherwise stay for long, or for ever.
 
-use amphora_proto::{Name, Result, Shard, Space, WorldTime, Zone};
+use amphora_proto::{Name, NameKey, Result, Shard, Space, WorldTime, Zone};
 use bytes::Bytes;
 
-use super::{COLLECTED, Shelf, buried, cursor, keys};
+use super::entries::{COLLECTED, Shelf};
+use super::entry::buried;
+use super::keys;
+use super::listing::cursor;
 
 /// A walk along the calendar of markers: of the overlay's names, or of the copies that derive from them.
 pub(crate) struct Gravedigger {
@@ -21,7 +24,7 @@ impl Gravedigger {
     pub(crate) fn dig(&mut self, shelf: &Shelf, latest: WorldTime, horizon: impl Fn(u16) -> WorldTime) -> Result<bool> {
         let first = vec![keys::GRAVE, self.derived.into()];
         let (end, mut due) = ([&first[..], &latest.0.to_be_bytes()].concat(), Vec::new());
-        shelf.scan(&self.after.take().unwrap_or(first), &end, |key, _| {
+        shelf.rows.scan(&self.after.take().unwrap_or(first), &end, |key, _| {
             due.push(key.to_vec());
             due.len() < COLLECTED
         })?;
@@ -53,11 +56,11 @@ impl Gravedigger {
 impl Shelf {
     /// Whether the calendar has every marker. An earlier release kept none.
     pub(crate) fn has_listed_graves(&self) -> Result<bool> {
-        Ok(!self.on_disk || self.store(|store| store.get(&[keys::GRAVES_LISTED]))?.is_some())
+        Ok(!self.rows.on_disk || self.rows.store(|store| store.get(&[keys::GRAVES_LISTED]))?.is_some())
     }
 
     pub(crate) fn set_listed_graves(&self) -> Result<()> {
-        self.store(|store| store.write(&[(vec![keys::GRAVES_LISTED], Some(Bytes::new()))], false))
+        self.rows.store(|store| store.write(&[(vec![keys::GRAVES_LISTED], Some(Bytes::new()))], false))
     }
 
     /// Enters the markers of a page of a space in the calendar. Returns the cursor of the next.
@@ -65,7 +68,7 @@ impl Shelf {
         let stubs = self.stubs(Shard { space, zone: Zone::ALL }, after, COLLECTED)?;
         let keys = stubs.iter().filter_map(|stub| Some(keys::grave(buried(stub)?, space, &stub.name)));
         let rows: Vec<_> = keys.map(|key| (key, Some(Bytes::new()))).collect();
-        self.store(|store| store.write(&rows, false))?;
+        self.rows.store(|store| store.write(&rows, false))?;
         Ok(stubs.last().filter(|_| stubs.len() >= COLLECTED).map(cursor))
     }
 }

@@ -14,7 +14,7 @@
 //! | `t` time space name | nothing: the collector's calendar |
 //! | `u` player | bytes stored |
 
-use amphora_proto::{Name, Space, WorldTime};
+use amphora_proto::{Name, NameKey, Space, WorldTime};
 
 pub(super) const ANNALS: u8 = b'a';
 pub(super) const ENTRY: u8 = b'e';

@@ -1,10 +1,11 @@
 //! Walking the index.
 
-use amphora_proto::{Filter, Name, Result, Shard, Space, WorldTime, wire};
+use amphora_proto::{Filter, Name, NameKey, Result, Shard, Space, WorldTime, wire};
 use bytes::Bytes;
 use prost::Message;
 
-use super::{Shelf, keys};
+use super::entries::Shelf;
+use super::keys;
 
 /// Slots that are looked up under one hold of the lock.
 const SLOTS: usize = 256;
@@ -25,22 +26,17 @@ fn start(key: impl Fn(&[u8]) -> Vec<u8>, prefix: &Name, after: &[u8]) -> Vec<u8>
 }
 
 impl Shelf {
-    /// The slots of a shard that have entries, from `first` on.
-    pub(super) fn slots(&self, shard: Shard, first: u16, limit: usize) -> Vec<u16> {
-        self.totals.lock().summaries.slots(shard, first).take(limit).collect()
-    }
-
     /// Up to `limit` stubs of a shard after a [`cursor`], in order of slot and name.
     pub(crate) fn stubs(&self, shard: Shard, after: &[u8], limit: usize) -> Result<Vec<wire::Stub>> {
         let (first, after) =
             after.split_first_chunk().map_or((0, &[][..]), |(slot, name)| (u16::from_be_bytes(*slot), name));
         let (mut stubs, mut next) = (Vec::new(), Some(first));
         while let Some(from) = next {
-            let slots = self.slots(shard, from, SLOTS);
+            let slots = self.rows.slots(shard, from, SLOTS);
             next = slots.last().and_then(|last| last.checked_add(1));
             for slot in slots {
                 let key = |name: &[u8]| keys::index(shard.space, slot, name);
-                self.scan(
+                self.rows.scan(
                     &start(key, &Name::root(), if slot == first { after } else { &[] }),
                     &keys::end(&key(&[])),
                     |key, value| {
@@ -63,7 +59,7 @@ impl Shelf {
             let slot = u16::from_be_bytes(*slot);
             if self.summary(Shard::slot(space, slot)).count > 0 {
                 let key = keys::index(space, slot, name);
-                stubs.extend(self.store(|store| store.get(&key))?.and_then(|value| stub(&key, &value)));
+                stubs.extend(self.rows.store(|store| store.get(&key))?.and_then(|value| stub(&key, &value)));
             }
         }
         Ok(stubs)
@@ -87,28 +83,37 @@ impl Shelf {
         if shards.iter().any(|shard| shard.zone.free != 0) {
             // Many slots: the entries themselves are in order of name.
             let key = |name: &[u8]| keys::entry(Space::Names, name);
-            self.scan(&start(key, &filter.prefix, after), &keys::end(&key(filter.prefix.as_key())), |key, value| {
-                let entry = self
-                    .decode(Bytes::copy_from_slice(value))
-                    .filter(|entry| shards.iter().any(|shard| shard.zone.contains(entry.slot)));
-                found.extend(
-                    entry
-                        .map(|entry| wire::Stub {
-                            name: Bytes::copy_from_slice(&key[keys::ENTRY_NAME..]),
-                            ..entry.stub()
-                        })
-                        .filter(selects),
-                );
-                found.len() < limit
-            })?;
+            self.rows.scan(
+                &start(key, &filter.prefix, after),
+                &keys::end(&key(filter.prefix.as_key())),
+                |key, value| {
+                    let entry = self
+                        .rows
+                        .decode(Bytes::copy_from_slice(value))
+                        .filter(|entry| shards.iter().any(|shard| shard.zone.contains(entry.slot)));
+                    found.extend(
+                        entry
+                            .map(|entry| wire::Stub {
+                                name: Bytes::copy_from_slice(&key[keys::ENTRY_NAME..]),
+                                ..entry.stub()
+                            })
+                            .filter(selects),
+                    );
+                    found.len() < limit
+                },
+            )?;
             return Ok(found);
         }
         for shard in shards.iter().filter(|shard| self.summary(**shard).count > 0) {
             let (key, before) = (|name: &[u8]| keys::index(shard.space, shard.zone.value, name), found.len());
-            self.scan(&start(key, &filter.prefix, after), &keys::end(&key(filter.prefix.as_key())), |key, value| {
-                found.extend(stub(key, value).filter(selects));
-                found.len() - before < limit
-            })?;
+            self.rows.scan(
+                &start(key, &filter.prefix, after),
+                &keys::end(&key(filter.prefix.as_key())),
+                |key, value| {
+                    found.extend(stub(key, value).filter(selects));
+                    found.len() - before < limit
+                },
+            )?;
             found.sort_by(|a, b| a.name.cmp(&b.name));
             found.truncate(limit);
         }

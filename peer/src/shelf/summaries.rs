@@ -119,7 +119,7 @@ mod tests {
     use super::*;
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(crate::seeds::seeded())]
 
         #[test]
         fn a_zone_s_summary_is_the_sum_of_its_slots(

@@ -4,38 +4,27 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
-use amphora_net::Tasks;
-use amphora_proto::{Contact, Error, Filter, Grouping, Ledger, NodeId, Result, Shard, Space, wire};
+use amphora_net::{Session, Tasks};
+use amphora_proto::{Filter, Grouping, Ledger, NodeId, Shard, Space, wire};
+use derive_new::new;
 use parking_lot::Mutex;
-use tokio::time::Instant;
 
-use super::listening::{Listening, amendments};
-use super::{Heard, Shared};
-use crate::limits::TAPPED;
-use crate::overlay::Overlay;
-use crate::{Peer, quorum};
+use super::follow::{Followed, Follower, Place};
+use crate::calls::Lists;
+use crate::feeds::SharedView;
+use crate::seats::{Ledgers, Overlay, Seating, holders_digest};
 
 /// Holders that are followed for each shard, so that one may die or withhold.
 const SOURCES: usize = 2;
 /// A holder whose feed failed is passed over for this long.
 const SHUNNED: Duration = Duration::from_secs(2);
 
-/// A holder's entry in the watch's state vector.
-#[derive(Clone, Copy, Default)]
-struct Place {
-    incarnation: u64,
-    sequence: u64,
-    /// Whether its feed is being heard, and when it last failed.
-    heard: bool,
-    failed: Option<Instant>,
-}
-
-struct Follower {
+struct Subscription {
     shards: Vec<wire::Shard>,
     tasks: Tasks,
 }
 
-impl Drop for Follower {
+impl Drop for Subscription {
     fn drop(&mut self) {
         self.tasks.cancel();
     }
@@ -51,26 +40,43 @@ struct Basis {
     shunned: Vec<NodeId>,
 }
 
+/// What each watch chooses its holders by.
+#[derive(new)]
+pub(super) struct Surroundings {
+    session: Arc<Session>,
+    ledgers: Arc<Ledgers>,
+    seating: Arc<Seating>,
+    lists: Arc<Lists>,
+    follower: Arc<Follower>,
+}
+
 pub(super) struct Cover {
-    peer: Arc<Peer>,
-    shared: Arc<Shared>,
+    surroundings: Arc<Surroundings>,
+    shared: Arc<SharedView>,
     vector: Arc<Mutex<BTreeMap<NodeId, Place>>>,
-    followers: HashMap<NodeId, Follower>,
+    subscriptions: HashMap<NodeId, Subscription>,
     basis: Option<Basis>,
     /// The holders chosen for each shard.
     sources: Vec<Vec<NodeId>>,
 }
 
 impl Cover {
-    pub(super) fn new(peer: Arc<Peer>, shared: Arc<Shared>) -> Self {
-        Self { peer, shared, vector: Arc::default(), followers: HashMap::new(), basis: None, sources: Vec::new() }
+    pub(super) fn new(surroundings: Arc<Surroundings>, shared: Arc<SharedView>) -> Self {
+        Self {
+            surroundings,
+            shared,
+            vector: Arc::default(),
+            subscriptions: HashMap::new(),
+            basis: None,
+            sources: Vec::new(),
+        }
     }
 
     /// Follows the right holders. Returns whether they changed, and whether every shard is being heard.
     pub(super) fn update(&mut self, filter: &Filter) -> (bool, bool) {
-        let world = self.peer.session.world();
+        let world = self.surroundings.session.world();
         // A group's holders get each write's content in one hop; a tile's get only its header.
-        let holds = |group: &u64| self.peer.ledger_of(*group).is_none_or(|ledger| ledger.able() > 0);
+        let holds = |group: &u64| self.surroundings.ledgers.of(*group).is_none_or(|ledger| ledger.able() > 0);
         let groups = filter
             .area
             .filter(|_| world.map.grouping == Grouping::Voronoi && !filter.exact)
@@ -80,7 +86,8 @@ impl Cover {
         let shunned = {
             let mut vector = self.vector.lock();
             vector.retain(|node, place| {
-                self.followers.contains_key(node) || place.failed.is_some_and(|failed| failed.elapsed() < 15 * SHUNNED)
+                self.subscriptions.contains_key(node)
+                    || place.failed.is_some_and(|failed| failed.elapsed() < 15 * SHUNNED)
             });
             vector
                 .iter()
@@ -91,18 +98,20 @@ impl Cover {
         let basis = Basis {
             filter: filter.clone(),
             revision: world.revision,
-            overlay: groups.is_empty().then(|| self.peer.overlay()),
-            ledgers: groups.iter().map(|group| self.peer.ledger_of(*group)).collect(),
+            overlay: groups.is_empty().then(|| self.surroundings.seating.overlay()),
+            ledgers: groups.iter().map(|group| self.surroundings.ledgers.of(*group)).collect(),
             shunned,
         };
         let mut changed = false;
         if self.basis.as_ref() != Some(&basis) {
             let buckets = groups.iter().flat_map(|group| Shard::buckets(Space::Group(*group)));
             if self.basis.as_ref().is_some_and(|old| old.filter != *filter) {
-                self.followers.clear();
+                self.subscriptions.clear();
             }
-            changed =
-                self.choose(if groups.is_empty() { self.peer.index_shards(filter) } else { buckets.collect() }, &basis);
+            changed = self.choose(
+                if groups.is_empty() { self.surroundings.lists.index_shards(filter) } else { buckets.collect() },
+                &basis,
+            );
             self.basis = Some(basis);
         }
         let vector = self.vector.lock();
@@ -118,95 +127,33 @@ impl Cover {
         let mut chosen = HashMap::<NodeId, Vec<wire::Shard>>::new();
         self.sources.clear();
         for shard in shards {
-            let mut holders = self.peer.seats(shard).map(|seats| seats.nodes).unwrap_or_default();
-            let named = shard.to_wire(quorum::digest(&holders));
+            let mut holders = self.surroundings.seating.seats(shard).map(|seats| seats.nodes).unwrap_or_default();
+            let named = shard.to_wire(holders_digest(&holders));
             holders.retain(|node| !basis.shunned.contains(node));
             // As few holders as will do, and the same as before; the rest by a draw that differs among watchers.
             let followed = |node: &NodeId| {
-                self.followers.get(node).is_some_and(|follower| {
+                self.subscriptions.get(node).is_some_and(|follower| {
                     follower.shards.iter().any(|old| (old.space, old.value) == (named.space, named.value))
                 })
             };
             holders.sort_by_cached_key(|node| {
-                (!followed(node), !chosen.contains_key(node), node.short() ^ self.peer.id().short())
+                (!followed(node), !chosen.contains_key(node), node.short() ^ self.surroundings.session.id().short())
             });
             holders.truncate(SOURCES);
             holders.iter().for_each(|node| chosen.entry(*node).or_default().push(named));
             self.sources.push(holders);
         }
-        self.followers.retain(|node, follower| chosen.get(node) == Some(&follower.shards));
-        chosen.retain(|node, _| !self.followers.contains_key(node));
+        self.subscriptions.retain(|node, follower| chosen.get(node) == Some(&follower.shards));
+        chosen.retain(|node, _| !self.subscriptions.contains_key(node));
         let changed = !chosen.is_empty();
         for (node, shards) in chosen {
-            let feed = Feed {
-                peer: self.peer.clone(),
-                shared: self.shared.clone(),
-                vector: self.vector.clone(),
-                node,
-                shards: shards.clone(),
-                filter: basis.filter.to_wire(),
-            };
-            let tasks = self.peer.tasks().child();
+            let (follower, shared, vector) =
+                (self.surroundings.follower.clone(), self.shared.clone(), self.vector.clone());
+            let feed = Followed::new(follower, shared, vector, node, shards.clone(), basis.filter.to_wire());
+            let tasks = self.surroundings.session.tasks().child();
             tasks.spawn(feed.run());
-            self.followers.insert(node, Follower { shards, tasks });
+            self.subscriptions.insert(node, Subscription { shards, tasks });
         }
         changed
-    }
-}
-
-/// One holder's feed.
-struct Feed {
-    peer: Arc<Peer>,
-    shared: Arc<Shared>,
-    vector: Arc<Mutex<BTreeMap<NodeId, Place>>>,
-    node: NodeId,
-    shards: Vec<wire::Shard>,
-    filter: wire::Filter,
-}
-
-impl Feed {
-    async fn run(self) {
-        let Err(error) = self.follow().await;
-        tracing::debug!("the feed of {} ended: {error}", self.node);
-        let mut vector = self.vector.lock();
-        let place = vector.entry(self.node).or_default();
-        (place.heard, place.failed) = (false, Some(Instant::now()));
-        drop(vector);
-        self.peer.suspect(&[self.node]);
-        self.refetch_ledgers();
-    }
-
-    fn refetch_ledgers(&self) {
-        let mut groups: Vec<_> =
-            self.shards.iter().filter_map(|shard| Space::from_number(shard.space)?.group()).collect();
-        groups.dedup();
-        groups.into_iter().for_each(|group| self.peer.refetch_ledger(group));
-    }
-
-    async fn follow(&self) -> Result<std::convert::Infallible> {
-        let place = self.vector.lock().get(&self.node).copied().unwrap_or_default();
-        let (mut tapped, mut incarnation) = (self.shared.tapped.subscribe(), place.incarnation);
-        let request = wire::FollowRequest {
-            shards: self.shards.clone(),
-            filter: Some(self.filter.clone()),
-            incarnation,
-            after: place.sequence,
-            tapped: tapped.borrow_and_update().clone(),
-            ..Default::default()
-        };
-        let later = amendments(tapped, |tapped| wire::FollowRequest { tapped: tapped.clone(), ..Default::default() });
-        let mut feed = Listening::start(&self.peer, &self.shared, self.node, request, later).await?;
-        while let Some((_, changes)) = feed.next().await? {
-            self.peer.meet(&changes.closer);
-            if changes.other_ledger {
-                self.refetch_ledgers();
-            }
-            let rewriters = changes.rewriters.iter().take(TAPPED).filter_map(|writer| Contact::try_from(writer).ok());
-            rewriters.for_each(|writer| self.shared.tell(Heard::Rewriter(writer)));
-            incarnation = Some(changes.incarnation).filter(|told| *told != 0).unwrap_or(incarnation);
-            let place = Place { incarnation, sequence: changes.sequence, heard: true, failed: None };
-            self.vector.lock().insert(self.node, place);
-        }
-        Err(Error::Unavailable("the holder closed the stream".into()))
     }
 }

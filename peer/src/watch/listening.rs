@@ -2,21 +2,20 @@
 
 use std::sync::Arc;
 
-use amphora_net::{Lane, within};
+use amphora_net::{Lane, Session, within};
 use amphora_proto::wire::holder_client::HolderClient;
 use amphora_proto::{Error, NodeId, Record, Result, status, wire};
+use derive_new::new;
 use futures::{Stream, StreamExt, stream};
 use tokio::sync::watch;
 use tonic::Streaming;
 
-use super::{Heard, Shared};
-use crate::Peer;
-use crate::abbreviation::Expander;
-use crate::limits::FOLLOW_HEARTBEAT;
+use crate::feeds::{Heard, SharedView};
+use crate::records::{Checker, Expander, FOLLOW_HEARTBEAT};
 
 pub(super) struct Listening<'a> {
-    peer: &'a Arc<Peer>,
-    shared: &'a Shared,
+    checker: &'a Checker,
+    shared: &'a SharedView,
     node: NodeId,
     feed: Streaming<wire::Changes>,
     expander: Expander,
@@ -37,22 +36,39 @@ pub(super) fn amendments<T: Send + Sync + 'static>(
     })
 }
 
-impl<'a> Listening<'a> {
-    pub(super) async fn start(
-        peer: &'a Arc<Peer>,
-        shared: &'a Shared,
+/// Opens feeds.
+#[derive(new)]
+pub(super) struct Listener {
+    session: Arc<Session>,
+    checker: Arc<Checker>,
+}
+
+impl Listener {
+    pub(super) async fn listen<'a>(
+        &'a self,
+        shared: &'a SharedView,
         node: NodeId,
         first: wire::FollowRequest,
         later: impl Stream<Item = wire::FollowRequest> + Send + 'static,
-    ) -> Result<Self> {
-        let channel = peer.session.endpoint.channel(node, Lane::Play).await?;
+    ) -> Result<Listening<'a>> {
+        let channel = self.session.endpoint.channel(node, Lane::Play).await?;
         let (progress, (listening, ended)) = (channel.progress(), tokio::sync::oneshot::channel());
         let first = wire::FollowRequest { period: shared.period.as_micros() as u64, ..first };
         let requests = stream::iter([first]).chain(later).take_until(ended);
         let feed = within(FOLLOW_HEARTBEAT * 7 / 4, HolderClient::new(channel).follow(requests)).await?;
-        Ok(Self { peer, shared, node, feed, expander: Expander::default(), progress, _listening: listening })
+        Ok(Listening {
+            checker: &self.checker,
+            shared,
+            node,
+            feed,
+            expander: Expander::default(),
+            progress,
+            _listening: listening,
+        })
     }
+}
 
+impl Listening<'_> {
     /// Passes the next message's records to the watch, and returns them with the rest of it. None at the feed's end.
     pub(super) async fn next(&mut self) -> Result<Option<(Vec<Record>, wire::Changes)>> {
         let message = self.progress.while_moving(FOLLOW_HEARTBEAT * 7 / 4, self.feed.message()).await;
@@ -61,7 +77,7 @@ impl<'a> Listening<'a> {
         let mut records = Vec::with_capacity(changes.records.len());
         for mut record in std::mem::take(&mut changes.records) {
             self.expander.restore(&mut record);
-            match self.peer.verify(self.node, record) {
+            match self.checker.verify(self.node, record) {
                 Ok(record) => records.push(record),
                 Err(_) => changes.gap = true,
             }

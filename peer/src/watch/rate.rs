@@ -6,8 +6,7 @@ use std::time::Duration;
 use amphora_proto::{Name, Record};
 use tokio::time::Instant;
 
-use super::Notice;
-use crate::thinning::Thinning;
+use crate::feeds::{Notice, Thinning};
 
 /// Names that change within one period. Any more are told as they come.
 const NAMES: usize = 16_384;

@@ -5,25 +5,34 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use amphora_net::Tasks;
-use amphora_proto::{Contact, Filter, Name, NodeId, Record, Result, wire};
+use amphora_net::{Session, Tasks};
+use amphora_proto::{Contact, Filter, Name, NameKey, NodeId, Record, Result, wire};
+use derive_new::new;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::sleep;
 
-use super::Shared;
-use super::listening::{Listening, amendments};
-use crate::Peer;
-use crate::limits::TAPPED;
+use super::listening::{Listener, amendments};
+use crate::feeds::SharedView;
+use crate::holder::Chores;
+use crate::records::TAPPED;
 
 /// A writer that could not be tapped is not tried again for this long.
 const SHUNNED: Duration = Duration::from_secs(5);
 /// The names of one writer whose last version is remembered, in case it dies.
 const REMEMBERED: usize = 64;
 
+/// Gives each watch its taps.
+#[derive(new)]
+pub(super) struct Tapper {
+    session: Arc<Session>,
+    chores: Arc<Chores>,
+    listener: Arc<Listener>,
+}
+
 pub(super) struct Taps {
-    peer: Arc<Peer>,
-    shared: Arc<Shared>,
+    tapper: Arc<Tapper>,
+    shared: Arc<SharedView>,
     tasks: Tasks,
     filter: watch::Sender<Filter>,
     /// The writers that are tapped, are about to be, or have just failed to be.
@@ -37,8 +46,14 @@ impl Drop for Taps {
 }
 
 impl Taps {
-    pub(super) fn new(peer: Arc<Peer>, shared: Arc<Shared>, filter: Filter) -> Self {
-        Self { tasks: peer.tasks().child(), peer, shared, filter: watch::Sender::new(filter), writers: Arc::default() }
+    pub(super) fn new(tapper: Arc<Tapper>, shared: Arc<SharedView>, filter: Filter) -> Self {
+        Self {
+            tasks: tapper.session.tasks().child(),
+            tapper,
+            shared,
+            filter: watch::Sender::new(filter),
+            writers: Arc::default(),
+        }
     }
 
     pub(super) fn aim(&self, filter: &Filter) {
@@ -48,12 +63,12 @@ impl Taps {
     /// Taps a writer that a holder has named, unless that has been done.
     pub(super) fn open(&self, contact: &Contact) {
         let (writer, mut writers) = (contact.id, self.writers.lock());
-        if writer == self.peer.id() || writers.len() >= TAPPED || writers.contains(&writer) {
+        if writer == self.tapper.session.id() || writers.len() >= TAPPED || writers.contains(&writer) {
             return;
         }
         writers.push(writer);
-        self.peer.session.endpoint.learn(contact);
-        let tap = Tap { peer: self.peer.clone(), shared: self.shared.clone(), writer, last: HashMap::new() };
+        self.tapper.session.endpoint.learn(contact);
+        let tap = Tap { tapper: self.tapper.clone(), shared: self.shared.clone(), writer, last: HashMap::new() };
         let (filters, writers) = (self.filter.subscribe(), self.writers.clone());
         self.tasks.spawn(async move {
             tap.run(filters).await;
@@ -63,8 +78,8 @@ impl Taps {
 }
 
 struct Tap {
-    peer: Arc<Peer>,
-    shared: Arc<Shared>,
+    tapper: Arc<Tapper>,
+    shared: Arc<SharedView>,
     writer: NodeId,
     last: HashMap<Name, Record>,
 }
@@ -78,7 +93,7 @@ impl Tap {
         tracing::debug!("the tap of {} ended: {error}", self.writer);
         // The writer may have died before any holder had what this watch has shown.
         self.shared.gap.fetch_or(!self.last.is_empty(), Relaxed);
-        self.last.into_values().for_each(|record| self.peer.pursue(record));
+        self.last.into_values().for_each(|record| self.tapper.chores.pursue(record));
         sleep(SHUNNED).await;
     }
 
@@ -87,7 +102,7 @@ impl Tap {
             |filter: &Filter| wire::FollowRequest { filter: Some(filter.to_wire()), tap: true, ..Default::default() };
         let first = request(&filters.borrow_and_update());
         let mut feed =
-            Listening::start(&self.peer, &self.shared, self.writer, first, amendments(filters, request)).await?;
+            self.tapper.listener.listen(&self.shared, self.writer, first, amendments(filters, request)).await?;
         self.shared.tapped.send_modify(|tapped| tapped.push(self.writer.short()));
         while let Some((records, _)) = feed.next().await? {
             for record in records {

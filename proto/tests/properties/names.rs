@@ -1,4 +1,4 @@
-use amphora_proto::Name;
+use amphora_proto::{Name, NameKey};
 use proptest::prelude::*;
 
 use crate::{name, seeded};

@@ -2,8 +2,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use amphora_proto::{
-    Certificate, Draft, Error, Keypair, Record, Rejection, Role, Signer, Verifier, Version, World, WorldFile,
-    WorldTime, wire,
+    Certificate, Draft, Error, Genesis, Keypair, Record, Rejection, Role, Signer, Verifier, Version, VersionParts,
+    World, WorldFile, WorldTime, wire,
 };
 use proptest::prelude::*;
 

@@ -1,4 +1,4 @@
-use amphora_proto::{Role, Rules, WorldFile};
+use amphora_proto::{Genesis, Role, Rules, WorldFile};
 
 use crate::name;
 

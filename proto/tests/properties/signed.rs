@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use amphora_proto::{
-    Certificate, Draft, Invite, Keypair, OperatorToken, ReadKey, Role, Signer, Version, World, WorldFile, WorldTime,
-    wire,
+    Certificate, Draft, Genesis, Invite, Keypair, OperatorToken, ReadKey, Role, Signer, Version, VersionParts, World,
+    WorldFile, WorldTime, wire,
 };
 use prost::Message;
 

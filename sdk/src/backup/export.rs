@@ -96,12 +96,14 @@ async fn write_backup(node: &Node, key: &Keypair, last: Option<&Path>, writer: &
             tokio::task::coop::consume_budget().await;
         }
     }
-    for shard in peer.overlay_parts().into_iter().filter(|_| held) {
+    for shard in peer.calls.census.overlay_parts().into_iter().filter(|_| held) {
         let mut after = Some(Bytes::new());
         while let Some(cursor) = after {
-            let (names, next) = peer.names_in(shard, cursor).await?;
+            let (names, next) = peer.calls.census.names_in(shard, cursor).await?;
             let fetch = |(name, kept): (Name, WorldTime)| async move {
-                peer.newest_in_overlay(name, false, Instant::now() + patience)
+                peer.calls
+                    .reader
+                    .newest_in_overlay(name, false, Instant::now() + patience)
                     .await
                     .map(|record| record.map(|record| (record, kept)))
             };
@@ -120,7 +122,8 @@ async fn write_object(writer: &mut Writer<'_>, node: &Node, record: &Record, kee
     let live = record.is_live(node.peer().session.now());
     // The directory's rows have the segments of what it has committed in any reign.
     if live && record.header().reign == 0 {
-        let fetch = |name: Name| node.peer().newest_in_overlay(name, false, Instant::now() + node.timeout());
+        let fetch =
+            |name: Name| node.peer().calls.reader.newest_in_overlay(name, false, Instant::now() + node.timeout());
         let mut segments = stream::iter(amphora_peer::segment_names(record)?).map(fetch).buffered(4);
         while let Some(segment) = segments.try_next().await? {
             let Some(segment) = segment else { return leave_out(node, record).await };
@@ -133,7 +136,8 @@ async fn write_object(writer: &mut Writer<'_>, node: &Node, record: &Record, kee
 /// One value that is lost must not stop every backup of the rest.
 async fn leave_out(node: &Node, record: &Record) -> Result<u64> {
     let name = record.name();
-    let current = node.peer().newest_in_overlay(name.clone(), true, Instant::now() + node.timeout()).await?;
+    let current =
+        node.peer().calls.reader.newest_in_overlay(name.clone(), true, Instant::now() + node.timeout()).await?;
     if current.is_some_and(|current| current.version() > record.version()) {
         return Err(Error::Unavailable(format!("{name} was replaced while it was being read; export again")));
     }

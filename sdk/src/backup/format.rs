@@ -6,7 +6,7 @@ use std::io::{BufRead, BufReader, BufWriter, Read, Write};
 use std::path::Path;
 
 use amphora_proto::wire::backup_item::Item;
-use amphora_proto::{Error, Record, Result, WorldTime, wire};
+use amphora_proto::{Error, Record, Refusals, Result, WorldTime, wire};
 use bytes::Bytes;
 use prost::Message;
 

@@ -68,7 +68,7 @@ async fn fill(keeper: &Node, mut reader: Reader<'_>) -> Result<()> {
         if world.has_undone(&verifier.recall(record.clone())?) {
             return Ok(());
         }
-        let record = peer.verify(peer.id(), record)?;
+        let record = peer.storage.checker.verify(peer.session.id(), record)?;
         let shards = world
             .places(&record)
             .into_iter()
@@ -82,7 +82,11 @@ async fn fill(keeper: &Node, mut reader: Reader<'_>) -> Result<()> {
             repair: true,
             ..Default::default()
         };
-        peer.ask(peer.id(), Lane::Bulk, wire::Request { shards, op: Some(wire::request::Op::Put(put)) }).await.map(drop)
+        peer.asking
+            .links
+            .ask(peer.session.id(), Lane::Bulk, wire::Request { shards, op: Some(wire::request::Op::Put(put)) })
+            .await
+            .map(drop)
     };
     let items = stream::iter(std::iter::from_fn(|| reader.item().transpose()));
     items

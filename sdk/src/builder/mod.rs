@@ -1,16 +1,18 @@
 //! The options of a node.
 
 mod join;
+mod network;
+mod store;
 
 use std::path::PathBuf;
 use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use amphora_net::{Conditioner, Credentials, Uplink, WallClock};
+use amphora_net::{Conditioner, Credentials, Uplink};
 use amphora_peer::store::Store;
 use amphora_proto::{Error, Invite, OperatorToken, Position, Result, Role};
-pub(crate) use join::{check_advertised, interface_for, socket};
+pub(crate) use network::{Network, Tenant, interface_for};
 
 use crate::Node;
 
@@ -51,18 +53,14 @@ pub struct NodeBuilder {
     data: Option<PathBuf>,
     store: Option<StoreKind>,
     key: Option<[u8; 32]>,
-    listen: Option<String>,
-    advertise: Vec<String>,
+    pub(crate) network: Network,
     space: Option<u64>,
     cache: Option<u64>,
-    upload_budget: Option<u64>,
     download_limit: Option<u64>,
     metered: bool,
-    /// One that the node shares, or that its owner keeps a hold of. It has had the three settings above.
+    /// One that the node shares, or that its owner keeps a hold of. Its budget, download limit and metering are set.
     pub(crate) uplink: Option<Uplink>,
     timeout: Duration,
-    conditioner: Option<Conditioner>,
-    pub(crate) wall_clock: WallClock,
     /// Where keys go instead of the user's data folder.
     pub(crate) home: Option<PathBuf>,
     pub(crate) own_store: Option<Arc<dyn Store>>,
@@ -88,17 +86,13 @@ impl NodeBuilder {
             data: None,
             store: None,
             key: None,
-            listen: None,
-            advertise: Vec::new(),
+            network: Network::default(),
             space: None,
             cache: None,
-            upload_budget: None,
             download_limit: None,
             metered: false,
             uplink: None,
             timeout: Duration::from_secs(10),
-            conditioner: None,
-            wall_clock: WallClock::default(),
             home: None,
             own_store: None,
             store_wrapper: None,
@@ -146,13 +140,13 @@ impl NodeBuilder {
     ///
     /// QUIC can keep the port of a node that ran for less than 32 s until those are up. A join in the same process waits for that.
     pub fn listen(mut self, address: impl Into<String>) -> Self {
-        self.listen = Some(address.into());
+        self.network.listen = Some(address.into());
         self
     }
 
     /// A `host:port` at which others reach this node, as behind a forwarded port.
     pub fn advertise(mut self, address: impl Into<String>) -> Self {
-        self.advertise.push(address.into());
+        self.network.advertise.push(address.into());
         self
     }
 
@@ -172,7 +166,7 @@ impl NodeBuilder {
     /// The most that the node sends in a second, headers included; at least 10,000. The game's calls come first, and
     /// repair and large values get what is left. With or without it, those yield to the game's own packets.
     pub fn upload_budget(mut self, bytes_per_second: u64) -> Self {
-        self.upload_budget = Some(bytes_per_second);
+        self.network.upload_budget = Some(bytes_per_second);
         self
     }
 
@@ -197,10 +191,10 @@ impl NodeBuilder {
         if let Some(uplink) = &self.uplink {
             return Ok(uplink.clone());
         }
-        let uplink = Uplink::default();
+        let uplink = self.network.new_uplink()?;
         uplink.set_metered(self.metered);
         uplink.set_download_limit(self.download_limit.or(Some(DOWNLOAD_LIMIT)));
-        uplink.set_budget(self.upload_budget).map(|()| uplink)
+        Ok(uplink)
     }
 
     /// The deadline of the join, and the default for every call: 10 s. For a large value, the longest time without progress.
@@ -211,7 +205,7 @@ impl NodeBuilder {
 
     /// Runs the node's links through a conditioner.
     pub fn conditioner(mut self, conditioner: Conditioner) -> Self {
-        self.conditioner = Some(conditioner);
+        self.network.conditioner = Some(conditioner);
         self
     }
 

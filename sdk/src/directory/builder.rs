@@ -5,13 +5,13 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use amphora_directory::{Member, MemberConfig, Start};
-use amphora_net::{Conditioner, Endpoint, EndpointConfig, Tasks, Uplink, WallClock};
+use amphora_net::{Conditioner, Endpoint, Tasks};
 use amphora_proto::{Error, Keypair, OperatorToken, Result, Role, WorldFile};
 use tokio::sync::watch;
 
 use super::Directory;
 use super::token::{keep_token, save, token};
-use crate::builder::{StoreWrapper, check_advertised, interface_for, socket};
+use crate::builder::{Network, StoreWrapper, Tenant, interface_for};
 use crate::folder::{self, DATABASE, Folder, KEEPER, Kind, TOKEN};
 use crate::{Node, NodeBuilder, backup};
 
@@ -24,18 +24,14 @@ const REJOIN: Duration = Duration::from_millis(200);
 pub struct DirectoryBuilder {
     pub(crate) data: PathBuf,
     world: Option<WorldFile>,
-    listen: Option<String>,
-    advertise: Vec<String>,
+    pub(crate) network: Network,
     public_ip: Option<IpAddr>,
     keeper: bool,
     keeper_listen: Option<String>,
     join: Option<String>,
-    upload_budget: Option<u64>,
     backups: Option<PathBuf>,
     trust_clock: bool,
-    conditioner: Option<Conditioner>,
     pub(crate) store_wrapper: Option<StoreWrapper>,
-    pub(crate) wall_clock: WallClock,
     pub(crate) snapshot_every: u64,
     pub(crate) restore: Option<(Keypair, Vec<amphora_proto::wire::Rows>)>,
 }
@@ -45,18 +41,14 @@ impl DirectoryBuilder {
         Self {
             data,
             world: None,
-            listen: None,
-            advertise: Vec::new(),
+            network: Network::default(),
             public_ip: None,
             keeper: true,
             keeper_listen: None,
             join: None,
-            upload_budget: None,
             backups: None,
             trust_clock: false,
-            conditioner: None,
             store_wrapper: None,
-            wall_clock: WallClock::default(),
             snapshot_every: 20_000,
             restore: None,
         }
@@ -72,13 +64,13 @@ impl DirectoryBuilder {
     /// port from 20000 to 24999 on loopback, or with [`advertise`](Self::advertise), that port on
     /// every interface, for IPv4 and IPv6, which is what `[::]:PORT` stands for.
     pub fn listen(mut self, address: impl Into<String>) -> Self {
-        self.listen = Some(address.into());
+        self.network.listen = Some(address.into());
         self
     }
 
     /// A `host:port` at which players reach this member. Invites carry it.
     pub fn advertise(mut self, address: impl Into<String>) -> Self {
-        self.advertise.push(address.into());
+        self.network.advertise.push(address.into());
         self
     }
 
@@ -109,7 +101,7 @@ impl DirectoryBuilder {
 
     /// The most that the member, its relay and its keeper send in a second together, as in [`NodeBuilder::upload_budget`].
     pub fn upload_budget(mut self, bytes_per_second: u64) -> Self {
-        self.upload_budget = Some(bytes_per_second);
+        self.network.upload_budget = Some(bytes_per_second);
         self
     }
 
@@ -129,7 +121,7 @@ impl DirectoryBuilder {
 
     /// Runs the member's links, and its keeper's, through a conditioner.
     pub fn conditioner(mut self, conditioner: Conditioner) -> Self {
-        self.conditioner = Some(conditioner);
+        self.network.conditioner = Some(conditioner);
         self
     }
 
@@ -138,36 +130,16 @@ impl DirectoryBuilder {
     pub async fn start(mut self) -> Result<Directory> {
         let tasks = Tasks::new();
         let guard = tasks.guard();
-        let uplink = Uplink::default();
-        uplink.set_budget(self.upload_budget)?;
+        let uplink = self.network.new_uplink()?;
         let mut folder = Folder::open(&self.data, Kind::Directory)?;
         self.examine(&folder)?;
         let backups = self.backups.clone().map(backup::Series::open).transpose()?.map(std::sync::Arc::new);
         let (key, start) = self.plan(&folder)?;
         folder.check_world(key.id())?;
-        self.advertise.iter().try_for_each(|address| check_advertised(address))?;
-        let remembered = folder.label.iter().flat_map(|label| &label.directory);
-        if self.advertise.is_empty() && remembered.into_iter().all(|address| address.parse::<SocketAddr>().is_ok()) {
-            self.advertise.extend(self.public_ip.map(|ip| SocketAddr::new(ip, 0).to_string()));
-        }
-        let listen = self.address(&folder).await?;
-        if let (None, true, Some(label)) = (&self.listen, self.advertise.is_empty(), &folder.label) {
-            self.advertise.clone_from(&label.directory);
-        }
-        let (advertise, conditioner, wall_clock) =
-            (self.advertise.clone(), self.conditioner.clone(), self.wall_clock.clone());
-        let config = EndpointConfig {
-            key: folder.key.clone(),
-            world: key.id(),
-            listen,
-            insists: true,
-            advertise,
-            directory: true,
-            holder: false,
-            conditioner,
-            wall_clock,
-        };
-        let endpoint = Endpoint::bind_behind(uplink, config, tasks.clone()).await?;
+        self.network.check()?;
+        let listen = self.choose_addresses(&folder).await?;
+        let tenant = Tenant { key: &folder.key, world: key.id(), is_member: true, holds: false };
+        let endpoint = self.network.bind(tenant, listen, true, &uplink, &tasks).await?;
 
         folder.create()?;
         if folder.label.is_none() {
@@ -180,7 +152,7 @@ impl DirectoryBuilder {
         }
         let joins = matches!(start, Start::Join(_));
         folder.relabel(key.id(), |label| {
-            (label.listen, label.directory) = (Some(endpoint.socket().to_string()), self.advertise.clone());
+            (label.listen, label.directory) = (Some(endpoint.socket().to_string()), self.network.advertise.clone());
             label.joined |= joins;
         })?;
         let config = MemberConfig {
@@ -255,12 +227,26 @@ impl DirectoryBuilder {
         Ok((token.key, if label.joined { Start::Rejoin(token.addresses) } else { start }))
     }
 
+    /// Settles what to advertise, and returns where to listen.
+    async fn choose_addresses(&mut self, folder: &Folder) -> Result<SocketAddr> {
+        let remembered = folder.label.as_ref().map(|label| label.directory.clone()).unwrap_or_default();
+        let had_host_name = remembered.iter().any(|address| address.parse::<SocketAddr>().is_err());
+        if self.network.advertise.is_empty() && !had_host_name {
+            self.network.advertise.extend(self.public_ip.map(|ip| SocketAddr::new(ip, 0).to_string()));
+        }
+        let listen = self.address(folder).await?;
+        if self.network.listen.is_none() && self.network.advertise.is_empty() {
+            self.network.advertise = remembered;
+        }
+        Ok(listen)
+    }
+
     async fn address(&self, folder: &Folder) -> Result<SocketAddr> {
         let former = folder.label.as_ref().and_then(|label| label.listen.as_ref()?.parse::<SocketAddr>().ok());
-        let port = self.advertise.first().and_then(|address| address.rsplit_once(':')?.1.parse().ok());
-        let wanted = match (&self.listen, port) {
-            (Some(address), _) => socket(address).await?,
-            (None, Some(port)) => SocketAddr::new(interface_for(&self.advertise), port),
+        let port = self.network.advertise.first().and_then(|address| address.rsplit_once(':')?.1.parse().ok());
+        let wanted = match (self.network.socket().await?, port) {
+            (Some(address), _) => address,
+            (None, Some(port)) => SocketAddr::new(interface_for(&self.network.advertise), port),
             (None, None) => former.unwrap_or((Ipv4Addr::LOCALHOST, 0).into()),
         };
         Ok(SocketAddr::new(
@@ -279,16 +265,14 @@ impl DirectoryBuilder {
         token.addresses.retain(|address| *address != near.to_string());
         token.addresses.insert(0, near.to_string());
         let listen = self.keeper_listen.clone().unwrap_or_else(|| SocketAddr::new(socket.ip(), 0).to_string());
-        let mut builder = NodeBuilder::new(Ok(token.invite()))
-            .warrant(&token.to_string(), if self.keeper { Role::Keeper } else { Role::Operator })
-            .listen(listen);
-        for host in self.advertise.iter().filter_map(|address| Some(address.rsplit_once(':')?.0)) {
-            builder = builder.advertise(format!("{host}:0"));
-        }
-        (builder.wall_clock, builder.uplink) = (self.wall_clock.clone(), Some(endpoint.uplink().clone()));
+        let hosts = self.network.advertise.iter().filter_map(|address| Some(address.rsplit_once(':')?.0));
+        let advertise = hosts.map(|host| format!("{host}:0")).collect();
+        let role = if self.keeper { Role::Keeper } else { Role::Operator };
+        let mut builder = NodeBuilder::new(Ok(token.invite())).warrant(&token.to_string(), role);
+        builder.network = Network { listen: Some(listen), advertise, ..self.network.clone() };
+        builder.uplink = Some(endpoint.uplink().clone());
         builder.store_wrapper = self.store_wrapper.clone();
-        let builder = if self.keeper { builder.data(folder.file(KEEPER)) } else { builder };
-        self.conditioner.iter().cloned().fold(builder, NodeBuilder::conditioner)
+        if self.keeper { builder.data(folder.file(KEEPER)) } else { builder }
     }
 }
 

@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::path::Path;
 
-use amphora_proto::{Error, NodeId, Result};
+use amphora_proto::{Error, NodeId, Refusals, Result};
 use serde::{Deserialize, Serialize};
 
 use super::LABEL;

@@ -74,7 +74,11 @@ fn ids(member: &Directory) -> Vec<String> {
 impl Cluster {
     /// Starts the directory, with no players yet.
     pub async fn start(layout: Layout) -> Result<Self> {
-        let net = if layout.in_memory { Conditioner::in_memory(layout.seed) } else { Conditioner::new(layout.seed) };
+        let net = if layout.in_memory {
+            amphora_net::conditioner_in_memory(layout.seed)
+        } else {
+            Conditioner::new(layout.seed)
+        };
         let mut builder = LocalWorld::builder()
             .world(layout.world.parse()?)
             .members(layout.members)
@@ -131,7 +135,7 @@ impl Cluster {
                 builder = builder.data(self.folder(players.len()));
             }
             let (clock, disk) = (WallClock::default(), Disk::default());
-            (builder.wall_clock, builder.store_wrapper) = (clock.clone(), Some(disk.wrapper()));
+            (builder.network.wall_clock, builder.store_wrapper) = (clock.clone(), Some(disk.wrapper()));
             players.push(Player {
                 builder: options(builder),
                 id: amphora_proto::Keypair::from_secret(secret).id().to_string(),
@@ -237,7 +241,7 @@ impl Cluster {
 
     /// A member's wall clock, which lasts across its restarts.
     pub fn member_clock(&self, member: usize) -> WallClock {
-        self.world.lock().builders[member].wall_clock.clone()
+        self.world.lock().builders[member].network.wall_clock.clone()
     }
 
     /// Has a member take its wall clock at its word from its next start.

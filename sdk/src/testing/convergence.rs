@@ -35,7 +35,7 @@ impl Cluster {
         let (holders, mut groups) = (self.holders(), BTreeMap::<_, Vec<_>>::new());
         for node in &holders {
             let status = node.status();
-            ensure(status.connected && node.peer().is_caught_up(), || {
+            ensure(status.connected && node.peer().placement.standing.is_caught_up(), || {
                 format!("{node:?} is cut off, or has yet to catch up")
             })?;
             ensure(status.population == holders.len(), || {
@@ -45,7 +45,7 @@ impl Cluster {
                 groups
                     .entry(status.group.ok_or_else(|| format!("{node:?} is in no group"))?)
                     .or_default()
-                    .push((status, node.peer().ledger()));
+                    .push((status, node.peer().placement.ledgers.own()));
             }
         }
         for (group, members) in &groups {
@@ -67,11 +67,11 @@ impl Cluster {
     async fn copies(&self) -> Result<Copies, String> {
         let mut copies = Copies::new();
         for node in self.holders() {
-            let holdings = node.peer().holdings().await.map_err(|error| error.to_string())?;
+            let holdings = node.peer().inspector().holdings().await.map_err(|error| error.to_string())?;
             // What it only stands in for is on its way to the keeper.
             for holding in holdings
                 .into_iter()
-                .filter(|held| held.shard.space.group().is_some() || !node.peer().lacks_room_in(held.shard))
+                .filter(|held| held.shard.space.group().is_some() || !node.peer().inspector().lacks_room_in(held.shard))
             {
                 copies.entry((holding.shard, holding.name.clone())).or_default().push((node.clone(), holding));
             }
@@ -100,12 +100,13 @@ impl Cluster {
         let tier = |shard: Shard| {
             statuses.iter().filter(|status| shard.space.group().is_none_or(|group| status.group == Some(group))).count()
         };
-        let lacks_room =
-            |id, shard| nodes.iter().any(|node| node.peer().id() == id && node.peer().lacks_room_in(shard));
+        let lacks_room = |id, shard| {
+            nodes.iter().any(|node| node.peer().session.id() == id && node.peer().inspector().lacks_room_in(shard))
+        };
         for ((shard, name), held) in &copies {
             let (node, first) = &held[0];
-            let actual: BTreeSet<NodeId> = held.iter().map(|(node, _)| node.peer().id()).collect();
-            let expected: BTreeSet<NodeId> = node.peer().holders(*shard).into_iter().collect();
+            let actual: BTreeSet<NodeId> = held.iter().map(|(node, _)| node.peer().session.id()).collect();
+            let expected: BTreeSet<NodeId> = node.peer().inspector().holders(*shard).into_iter().collect();
             let is_in_place =
                 expected.is_superset(&actual) && expected.difference(&actual).all(|id| lacks_room(*id, *shard));
             ensure(is_in_place && expected.len() == tier(*shard).min(node.settings().replicas), || {
@@ -125,7 +126,8 @@ impl Cluster {
                 let members = nodes
                     .iter()
                     .filter(|node| place.space.group().is_some_and(|group| node.status().group == Some(group)));
-                let is_left_out = there.is_none() && members.into_iter().any(|node| node.peer().lacks_room_in(*place));
+                let is_left_out =
+                    there.is_none() && members.into_iter().any(|node| node.peer().inspector().lacks_room_in(*place));
                 ensure(there == Some(first.version) || is_left_out, || {
                     format!(
                         "{name} is at {} in {:?}, and at {there:?} in {:?}",

@@ -1,10 +1,9 @@
 //! Disks that fail, and folders that are damaged or put back.
 
-use std::fs;
-use std::io;
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
+use std::{fs, io};
 
 use amphora_peer::store::{Change, Store, StoreError, Visitor};
 use bytes::Bytes;

@@ -77,7 +77,7 @@ impl Cluster {
 
     /// Makes it seem to every machine that it has just slept for so long.
     pub fn skip(&self, time: Duration) {
-        self.world.lock().builders.iter().for_each(|member| member.wall_clock.skip(time));
+        self.world.lock().builders.iter().for_each(|member| member.network.wall_clock.skip(time));
         self.players.lock().iter().for_each(|player| player.clock.skip(time));
     }
 }

@@ -31,7 +31,12 @@ pub async fn crash(node: &Node) {
 
 /// The ids of a name's holders in the overlay, as this node knows them.
 pub fn overlay_holders(node: &Node, name: &Name) -> Vec<String> {
-    node.peer().holders(node.peer().session.world().overlay_shard(name)).iter().map(ToString::to_string).collect()
+    node.peer()
+        .inspector()
+        .holders(node.peer().session.world().overlay_shard(name))
+        .iter()
+        .map(ToString::to_string)
+        .collect()
 }
 
 /// Gives a node a store that the test can reach into.
@@ -42,13 +47,13 @@ pub fn with_store(mut builder: NodeBuilder, store: Arc<dyn store::Store>) -> Nod
 
 /// Gives a member a clock that the test can set.
 pub fn with_clock(mut builder: DirectoryBuilder, clock: &WallClock) -> DirectoryBuilder {
-    builder.wall_clock = clock.clone();
+    builder.network.wall_clock = clock.clone();
     builder
 }
 
 /// The same for a node.
 pub fn with_node_clock(mut builder: NodeBuilder, clock: &WallClock) -> NodeBuilder {
-    builder.wall_clock = clock.clone();
+    builder.network.wall_clock = clock.clone();
     builder
 }
 

@@ -152,8 +152,12 @@ async fn malformed_requests_are_refused_and_the_holder_carries_on() {
         ),
     ];
     for (shards, op) in requests {
-        let refusal =
-            peer(&ada).ask(peer(&bob).id(), Lane::Play, wire::Request { shards, op: op.clone() }).await.unwrap_err();
+        let refusal = peer(&ada)
+            .asking
+            .links
+            .ask(peer(&bob).session.id(), Lane::Play, wire::Request { shards, op: op.clone() })
+            .await
+            .unwrap_err();
         assert!(!refusal.may_have_changed(), "{op:?}: {refusal}");
     }
     ada.put("/a", "still here").safe().await.unwrap();

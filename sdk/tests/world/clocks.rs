@@ -2,6 +2,7 @@
 
 use std::time::SystemTime;
 
+use amphora::testing::proto::VersionParts;
 use amphora::testing::{Machine, with_node_clock};
 use amphora::{Error, Operator};
 

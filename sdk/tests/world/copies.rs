@@ -1,7 +1,7 @@
 //! The copies in groups and tiles follow the overlay, whatever notices are lost.
 
 use amphora::testing::net::Lane;
-use amphora::testing::proto::{NodeId, Shard, Space};
+use amphora::testing::proto::{NodeId, Shard, Space, VersionParts};
 use amphora::{Error, Tier};
 use wire::request::Op;
 
@@ -18,12 +18,17 @@ fn places(node: &Node, record: &Record) -> [Shard; 3] {
 }
 
 async fn send(from: &Node, to: NodeId, shard: Shard, op: Op) {
-    peer(from).ask(to, Lane::Play, wire::Request { shards: vec![shard.to_wire(0)], op: Some(op) }).await.unwrap();
+    peer(from)
+        .asking
+        .links
+        .ask(to, Lane::Play, wire::Request { shards: vec![shard.to_wire(0)], op: Some(op) })
+        .await
+        .unwrap();
 }
 
 /// Gives a record to every holder of one shard, so that they see no difference among them.
 async fn plant(from: &Node, shard: Shard, record: &Record) {
-    for holder in peer(from).holders(shard) {
+    for holder in peer(from).inspector().holders(shard) {
         send(from, holder, shard, Op::Put(wire::Put { record: Some(record.to_wire()), ..Default::default() })).await;
     }
 }
@@ -33,8 +38,8 @@ async fn a_write_that_reached_one_tier_goes_on_to_the_other_when_its_writer_quit
     for reached in [0, 1] {
         let cluster = start(layout("replicas = 2"), 6).await;
         let shard = places(&node(&cluster, 0), &record_at(&node(&cluster, 0), "", 1.0).await)[reached];
-        let holders = peer(&node(&cluster, 0)).holders(shard);
-        let writer = (1..6).find(|player| !holders.contains(&peer(&node(&cluster, *player)).id())).unwrap();
+        let holders = peer(&node(&cluster, 0)).inspector().holders(shard);
+        let writer = (1..6).find(|player| !holders.contains(&peer(&node(&cluster, *player)).session.id())).unwrap();
         plant(&node(&cluster, writer), shard, &record_at(&node(&cluster, writer), "x", 1.0).await).await;
         cluster.leave(writer).await;
         settle(&cluster).await;
@@ -49,7 +54,7 @@ async fn a_write_that_timed_out_after_it_reached_the_overlay_goes_on_to_its_grou
     let cluster = start(layout("replicas = 1"), 4).await;
     let (ada, ids) = (node(&cluster, 0), |player| [cluster.id(player)]);
     let holder_in = |space: fn(&Name) -> Shard, uri: &str| {
-        cluster.index_of(&peer(&ada).holders(space(&name(uri)))[0].to_string()).unwrap()
+        cluster.index_of(&peer(&ada).inspector().holders(space(&name(uri)))[0].to_string()).unwrap()
     };
     // The writer leads the group, so it holds no bucket. It is the only holder in the overlay.
     let uri = (0..).map(|n| format!("/{n}")).find(|uri| holders(&cluster, uri) == [0]).unwrap();
@@ -94,7 +99,7 @@ async fn a_write_that_only_stand_ins_took_during_a_partition_leaves_its_group_wh
 async fn a_write_that_is_replaced_while_it_is_pursued_leaves_the_group_that_it_reached() {
     let cluster = start(layout("replicas = 2"), 3).await;
     let ada = node(&cluster, 0);
-    outdated_in_group(&ada).await.into_iter().for_each(|old| peer(&ada).pursue(old));
+    outdated_in_group(&ada).await.into_iter().for_each(|old| peer(&ada).serving.chores.pursue(old));
     settle(&cluster).await;
     assert!(ada.get("/0").only(Tier::Group).safe().await.unwrap().is_none());
 }
@@ -106,9 +111,9 @@ async fn a_leaving_holder_that_missed_an_eviction_cannot_hand_the_old_copy_back(
     let (old, new) = (record_at(&leaver, "west", 1.0).await, record_at(&leaver, "east", 999.0).await);
     let handed_over = wire::Put { record: Some(old.header_only().to_wire()), repair: true, ..Default::default() };
     for op in [Op::Evict(new.header_only().to_wire()), Op::Put(handed_over)] {
-        send(&leaver, peer(&holder).id(), places(&leaver, &old)[2], op).await;
+        send(&leaver, peer(&holder).session.id(), places(&leaver, &old)[2], op).await;
     }
-    assert!(peer(&holder).holdings().await.unwrap().is_empty());
+    assert!(peer(&holder).inspector().holdings().await.unwrap().is_empty());
 }
 
 #[tokio::test]
@@ -132,7 +137,7 @@ async fn a_change_in_a_group_finds_copies_that_it_or_its_tiles_lack_or_have_kept
     }
     cluster.join(Position::new(500.0, 500.0)).await.unwrap();
     settle(&cluster).await;
-    let holdings = peer(&ada).holdings().await.unwrap();
+    let holdings = peer(&ada).inspector().holdings().await.unwrap();
     assert_eq!(holdings.iter().filter(|holding| holding.shard.space == Space::Tiles).count(), 90);
 }
 
@@ -141,7 +146,8 @@ async fn a_write_that_reached_only_its_tile_is_dropped_and_hides_no_earlier_vers
     let cluster = start(layout(""), 3).await;
     let ada = node(&cluster, 1);
     let ago = async |uri, x, seconds| {
-        let version = Version::new(peer(&ada).session.now() - Duration::from_secs(seconds), peer(&ada).id().short());
+        let version =
+            Version::new(peer(&ada).session.now() - Duration::from_secs(seconds), peer(&ada).session.id().short());
         let (version, position) = (Some(version.into()), Some(Position::new(x, 1.0).into()));
         craft(&ada, uri, "x", wire::Header { version, position, ..Default::default() }).await
     };

@@ -1,6 +1,7 @@
 //! Guarded objects are as safe at every size, and none holds up another.
 
 use amphora::Error;
+use amphora::testing::proto::NameKey;
 use amphora::testing::proto::wire::directory_client::DirectoryClient;
 
 use crate::*;
@@ -27,14 +28,21 @@ async fn the_uploader_of_a_value_that_it_has_given_away_cannot_spoil_it() {
     let (ada, bob, value) = (node(&cluster, 0), node(&cluster, 1), noise(20_000));
     ada.put("/guarded/gift", value.clone()).owner("p1").await.unwrap();
     settle(&cluster).await;
-    let held =
-        peer(&ada).holdings().await.unwrap().into_iter().find(|held| held.name.upload_parts().is_some()).unwrap();
+    let held = peer(&ada)
+        .inspector()
+        .holdings()
+        .await
+        .unwrap()
+        .into_iter()
+        .find(|held| held.name.upload_parts().is_some())
+        .unwrap();
     let deadline = tokio::time::Instant::now() + PATIENCE;
-    let segment = peer(&ada).newest_in_overlay(held.name.clone(), true, deadline).await.unwrap().unwrap();
+    let segment = peer(&ada).calls.reader.newest_in_overlay(held.name.clone(), true, deadline).await.unwrap().unwrap();
     let forge = async |content: Option<&'static str>, expires| {
-        let (version, metadata) = (Some(peer(&ada).stamp(None).into()), segment.header().metadata.clone());
+        let (version, metadata) =
+            (Some(peer(&ada).calls.signing.stamp(None).into()), segment.header().metadata.clone());
         let header = wire::Header { version, metadata, expires, ..Default::default() };
-        peer(&ada).sign(Draft::new(held.name.clone(), header, content.map(Bytes::from))).await.unwrap()
+        peer(&ada).calls.signing.sign(Draft::new(held.name.clone(), header, content.map(Bytes::from))).await.unwrap()
     };
     for (_, holder) in cluster.live() {
         for ending in [forge(None, 0).await, forge(Some(""), 1).await] {
@@ -50,7 +58,7 @@ async fn the_directory_counts_segments_against_the_quota_and_frees_those_that_ar
     let cluster = start(layout("stored_bytes = 1000000"), 2).await;
     let ada = node(&cluster, 0);
     ada.put("/guarded/save", noise(300_000)).await.unwrap();
-    let held = peer(&ada).holdings().await.unwrap();
+    let held = peer(&ada).inspector().holdings().await.unwrap();
     let segment = &held.iter().find(|held| held.name.upload_parts().is_some()).unwrap().name;
     let is_kept = async || {
         let fetch = |mut client: DirectoryClient<_>| async move {

@@ -19,7 +19,7 @@ async fn after_a_power_cut(folder: &Path) -> [FolderCopy; 2] {
     ada.put("/players/ada/save/1", "level 9").await.unwrap();
     ada.put("/house", "monday").safe().await.unwrap();
     let tasks = [&ada, &world.node().unwrap()].map(|node| peer(node).session.endpoint.tasks().clone());
-    peer(&ada).finish_writes().await;
+    peer(&ada).calls.writer.finish().await;
     tasks.iter().for_each(|tasks| tasks.freeze(true));
     std::fs::write(folder.join("player/cache"), [7; 100]).unwrap();
     // The member ticks on, so a copy that it has torn is taken again.

@@ -1,5 +1,6 @@
 //! Holders that are slow, gone, cut off or wrong about the time.
 
+use amphora::testing::proto::VersionParts;
 use amphora::{Error, Event};
 
 use crate::*;
@@ -54,7 +55,8 @@ async fn a_version_from_the_future_is_refused_and_a_safe_write_overtakes_one_jus
     let cluster = start(layout(""), 3).await;
     let (ada, bob) = (node(&cluster, 0), node(&cluster, 1));
     let ahead = async |seconds| {
-        let version = Version::new(peer(&ada).session.now() + Duration::from_secs(seconds), peer(&ada).id().short());
+        let version =
+            Version::new(peer(&ada).session.now() + Duration::from_secs(seconds), peer(&ada).session.id().short());
         craft(&ada, "/a", "ahead", wire::Header { version: Some(version.into()), ..Default::default() }).await
     };
     assert!(push(&ada, &bob, &ahead(600).await).await.unwrap_err().to_string().contains("from the future"));
@@ -150,7 +152,7 @@ async fn a_node_whose_machine_slept_vouches_for_nothing_until_it_has_caught_up()
     cluster.net.isolate(&cluster.id(2));
     // In a suspend, only the wall clock moves.
     cluster.clock(2).set_error(600);
-    until("it knows that it is behind", async || !peer(&sleeper).is_caught_up()).await;
+    until("it knows that it is behind", async || !peer(&sleeper).placement.standing.is_caught_up()).await;
     assert!(sleeper.status().connected, "it was the sleep that told it, not the silence");
     cluster.net.heal();
     settle(&cluster).await;

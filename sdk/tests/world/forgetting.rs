@@ -37,7 +37,7 @@ fn holders_of(cluster: &Cluster) -> Vec<Node> {
 async fn let_it_be_noted(cluster: &Cluster) {
     for node in holders_of(cluster) {
         let now = peer(&node).session.now();
-        until("it has noted it", async || peer(&node).attended() > now).await;
+        until("it has noted it", async || peer(&node).inspector().attended() > now).await;
     }
 }
 
@@ -49,7 +49,10 @@ async fn let_time_pass(cluster: &Cluster) {
 async fn have_forgotten(cluster: &Cluster) {
     let_time_pass(cluster).await;
     for node in holders_of(cluster) {
-        until("it has no marker", async || peer(&node).holdings().await.unwrap().iter().all(|held| held.live)).await;
+        until("it has no marker", async || {
+            peer(&node).inspector().holdings().await.unwrap().iter().all(|held| held.live)
+        })
+        .await;
     }
 }
 
@@ -130,7 +133,7 @@ async fn players_remember_deletions_for_a_keeper_that_is_away() {
 
     // For the keeper, they age from its return.
     let again = keeper().await.unwrap();
-    until("it has them", async || peer(&again).is_caught_up()).await;
+    until("it has them", async || peer(&again).placement.standing.is_caught_up()).await;
     let_time_pass(&cluster).await;
     for node in holders_of(&cluster).iter().chain([&again]) {
         until("they are forgotten", async || node.stats().overlay_copies == OBJECTS as u64 / 2).await;
@@ -157,7 +160,7 @@ async fn players_that_were_cut_off_together_bring_nothing_back_and_keep_what_the
     build(&node(&cluster, 0)).await;
     let built = peer(&node(&cluster, 1)).session.now();
     until("the writes are well behind them", async || {
-        peer(&node(&cluster, 1)).attended() > built + Duration::from_secs(3)
+        peer(&node(&cluster, 1)).inspector().attended() > built + Duration::from_secs(3)
     })
     .await;
     cluster.net.partition(&[cluster.id(1), cluster.id(2)], &[cluster.member_ids(0), vec![cluster.id(0)]].concat());
@@ -169,9 +172,10 @@ async fn players_that_were_cut_off_together_bring_nothing_back_and_keep_what_the
     delete_the_odd(&node(&cluster, 0)).await;
     let keeper = cluster.keepers().remove(0);
     let deleted = peer(&keeper).session.now();
-    until("it has noted that", async || peer(&keeper).attended() > deleted).await;
+    until("it has noted that", async || peer(&keeper).inspector().attended() > deleted).await;
     cluster.skip(Duration::from_secs(7200));
-    let is_forgotten = async |node: &Node| peer(node).holdings().await.unwrap().iter().all(|held| held.live);
+    let is_forgotten =
+        async |node: &Node| peer(node).inspector().holdings().await.unwrap().iter().all(|held| held.live);
     until("they are forgotten", async || is_forgotten(&keeper).await && is_forgotten(&node(&cluster, 0)).await).await;
     cluster.net.heal();
     settle(&cluster).await;

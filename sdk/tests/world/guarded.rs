@@ -1,6 +1,7 @@
 //! Transactions, owners and locks.
 
 use amphora::Error;
+use amphora::testing::proto::{Refusals, VersionParts};
 
 use crate::*;
 

@@ -1,6 +1,8 @@
 //! Large values and the content store.
 
-use amphora::{Error, Lie, limits};
+use amphora::hooks::{self, Lie};
+use amphora::testing::proto::NameKey;
+use amphora::{Error, limits};
 use tokio::io::AsyncWriteExt;
 
 use crate::*;
@@ -107,6 +109,7 @@ async fn when_a_writer_dies_halfway_the_previous_value_is_whole_and_the_space_co
     source.write_all(&noise(4 * SEGMENT)).await.unwrap();
     let held = async |node: &Node| {
         peer(node)
+            .inspector()
             .holdings()
             .await
             .unwrap()
@@ -135,7 +138,9 @@ async fn a_liar_s_segment_and_a_corrupt_cache_block_are_fetched_again_from_elsew
     let (holders, others): (Vec<_>, Vec<_>) = (0..5).partition(|player| node(&cluster, *player).stats().segments > 0);
     let reader = others[0];
     let download = node(&cluster, reader).get("/map").open().await.unwrap().unwrap();
-    (0..5).filter(|player| *player != holders[0]).for_each(|liar| node(&cluster, liar).set_lie(Some(Lie::Forge)));
+    (0..5)
+        .filter(|player| *player != holders[0])
+        .for_each(|liar| hooks::set_lie(&node(&cluster, liar), Some(Lie::Forge)));
     assert!(range(&download, 0..value.len()).await == value);
     assert!(!node(&cluster, reader).stats().forged.is_empty());
 
@@ -158,7 +163,10 @@ async fn a_crowd_that_fetches_one_value_at_once_costs_its_holders_one_copy() {
     let fetched =
         futures::future::join_all(nodes.iter().chain(&nodes).map(|(_, node)| read(node, "/map", ReadMode::Fast))).await;
     assert!(fetched.iter().all(|fetched| *fetched == Some(value.clone())));
-    assert_eq!(nodes.iter().map(|(_, node)| node.stats().segment_bytes_served).sum::<u64>(), value.len() as u64);
+    assert_eq!(
+        nodes.iter().map(|(_, node)| peer(node).serving.segment_bytes_served()).sum::<u64>(),
+        value.len() as u64
+    );
 }
 
 #[tokio::test]

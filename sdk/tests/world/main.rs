@@ -133,10 +133,18 @@ fn noise(length: usize) -> Bytes {
 /// A record as a client that skips the SDK's checks would sign it.
 async fn craft(node: &Node, uri: &str, value: &str, header: wire::Header) -> Record {
     let peer = peer(node);
-    let version = header.version.or_else(|| Some(peer.stamp(None).into()));
-    let header =
-        wire::Header { version, size: value.len() as u64, home: peer.group().map(|group| group.home()), ..header };
-    peer.sign(Draft::new(name(uri), header, Some(Bytes::copy_from_slice(value.as_bytes())))).await.unwrap()
+    let version = header.version.or_else(|| Some(peer.calls.signing.stamp(None).into()));
+    let header = wire::Header {
+        version,
+        size: value.len() as u64,
+        home: peer.placement.ledgers.group().map(|group| group.home()),
+        ..header
+    };
+    peer.calls
+        .signing
+        .sign(Draft::new(name(uri), header, Some(Bytes::copy_from_slice(value.as_bytes()))))
+        .await
+        .unwrap()
 }
 
 /// Sends a record straight to one node, for its overlay tier.
@@ -144,8 +152,10 @@ async fn push(from: &Node, to: &Node, record: &Record) -> amphora::Result<wire::
     let shard = peer(from).session.world().overlay_shard(record.name());
     let put = wire::request::Op::Put(wire::Put { record: Some(record.to_wire()), ..Default::default() });
     peer(from)
+        .asking
+        .links
         .ask(
-            peer(to).id(),
+            peer(to).session.id(),
             amphora::testing::net::Lane::Play,
             wire::Request { shards: vec![shard.to_wire(0)], op: Some(put) },
         )

@@ -156,7 +156,7 @@ async fn crossing_a_tile_costs_little_more_than_the_write_and_leaves_no_copy_beh
     for step in 0..21 {
         walk.push(spent());
         writer.put("/walker", value(step)).at(20.0 + 45.0 * step as f64, 510.0).safe().await.unwrap();
-        peer(&writer).finish_writes().await;
+        peer(&writer).calls.writer.finish().await;
     }
     let each = (walk[20] - walk[1]) / 19;
     assert!(each < 15_000, "{each} bytes for a step");

@@ -55,7 +55,7 @@ async fn players_with_little_room_play_at_once_and_keep_what_is_nearest() {
     let players = join(&cluster, 5, |builder| builder.space(SPACE)).await;
     reads_all(&players[4], OBJECTS).await;
     settle(&cluster).await;
-    let held = peer(&players[1]).holdings().await.unwrap();
+    let held = peer(&players[1]).inspector().holdings().await.unwrap();
     assert!(held.iter().any(|held| held.shard.space == amphora::testing::proto::Space::Names));
 
     build(&players[0], OBJECTS..2 * OBJECTS).await;

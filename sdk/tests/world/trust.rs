@@ -1,10 +1,11 @@
 //! Admission, rules, secrets, limits and liars.
 
+use amphora::hooks::{self, Lie};
 use amphora::testing::net::{Lane, within};
 use amphora::testing::proto::wire::directory_client::DirectoryClient;
 use amphora::testing::proto::wire::raft_client::RaftClient;
-use amphora::testing::proto::{Certificate, Keypair, Role, WorldTime};
-use amphora::{Error, Lie, Operator};
+use amphora::testing::proto::{Certificate, Keypair, Role, VersionParts, WorldTime};
+use amphora::{Error, Operator};
 
 use crate::*;
 
@@ -162,7 +163,7 @@ async fn a_banned_player_is_dropped_and_kept_out_and_a_released_name_goes_to_a_n
     operator.ban("p2").await.unwrap();
     until("its group drops it", async || node(&cluster, 0).status().members == 2).await;
     assert!(cheat.put("/after", "x").timeout(Duration::from_millis(500)).await.is_err());
-    let version = Version::new(peer(&cheat).session.now() + Duration::from_secs(2), peer(&cheat).id().short());
+    let version = Version::new(peer(&cheat).session.now() + Duration::from_secs(2), peer(&cheat).session.id().short());
     let smuggled =
         craft(&cheat, "/after", "x", wire::Header { version: Some(version.into()), ..Default::default() }).await;
     let banned = |error: Option<Error>| matches!(error, Some(Error::Forbidden(why)) if why.contains("banned"));
@@ -214,7 +215,7 @@ async fn a_private_value_is_unreadable_to_its_holders_and_readable_to_its_player
         header_only: false,
         deadline: tokio::time::Instant::now() + PATIENCE,
     };
-    let held = peer(&bob).read(&query).await.unwrap().unwrap().record;
+    let held = peer(&bob).calls.reads.read(&query).await.unwrap().unwrap().record;
     assert!(held.content().unwrap().windows(8).all(|window| window != b"treasure"));
     for reader in [&ada, cluster.operator().await.unwrap().node()] {
         assert_eq!(read(reader, uri, ReadMode::Fast).await.unwrap(), "the treasure is under the oak");
@@ -246,7 +247,7 @@ async fn forgeries_are_passed_over_counted_and_never_spread_by_repair() {
     node(&cluster, 0).put("/a", "true").at(1.0, 1.0).safe().await.unwrap();
     settle(&cluster).await;
     for (liar, lie) in [(1, Lie::Forge), (2, Lie::Collude), (3, Lie::Withhold)] {
-        node(&cluster, liar).set_lie(Some(lie));
+        hooks::set_lie(&node(&cluster, liar), Some(lie));
     }
     let newcomer = node(&cluster, cluster.join(Position::new(1.0, 1.0)).await.unwrap());
     settle(&cluster).await;
@@ -264,7 +265,7 @@ async fn forgeries_are_passed_over_counted_and_never_spread_by_repair() {
     .await;
 
     for honest in [0, 3, 4] {
-        node(&cluster, honest).set_lie(Some(Lie::Forge));
+        hooks::set_lie(&node(&cluster, honest), Some(Lie::Forge));
     }
     assert!(
         cluster.operator().await.unwrap().node().get("/a").await.unwrap_err().to_string().contains("forged"),

@@ -10,6 +10,7 @@ use amphora::testing::{Cluster, Layout};
 use amphora::{Node, Position, ReadMode, Version, WriteMode};
 use anyhow::Result;
 use futures::future::join_all;
+use guarded::Guarded;
 use parking_lot::Mutex;
 use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
@@ -19,7 +20,6 @@ use tokio::time::{Instant, sleep};
 use crate::outages::Restores;
 use crate::recorder::Recorder;
 use crate::{Options, Run, faults, oracle};
-use guarded::Guarded;
 
 const MEMBERS: usize = 3;
 const REPLICAS: usize = 6;

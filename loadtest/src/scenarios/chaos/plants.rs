@@ -2,9 +2,10 @@
 
 use std::time::{Duration, SystemTime};
 
-use amphora::testing::proto::{Draft, WorldTime, wire};
+use amphora::hooks::{self, Lie};
+use amphora::testing::proto::{Draft, VersionParts, WorldTime, wire};
 use amphora::testing::{Health, Machine, peer};
-use amphora::{Lie, Node, Version, WriteMode};
+use amphora::{Node, Version, WriteMode};
 use anyhow::Result;
 use futures::future::{join_all, try_join_all};
 
@@ -20,7 +21,7 @@ pub(super) async fn plant(chaos: &Chaos<'_>, guarded: &Guarded, restores: &Resto
     let writer = cluster.live()[0].1.clone();
     let write = async |object| {
         chaos.write(&writer, object, None, WriteMode::Safe).await?;
-        peer(&writer).finish_writes().await;
+        peer(&writer).calls.writer.finish().await;
         anyhow::Ok(())
     };
 
@@ -35,9 +36,9 @@ pub(super) async fn plant(chaos: &Chaos<'_>, guarded: &Guarded, restores: &Resto
 
     chaos.recorder.fault("planted: holders acknowledge a write and drop it");
     let nodes: Vec<_> = cluster.live().into_iter().map(|(_, node)| node).chain(cluster.keepers()).collect();
-    nodes.iter().for_each(|node| node.set_lie(Some(Lie::Replay)));
+    nodes.iter().for_each(|node| hooks::set_lie(node, Some(Lie::Replay)));
     write(0).await?;
-    nodes.iter().for_each(|node| node.set_lie(None));
+    nodes.iter().for_each(|node| hooks::set_lie(node, None));
 
     chaos.recorder.fault("planted: every disk says that it has stored a write");
     let players = cluster.live().into_iter().map(|(player, _)| Machine::Player(player));
@@ -61,8 +62,10 @@ pub(super) async fn write_as_of(
 ) -> Result<()> {
     chaos.recorder.fault("planted: a node's time stood still while it slept");
     let time = WorldTime(0) + time.duration_since(SystemTime::UNIX_EPOCH)? - Duration::from_secs(1);
-    let version = Some(Version::new(time, peer(node).id().short()).into());
+    let version = Some(Version::new(time, peer(node).session.id().short()).into());
     let header = wire::Header { version, size: value.len() as u64, ..Default::default() };
-    peer(node).pursue(peer(node).sign(Draft::new(name.parse()?, header, Some(value.to_string().into()))).await?);
+    peer(node).serving.chores.pursue(
+        peer(node).calls.signing.sign(Draft::new(name.parse()?, header, Some(value.to_string().into()))).await?,
+    );
     Ok(())
 }

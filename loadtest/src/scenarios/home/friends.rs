@@ -1,7 +1,8 @@
 //! Players who stand together and write their markers, and what that costs their connections.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use amphora::testing::Cluster;

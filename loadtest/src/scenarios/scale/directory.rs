@@ -51,7 +51,7 @@ pub(super) async fn run() -> Result<Run> {
             .commit()
     };
     stream::iter(0..TRANSACTIONS).map(commit).buffer_unordered(2).try_for_each(async |_| Ok(())).await?;
-    amphora::testing::peer(&node).finish_writes().await;
+    amphora::testing::peer(&node).calls.writer.finish().await;
     eprintln!("the directory has 2 GB");
     let (while_down, ()) = slowest_write(&node, sleep(RETRIES)).await?;
 

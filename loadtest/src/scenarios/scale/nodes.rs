@@ -54,7 +54,9 @@ async fn hops(nodes: &[(usize, Node)], random: &mut SmallRng) -> Result<Vec<f64>
             header_only: false,
             deadline: Instant::now() + IDLE,
         };
-        anyhow::Ok(f64::from(peer(&nodes[reader].1).read(&query).await?.context("a safe write was not found")?.hops))
+        anyhow::Ok(f64::from(
+            peer(&nodes[reader].1).calls.reads.read(&query).await?.context("a safe write was not found")?.hops,
+        ))
     };
     let reads: Vec<_> = (0..CALLS)
         .map(|_| (format!("/overlay/{}", random.random::<u64>()), random.random_range(1..nodes.len())))

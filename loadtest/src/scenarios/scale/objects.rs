@@ -65,7 +65,7 @@ pub(super) async fn run(options: &Options) -> Result<Run> {
             .buffer_unordered(1024)
             .try_for_each(async |_| Ok(()))
             .await?;
-        peer(&node).finish_writes().await;
+        peer(&node).calls.writer.finish().await;
         written = objects;
         eprintln!("{objects} objects");
         let read = timed(objects, &mut random, async |name| {
@@ -83,7 +83,7 @@ pub(super) async fn run(options: &Options) -> Result<Run> {
         let began = Instant::now();
         let returned = cluster.restart(1).await?;
         until(faults::HEALING, async || {
-            peer(&returned).is_caught_up().then_some(()).ok_or("it did not catch up".into())
+            peer(&returned).placement.standing.is_caught_up().then_some(()).ok_or("it did not catch up".into())
         })
         .await
         .map_err(anyhow::Error::msg)?;

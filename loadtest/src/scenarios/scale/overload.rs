@@ -26,7 +26,7 @@ async fn capacity(node: &Node) -> Result<f64> {
         .buffer_unordered(256)
         .try_for_each(async |_| Ok(()))
         .await?;
-    peer(node).finish_writes().await;
+    peer(node).calls.writer.finish().await;
     Ok(PROBE as f64 / began.elapsed().as_secs_f64())
 }
 

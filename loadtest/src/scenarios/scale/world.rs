@@ -60,7 +60,7 @@ pub(super) async fn run(options: &Options) -> Result<Run> {
             .buffer_unordered(1024)
             .try_for_each(async |_| Ok(()))
             .await?;
-        peer(&host).finish_writes().await;
+        peer(&host).calls.writer.finish().await;
         written = objects;
         eprintln!("{objects} objects");
         Options { uplink: options.uplink.or(Some(5)), ..options.clone() }.shape(&cluster.net);

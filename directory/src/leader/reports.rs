@@ -1,0 +1,103 @@
+//! What super-peers and keepers report each second, and what they are told in return.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use amphora_net::Caller;
+use amphora_proto::wire::report_request::Proof;
+use amphora_proto::{
+    Certificate, Error, Keypair, Record, Refusals, Result, Role, Signer, Verifier, World, WorldTime, wire,
+};
+use derive_new::new;
+use parking_lot::Mutex;
+
+use crate::leader::herald::Herald;
+use crate::leader::liveness::Liveness;
+use crate::leader::spreading::Spreading;
+use crate::leader::timekeeper::Timekeeper;
+use crate::leader::twins::Twins;
+use crate::raft::consensus::Consensus;
+
+/// Hears reports.
+#[derive(new)]
+pub(crate) struct Reports {
+    key: Keypair,
+    verifier: Arc<Verifier>,
+    consensus: Arc<Consensus>,
+    timekeeper: Arc<Timekeeper>,
+    herald: Arc<Herald>,
+    liveness: Arc<Mutex<Liveness>>,
+    spreading: Arc<Mutex<Spreading>>,
+    twins: Arc<Mutex<Twins>>,
+}
+
+impl Reports {
+    pub(crate) async fn hear(
+        &self,
+        caller: &Caller,
+        certificate: &Certificate,
+        report: wire::ReportRequest,
+    ) -> Result<wire::ReportReply> {
+        let (world, now) = (self.consensus.world()?, Instant::now());
+        if let Some(proof) = report.proof {
+            self.consider_proof(proof).await?;
+        }
+        self.timekeeper.hear(certificate, WorldTime(report.time));
+        let leads = world
+            .map
+            .group(report.group)
+            .is_some_and(|group| group.epoch == report.epoch && group.super_peer.id == certificate.key);
+        if leads {
+            self.liveness.lock().hear_group(
+                report.group,
+                report.members.clamp(1, world.settings.group_size as u32),
+                report.metered,
+                now,
+            );
+        }
+        let keeps = certificate.role == Role::Keeper && report.keeping == Some(true);
+        if let Some(keeping) = report.keeping.filter(|_| certificate.role == Role::Keeper) {
+            match keeping {
+                true => self.liveness.lock().hear_keeper(caller.contact().clone(), now),
+                false => self.liveness.lock().dismiss(certificate.key),
+            }
+            self.herald.publish_keepers().await?;
+        }
+        self.spreading.lock().confirm(&report.spread, certificate.key);
+        let sizes = if leads { self.liveness.lock().sizes(&world) } else { Default::default() };
+        let handed = if leads || keeps {
+            self.spreading.lock().hand_out(certificate.key, self.consensus.now())
+        } else {
+            Vec::new()
+        };
+        Ok(wire::ReportReply {
+            unspread: Signer::world(self.key.clone()).sign(handed).iter().map(Record::to_wire).collect(),
+            disowned: self.consensus.world()?.disowns(report.world),
+            twinned: self.twins.lock().hear(certificate.key, caller.incarnation()),
+            sizes,
+            news: Some(self.herald.news(report.world)?),
+        })
+    }
+
+    /// Treats this run as an import if a node shows what was signed in a run that the state never had.
+    async fn consider_proof(&self, proof: Proof) -> Result<()> {
+        let revision = match proof {
+            Proof::LostWorld(world) => World::verify(self.key.id(), &world)?.revision,
+            Proof::LostRecord(record) => {
+                let record = Some(self.verifier.authenticate(record)?).filter(|record| record.signer().is_none());
+                record.ok_or_else(|| Error::malformed("a proof that the directory did not sign"))?.header().reign
+            }
+        };
+        let world = self.consensus.world()?;
+        if !world.disowns(revision) {
+            return Ok(());
+        }
+        self.timekeeper.resume(revision).await?;
+        if self.consensus.world()?.lineage.restores() > world.lineage.restores() {
+            tracing::warn!(
+                "players have seen a later state than this directory's, so its folder is an older copy; as after an import, guarded writes and bans since the copy are undone"
+            );
+        }
+        Ok(())
+    }
+}

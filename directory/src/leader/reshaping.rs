@@ -1,0 +1,74 @@
+//! Who may change the map, and when.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use amphora_net::Caller;
+use amphora_proto::wire::command::Action;
+use amphora_proto::wire::reshape_request::Change;
+use amphora_proto::{Certificate, Error, RateLimiter, Result, wire};
+use derive_new::new;
+use parking_lot::Mutex;
+use prost::Message;
+
+use crate::leader::herald::Herald;
+use crate::leader::liveness::Liveness;
+use crate::raft::consensus::Consensus;
+
+/// Changes to the map that one node may make in a second.
+const RESHAPES: u32 = 10;
+const RESHAPE_BYTES: usize = 8 << 10;
+
+/// Takes players' requests to found, claim, split, merge and move groups.
+#[derive(new)]
+pub(crate) struct Reshaper {
+    consensus: Arc<Consensus>,
+    herald: Arc<Herald>,
+    liveness: Arc<Mutex<Liveness>>,
+    #[new(default)]
+    rates: Mutex<RateLimiter>,
+}
+
+impl Reshaper {
+    pub(crate) async fn reshape(
+        &self,
+        caller: &Caller,
+        certificate: &Certificate,
+        request: wire::ReshapeRequest,
+    ) -> Result<wire::News> {
+        let (world, now) = (self.consensus.world()?, Instant::now());
+        // It goes into the log as it is, and followers refuse an entry past gRPC's limit.
+        if request.encoded_len() > RESHAPE_BYTES {
+            return Err(Error::TooLarge(format!("a change to the map is past the limit of {RESHAPE_BYTES} bytes")));
+        }
+        let group = world.map.group(request.group).filter(|group| group.epoch == request.epoch);
+        let leads = group.is_some_and(|group| group.super_peer.id == certificate.key);
+        let due = match request.change {
+            Some(Change::Found(_)) => world.map.groups.is_empty(),
+            Some(Change::Claim(rank)) => {
+                leads || (group.is_some() && self.liveness.lock().may_claim(request.group, rank, now))
+            }
+            _ if group.is_some() && !leads => {
+                return Err(Error::Forbidden(format!("only its super-peer may change group {}", request.group)));
+            }
+            _ => leads,
+        };
+        if due {
+            self.rates.lock().admit(&certificate.key.to_string(), 1, RESHAPES, self.consensus.now())?;
+            // A refusal means that another change came first, and the news will show which.
+            self.consensus
+                .propose_patiently(Action::Reshape(wire::Reshaping {
+                    request: Some(request),
+                    caller: Some(caller.contact().into()),
+                }))
+                .await?;
+            let (changed, mut liveness) = (self.consensus.world()?, self.liveness.lock());
+            for group in
+                changed.map.groups.iter().filter(|new| world.map.group(new.id).is_none_or(|old| old.epoch != new.epoch))
+            {
+                liveness.appoint(group.id, Instant::now());
+            }
+        }
+        self.herald.news(0)
+    }
+}

@@ -1,0 +1,67 @@
+//! Guarded values: reading them, and taking and giving the segments of large ones.
+
+use std::sync::Arc;
+
+use amphora_proto::wire::command::Action;
+use amphora_proto::{Certificate, Error, Keypair, Name, NameKey, Refusals, Result, Signer, Verifier, WorldTime, wire};
+use derive_new::new;
+use rusqlite::Connection;
+
+use crate::leader::turns::Turns;
+use crate::raft::consensus::{Consensus, refusal_in};
+use crate::state::tables::{Table, Tables, disk};
+use crate::state::{deposits, transactions};
+use crate::storage::database::Database;
+
+/// Serves guarded values.
+#[derive(new)]
+pub(crate) struct Vault {
+    key: Keypair,
+    verifier: Arc<Verifier>,
+    database: Database,
+    consensus: Arc<Consensus>,
+    #[new(default)]
+    deposits: Turns,
+}
+
+impl Vault {
+    pub(crate) async fn read(&self, request: wire::ReadRequest) -> Result<wire::ReadReply> {
+        self.consensus.confirm_lead().await?;
+        let read = move |tables: &Connection| {
+            Ok((
+                tables.message::<wire::Guarded>(&Table::Guarded.key(&[&request.name]))?,
+                tables.number(&Table::Latest.key(&[]))?,
+            ))
+        };
+        let (object, time) = self.database.read(read).await.map_err(disk)?;
+        let live = object.filter(|object| transactions::is_live(object, self.consensus.now().max(WorldTime(time))));
+        let draft = live
+            .map(|object| transactions::draft(object.header.unwrap_or_default(), Some(object.content)))
+            .transpose()?;
+        let record = Signer::world(self.key.clone()).sign(draft.into_iter().collect()).pop();
+        let reign = self.consensus.world()?.lineage.reign_at(time).unwrap_or(0);
+        Ok(wire::ReadReply { record: record.map(|record| record.to_wire()), time, reign })
+    }
+
+    pub(crate) async fn deposit(&self, caller: &Certificate, record: wire::Record) -> Result<()> {
+        let world = self.consensus.world()?;
+        let record = self.verifier.verify(record, &world, WorldTime::NEVER)?;
+        let guarded = record.name().upload_parts().is_some_and(|(object, ..)| world.rules().policy(&object).guarded);
+        guarded.then_some(()).ok_or_else(|| Error::malformed("a deposit of what is no guarded segment"))?;
+        let Some(content) = record.content() else {
+            let key = Table::Hashes.key(&[record.name().as_key()]);
+            let hash = self.database.read(move |tables| tables.get(&key)).await.map_err(disk)?;
+            let absent = || Error::BadRequest("the directory does not have that segment".into());
+            return hash.filter(|hash| *hash == record.header().hash).map(drop).ok_or_else(absent);
+        };
+        let deposit =
+            wire::Deposit { name: record.name().key(), content: content.clone(), player: record.writer().into() };
+        refusal_in(self.deposits.run(caller, self.consensus.propose_patiently(Action::Deposit(deposit))).await?)
+    }
+
+    pub(crate) async fn fetch(&self, request: wire::FetchRequest) -> Result<wire::FetchReply> {
+        let name = Name::from_key(request.name)?;
+        let content = self.database.read(move |tables| deposits::fetch(tables, &name)).await.map_err(disk)?;
+        Ok(wire::FetchReply { content: content.map(Into::into) })
+    }
+}

@@ -1,0 +1,221 @@
+//! What each command does to the replicated state. Deterministic: time comes with the command.
+
+use std::sync::Arc;
+
+use amphora_proto::wire::admin_request::Action as Admin;
+use amphora_proto::wire::command::Action;
+use amphora_proto::{
+    Error, FORMAT, Keypair, Name, NameKey, Refusals, Result, Rules, World, WorldTime, check_player_name, wire,
+};
+use prost::Message;
+
+use crate::state::tables::{Fault, Table, Tables, leading_number};
+use crate::state::transactions::outcome;
+use crate::state::{deposits, groups, receipts, reigns, transactions};
+
+/// Guarded objects that are in memory at once.
+const PAGE: u32 = 64;
+
+pub(crate) struct State<'a, T> {
+    tables: &'a T,
+    key: &'a Keypair,
+    world: Option<Arc<World>>,
+    /// At or above the time of every command and version so far.
+    time: u64,
+}
+
+impl<'a, T: Tables> State<'a, T> {
+    /// `known` saves signing the world again if the caller has it.
+    pub(crate) fn load(tables: &'a T, key: &'a Keypair, known: Option<Arc<World>>) -> Result<Self, Fault> {
+        let mut state = Self { tables, key, world: known, time: tables.number(&Table::Time.key(&[]))? };
+        if state.world.is_none() {
+            state.sign()?;
+        }
+        Ok(state)
+    }
+
+    pub(crate) fn finish(self) -> Result<Option<Arc<World>>, Fault> {
+        self.tables.put(&Table::Time.key(&[]), &self.time.to_be_bytes())?;
+        Ok(self.world)
+    }
+
+    fn sign(&mut self) -> Result<(), Fault> {
+        let world = self.tables.message(&Table::World.key(&[]))?;
+        self.world = world.map(|world| World::sign(self.key, &world)).transpose()?.map(Arc::new);
+        Ok(())
+    }
+
+    /// Takes in rows from a snapshot or a backup.
+    pub(crate) fn restore(&mut self, pages: impl IntoIterator<Item = Result<wire::Rows, Fault>>) -> Result<(), Fault> {
+        for page in pages {
+            page?.rows.iter().try_for_each(|row| self.tables.put(&row.key, &row.value))?;
+        }
+        self.time = self.time.max(self.tables.number(&Table::Time.key(&[]))?);
+        self.sign()
+    }
+
+    pub(crate) fn apply(&mut self, command: wire::Command) -> Result<Vec<wire::Outcome>, Fault> {
+        let earlier = self.time;
+        self.time = earlier.max(command.time);
+        let result = match command
+            .action
+            .filter(|_| command.format <= FORMAT)
+            .ok_or("the log has a command that this release does not know; upgrade this member")?
+        {
+            Action::Create(world) if self.world.is_none() => {
+                self.tables.put(&Table::World.key(&[]), &world.encode_to_vec())?;
+                self.sign().map(Ok)?
+            }
+            Action::Create(_) => Ok(()),
+            Action::Restore(rows) => self.restore([Ok(rows)]).map(Ok)?,
+            Action::Enrol(enrolment) => self.enrol(enrolment)?,
+            Action::Reshape(reshaping) => self.edit(|world| groups::reshape(world, reshaping))?,
+            Action::Keepers(keepers) => self.set(|world| world.keepers = keepers.contacts)?,
+            Action::Members(members) => self.set(|world| world.members = members.contacts)?,
+            Action::Administer(request) => self.administer(request.action)?,
+            Action::SpreadThrough(time) => {
+                let rows = self.tables.due(Table::Unspread, time, u32::MAX)?;
+                let spread = rows.iter().map(|(key, _)| leading_number(&key[1..])).collect();
+                return self.tick(wire::Tick { spread, most: 0 });
+            }
+            Action::Tick(tick) => return self.tick(tick),
+            Action::Resume(resume) => self.resume(resume, earlier)?,
+            Action::Deposit(deposit) => {
+                let world = self.world.as_ref().ok_or("a segment came before the world")?;
+                deposits::take(self.tables, &world.settings, self.time, deposit)?
+            }
+            Action::Commits(commits) => {
+                let world = self.world.clone().ok_or("a transaction came before the world")?;
+                // Members may have applied an earlier release's entries under either release, and must still agree.
+                let (before, is_new) = (self.time, commits.commits.iter().any(|commit| commit.deposited));
+                let apply = |commit| transactions::apply(self.tables, &world, &mut self.time, commit);
+                let outcomes = commits.commits.into_iter().map(apply).collect();
+                if is_new && self.time > before {
+                    self.tables.put(&Table::Latest.key(&[]), &self.time.to_be_bytes())?;
+                }
+                return outcomes;
+            }
+        };
+        Ok(vec![outcome(result)])
+    }
+
+    fn tick(&mut self, tick: wire::Tick) -> Result<Vec<wire::Outcome>, Fault> {
+        // An earlier release's tick takes all of an upload. An object that expires is far larger than a receipt.
+        let (receipts, objects, segments) = match tick.most {
+            0 => (transactions::COLLECTED, transactions::COLLECTED, [u32::MAX; 2]),
+            most => (most, most.div_ceil(8), [0, deposits::FREED_BY_TICK]),
+        };
+        let more = receipts::collect(self.tables, self.time, receipts)?
+            | transactions::collect(self.tables, self.time, &tick.spread, objects, segments[0])?
+            | deposits::collect(self.tables, self.time, segments[1])?;
+        Ok(vec![wire::Outcome { repeat: more, ..Default::default() }])
+    }
+
+    /// `earlier` is the state's time before this command. An earlier release kept no other bound on its versions.
+    fn resume(&mut self, resume: wire::Resume, earlier: u64) -> Result<Result<()>, Fault> {
+        // Of several nodes that show the same, only the first is news.
+        if self.world.as_ref().is_none_or(|world| resume.disowned != 0 && !world.disowns(resume.disowned)) {
+            return Ok(Ok(()));
+        }
+        let now = self.time;
+        let latest = self.tables.get(&Table::Latest.key(&[]))?.as_deref().map_or(earlier, leading_number);
+        self.tables.put(&Table::Latest.key(&[]), &latest.to_be_bytes())?;
+        self.set(|world| reigns::begin(world, resume, latest, now))
+    }
+
+    fn set(&mut self, change: impl FnOnce(&mut wire::World)) -> Result<Result<()>, Fault> {
+        self.edit(|world| {
+            change(world);
+            Ok(())
+        })
+    }
+
+    /// Changes the world, unless `change` refuses.
+    fn edit(&mut self, change: impl FnOnce(&mut wire::World) -> Result<()>) -> Result<Result<()>, Fault> {
+        let key = Table::World.key(&[]);
+        let Some(mut world) = self.tables.message::<wire::World>(&key)? else {
+            return Ok(Err(Error::Unavailable("the world is yet to be created".into())));
+        };
+        world.revision += 1;
+        match change(&mut world).and_then(|()| World::sign(self.key, &world)) {
+            Ok(signed) => self.world = Some(Arc::new(signed)),
+            Err(refusal) => return Ok(Err(refusal)),
+        }
+        self.tables.put(&key, &world.encode_to_vec()).map(Ok)
+    }
+
+    /// Gives a free name to the key. Whether a taken one is a refusal is the caller's to say.
+    fn enrol(&mut self, wire::Enrolment { player, key }: wire::Enrolment) -> Result<Result<()>, Fault> {
+        let owner = Table::Players.key(&[player.as_bytes()]);
+        match self.tables.get(&owner)? {
+            Some(first) if first != key => return Ok(Err(name_taken(&player))),
+            _ => self.tables.put(&owner, &key)?,
+        }
+        self.tables.put(&Table::Keys.key(&[&key]), player.as_bytes()).map(Ok)
+    }
+
+    fn administer(&mut self, action: Option<Admin>) -> Result<Result<()>, Fault> {
+        // Above every version so far, so that none of them is affected.
+        self.time += 1;
+        let since = self.time;
+        match action {
+            Some(Admin::Ban(player)) => self.edit(|world| revoke(world, player, since, true)),
+            Some(Admin::Release(player)) => {
+                self.tables.remove(&Table::Players.key(&[player.as_bytes()]))?;
+                self.edit(|world| revoke(world, player, since, false))
+            }
+            Some(Admin::Rules(edition)) => match self.check_rules(&edition.rules)? {
+                Ok(()) => self.set(|world| world.editions.push(wire::Edition { since, rules: edition.rules })),
+                refused => Ok(refused),
+            },
+            Some(Admin::Replicas(count)) if (1..=amphora_proto::limits::REPLICAS).contains(&count) => {
+                self.set(|world| world.settings.get_or_insert_default().replicas = count)
+            }
+            Some(Admin::Replicas(_)) => {
+                Ok(Err(Error::BadRequest(format!("replicas must be from 1 to {}", amphora_proto::limits::REPLICAS))))
+            }
+            _ => Ok(Err(Error::malformed("an operator's request"))),
+        }
+    }
+
+    /// Refuses rules that would keep an existing guarded object differently.
+    fn check_rules(&self, rules: &[wire::Rule]) -> Result<Result<()>, Fault> {
+        let (new, Some(world)) = (Rules::new(rules), &self.world) else { return Ok(Ok(())) };
+        let Ok(new) = new else { return Ok(new.map(drop)) };
+        for prefix in world.rules().suspect_prefixes(&new) {
+            let (mut start, end) =
+                (Table::Guarded.key(&[prefix.as_key()]), Table::Guarded.key(&[prefix.as_key(), &[0xff]]));
+            loop {
+                let page = self.tables.range(&start, &end, PAGE)?;
+                let Some((last, _)) = page.last() else { break };
+                start = [last, &[0][..]].concat();
+                for (key, value) in page {
+                    let (name, object) =
+                        (Name::from_key(key[1..].to_vec().into())?, wire::Guarded::decode(&value[..])?);
+                    if transactions::is_live(&object, WorldTime(self.time))
+                        && world.rules().keeps_differently(&new, &name)
+                    {
+                        return Ok(Err(Error::rules_in_use(&name)));
+                    }
+                }
+            }
+        }
+        Ok(Ok(()))
+    }
+}
+
+pub(crate) fn name_taken(player: &str) -> Error {
+    Error::Unauthenticated(format!(
+        "the player name {player:?} belongs to another key; pick another name, or ask the operator to release it"
+    ))
+}
+
+fn revoke(world: &mut wire::World, player: String, since: u64, banned: bool) -> Result<()> {
+    check_player_name(&player)?;
+    // Releasing a banned name lifts the ban for certificates to come; the old ones stay void.
+    for earlier in world.revocations.iter_mut().filter(|earlier| earlier.player == player && !banned) {
+        earlier.banned = false;
+    }
+    world.revocations.push(wire::Revocation { player, since, banned });
+    Ok(())
+}

@@ -1,0 +1,9 @@
+//! The replicated state, and what each command does to it. It is deterministic: the time comes with the command.
+
+pub(crate) mod applying;
+pub(crate) mod deposits;
+pub(crate) mod groups;
+pub(crate) mod receipts;
+pub(crate) mod reigns;
+pub(crate) mod tables;
+pub(crate) mod transactions;

@@ -1,0 +1,260 @@
+//! Guarded objects: checking a transaction against the state, and applying it.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use amphora_proto::wire::write::{Action, Condition};
+use amphora_proto::{
+    Draft, Error, FORMAT, Name, NameKey, NodeId, ReadKey, Refusals, Result, Version, VersionParts, World, WorldTime,
+    check_player_name, limits, status, wire,
+};
+use prost::Message;
+
+use crate::state::deposits;
+use crate::state::receipts::Receipt;
+use crate::state::tables::{Fault, Table, Tables, over_quota};
+
+const ID_BYTES: usize = 128;
+/// Rows of each kind that a tick collects if it names no number, as an earlier release's does not.
+pub(crate) const COLLECTED: u32 = 20_000;
+/// The number that a tick names. Writes wait while it is applied.
+pub(crate) const COLLECTED_AT_ONCE: u32 = 2048;
+
+/// A guarded object, ready to be countersigned.
+pub(crate) fn draft(header: wire::Header, content: Option<bytes::Bytes>) -> Result<Draft> {
+    Ok(Draft { name: Name::from_key(header.name.clone())?, content: content.filter(|_| !header.deleted), header })
+}
+
+pub(crate) fn outcome(result: Result<()>) -> wire::Outcome {
+    wire::Outcome { refusal: result.err().as_ref().map(status::to_refusal), ..Default::default() }
+}
+
+pub(crate) fn is_live(object: &wire::Guarded, now: WorldTime) -> bool {
+    object.header.as_ref().is_some_and(|header| !header.deleted && now < WorldTime::end(header.expires))
+}
+
+/// Refuses a transaction that is too large or too new to enter the log.
+pub(crate) fn check_size(transaction: &wire::Transaction) -> Result<()> {
+    if transaction.format > FORMAT {
+        return Err(Error::BadRequest("the transaction needs a newer directory; upgrade its members".into()));
+    }
+    let values = transaction
+        .writes
+        .iter()
+        .filter_map(|write| if let Some(Action::Put(value)) = &write.action { Some(value) } else { None });
+    let plain =
+        |value: &wire::Value| value.content.len().saturating_sub(if value.key_id == 0 { 0 } else { ReadKey::OVERHEAD });
+    limits::check_transaction(
+        transaction.writes.len(),
+        values.clone().filter(|value| !value.segmented).map(plain).sum(),
+    )?;
+    if !(1..=ID_BYTES).contains(&transaction.id.len()) {
+        return Err(Error::BadRequest(format!("a transaction's id must have 1 to {ID_BYTES} bytes")));
+    }
+    let oversized = |value: &wire::Value| {
+        plain(value) > limits::INLINE_BYTES
+            || value.metadata.len() > limits::METADATA_BYTES
+            || value.size > limits::VALUE_BYTES
+    };
+    if values.clone().any(oversized) || transaction.encoded_len() > 3 * limits::TRANSACTION_BYTES {
+        return Err(Error::TooLarge(
+            "a value in the transaction is past the limit of its content, metadata or size".into(),
+        ));
+    }
+    Ok(())
+}
+
+/// Applies a transaction whole or not at all, and once for each id. `time` is raised to its version's.
+pub(crate) fn apply(
+    tables: &impl Tables,
+    world: &World,
+    time: &mut u64,
+    commit: wire::Commit,
+) -> Result<wire::Outcome, Fault> {
+    let (transaction, caller) = (commit.transaction.unwrap_or_default(), commit.caller.unwrap_or_default());
+    let receipt = Receipt::new(&caller.player, &transaction.id);
+    if let Some(first) = receipt.find(tables)? {
+        let reused = Error::BadRequest("this id was used for a different transaction".into());
+        return Ok(if first.digest == transaction.digest {
+            wire::Outcome { repeat: true, ..first }
+        } else {
+            outcome(Err(reused))
+        });
+    }
+    if commit.counted
+        && let Err(refusal) = receipt.check_room(tables, &world.settings)?
+    {
+        return Ok(outcome(Err(refusal)));
+    }
+    let (mut existing, freed) = (Vec::new(), if commit.counted { deposits::FREED_BY_WRITE } else { u32::MAX });
+    for write in &transaction.writes {
+        existing.push(tables.message::<wire::Guarded>(&Table::Guarded.key(&[&write.name]))?);
+    }
+    let used = tables.number(&Table::Usage.key(&[caller.player.as_bytes()]))?;
+    let mut decided = decide(world, &transaction, &caller, &existing, used, WorldTime(*time));
+    let wholes = decided.iter().flatten().filter(|_| commit.deposited).map(|(_, new)| deposits::is_whole(tables, new));
+    if wholes.collect::<Result<Vec<_>, _>>()?.contains(&false) {
+        decided = Err(deposits::incomplete());
+    }
+    let mut result = match decided {
+        Err(refusal) => outcome(Err(refusal)),
+        Ok(changes) => {
+            let mut headers = Vec::new();
+            for (old, new) in changes.into_iter().map(|(at, new)| (existing[at].as_ref(), new)) {
+                let header = new.header.clone().unwrap_or_default();
+                *time = header.version.unwrap_or_default().time;
+                replace(tables, &header.name, old, Some(&new), freed)?;
+                tables.put(&Table::Unspread.key(&[&time.to_be_bytes()]), &header.name)?;
+                headers.push(header.encode_to_vec().into());
+            }
+            wire::Outcome { headers, ..Default::default() }
+        }
+    };
+    result.digest = transaction.digest;
+    receipt.file(tables, &result, *time, commit.counted).map(|()| result)
+}
+
+/// The new state of each object that changes, by the index of its write.
+fn decide(
+    world: &World,
+    transaction: &wire::Transaction,
+    caller: &wire::Certificate,
+    existing: &[Option<wire::Guarded>],
+    used: u64,
+    now: WorldTime,
+) -> Result<Vec<(usize, wire::Guarded)>> {
+    let (bounds, writer) = (world.settings.bounds, NodeId::from_slice(&caller.key)?.short());
+    if let Some(site) = transaction.home.and_then(|home| home.site) {
+        bounds.check(site.into())?;
+    }
+    let (mut changes, mut names, mut usage) = (Vec::new(), BTreeSet::new(), used);
+    for (at, (write, old)) in transaction.writes.iter().zip(existing).enumerate() {
+        let name = Name::from_key(write.name.clone())?.for_object()?;
+        let policy = world.rules().policy(&name);
+        if !policy.guarded {
+            return Err(Error::not_guarded(&name));
+        }
+        if !names.insert(name.clone()) {
+            return Err(Error::BadRequest(format!("{name} stands twice in one transaction")));
+        }
+        let value = match &write.action {
+            Some(Action::Put(value)) => Some(value),
+            Some(Action::Delete(_) | Action::Check(_)) => None,
+            None => return Err(Error::malformed("a write with no action")),
+        };
+        let checks_only = matches!(write.action, Some(Action::Check(_)));
+        if !checks_only {
+            policy.check_writer(&name, &caller.player, caller.role())?;
+        }
+        let live = old.as_ref().filter(|old| is_live(old, now)).and_then(|old| old.header.as_ref());
+        let current = live.and_then(|header| header.version);
+        let holds = match write.condition {
+            Some(Condition::IfVersion(version)) => current == Some(version),
+            Some(Condition::IfAbsent(_)) => current.is_none(),
+            None => !checks_only || current.is_some(),
+        };
+        if !holds {
+            return Err(Error::conflict(name, current.map(Into::into)));
+        }
+        if checks_only {
+            continue;
+        }
+        let owner = live.map_or("", |header| &header.owner);
+        if !owner.is_empty() && owner != caller.player && !caller.role().is_studio() {
+            return Err(Error::Forbidden(format!("{name} belongs to player {owner:?}, who alone may change it")));
+        }
+        let version = Version::new(WorldTime(now.0 + 1 + changes.len() as u64), writer);
+        let mut header = wire::Header {
+            name: name.key(),
+            version: Some(version.into()),
+            home: transaction.home,
+            writer: caller.player.clone(),
+            reign: world.lineage.reign(),
+            ..Default::default()
+        };
+        if let Some(value) = value {
+            if policy.reader.is_some() && value.key_id == 0 {
+                return Err(Error::Forbidden(format!("{name} must be encrypted")));
+            }
+            value.position.map(|position| bounds.check(position.into())).transpose()?;
+            value.owner.as_deref().filter(|owner| !owner.is_empty()).map(check_player_name).transpose()?;
+            header.owner = value.owner.clone().unwrap_or_else(|| owner.into());
+            header.expires = if value.ttl == 0 { 0 } else { (now + Duration::from_micros(value.ttl)).to_end() };
+            (header.position, header.metadata) = (value.position, value.metadata.clone());
+            (header.size, header.key_id, header.segmented) = (value.size, value.key_id, value.segmented);
+        }
+        let draft = Draft::new(name, header, value.map(|value| value.content.clone()));
+        let new = wire::Guarded { header: Some(draft.header), content: draft.content.unwrap_or_default() };
+        let own = |object: &wire::Guarded| {
+            Some(charge(object)).filter(|(player, _)| *player == caller.player).map_or(0, |(_, bytes)| bytes)
+        };
+        usage = (usage + own(&new)).saturating_sub(old.as_ref().map_or(0, own));
+        changes.push((at, new));
+    }
+    if usage > used && usage > world.settings.stored_bytes {
+        return Err(over_quota(&caller.player, world.settings.stored_bytes));
+    }
+    Ok(changes)
+}
+
+/// Whom an object counts against, and by how much.
+fn charge(object: &wire::Guarded) -> (&str, u64) {
+    object
+        .header
+        .as_ref()
+        .filter(|header| !header.deleted)
+        .map_or(("", 0), |header| (&header.writer, object.encoded_len() as u64))
+}
+
+/// Replaces an object, with its expiry, its segments and its share of its writer's usage. Up to `freed` segments go at once.
+fn replace(
+    tables: &impl Tables,
+    name: &[u8],
+    old: Option<&wire::Guarded>,
+    new: Option<&wire::Guarded>,
+    freed: u32,
+) -> Result<(), Fault> {
+    for (object, adding) in
+        [(old, false), (new, true)].into_iter().filter_map(|(object, adding)| Some((object?, adding)))
+    {
+        if let (player, bytes @ 1..) = charge(object) {
+            tables.charge(Table::Usage, player.as_bytes(), bytes, adding)?;
+        }
+        if let Some(expires @ 1..) = object.header.as_ref().map(|header| header.expires) {
+            let key = Table::Expiries.key(&[&expires.to_be_bytes(), name]);
+            if adding { tables.put(&key, &[]) } else { tables.remove(&key) }?;
+        }
+    }
+    let [former, claimed] = [old, new].map(|object| object.and_then(deposits::upload_of).map(|(upload, _)| upload));
+    former
+        .iter()
+        .filter(|_| former != claimed)
+        .try_for_each(|upload| deposits::release(tables, upload, freed).map(drop))?;
+    claimed.iter().try_for_each(|upload| deposits::claim(tables, upload))?;
+    let key = Table::Guarded.key(&[name]);
+    new.map_or_else(|| tables.remove(&key), |new| tables.put(&key, &new.encode_to_vec()))
+}
+
+/// Forgets objects that are gone, once their holders know it. Returns whether there may be more.
+pub(crate) fn collect(tables: &impl Tables, now: u64, spread: &[u64], most: u32, freed: u32) -> Result<bool, Fault> {
+    let unspread = |time: u64| Table::Unspread.key(&[&time.to_be_bytes()]);
+    let forget_if_gone = |name: &[u8]| {
+        let object = tables.message::<wire::Guarded>(&Table::Guarded.key(&[name]))?;
+        let Some(object) = object.filter(|object| !is_live(object, WorldTime(now))) else { return Ok(()) };
+        let version = object.header.as_ref().and_then(|header| header.version).unwrap_or_default();
+        if tables.get(&unspread(version.time))?.is_none() {
+            replace(tables, name, Some(&object), None, freed)
+        } else {
+            Ok(())
+        }
+    };
+    for key in spread.iter().copied().map(unspread) {
+        if let Some(name) = tables.get(&key)? {
+            tables.remove(&key)?;
+            forget_if_gone(&name)?;
+        }
+    }
+    let expired = tables.due(Table::Expiries, now, most)?;
+    expired.iter().try_for_each(|(key, _)| forget_if_gone(&key[9..]))?;
+    Ok(expired.len() >= most as usize && tables.due(Table::Expiries, now, 1)?.first() != expired.first())
+}

@@ -1,0 +1,6 @@
+//! The member's SQLite file.
+
+pub(crate) mod audit;
+pub(crate) mod backup;
+pub(crate) mod database;
+pub(crate) mod pages;

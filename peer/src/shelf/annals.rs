@@ -1,0 +1,329 @@
+//! When a holder of names was in step with its world. Once a deletion is forgotten, that is all there is to tell a copy
+//! which was deleted from one which the others never had.
+//!
+//! A slot is **covered** at the moments when this node, or one from which it has since fetched all of the slot, held it
+//! and had caught up. It is **shown** at the moments when those who had caught up had every entry that this node had in it.
+//! If one holder covers a moment that another has shown, whatever the second had then and the first lacks now was deleted.
+
+use std::time::Duration;
+
+use amphora_proto::{Shard, Space, WorldTime, Zone, wire};
+
+use super::timeline::{Spans, Timeline};
+
+// All in milliseconds.
+/// The annals are saved this often, and whenever the zones change.
+const SAVING: u64 = 5000;
+/// No entry is written later than this after the last moment that was saved, and none is on its way for longer.
+const SLACK: u64 = 10_000;
+/// What a holder inherits ends up to this long before it has caught up.
+const HANDING_ON: u64 = 3000;
+/// The directory is known to be out of reach only this long after it was last heard.
+const UNNOTICED: u64 = 5000;
+/// A keeper that has been away for this long is not waited for.
+const RETIRED: u64 = 30 * 24 * 3600 * 1000;
+
+fn millis(time: WorldTime) -> u64 {
+    time.0 / 1000
+}
+
+fn moment(millis: u64) -> WorldTime {
+    WorldTime(millis.saturating_mul(1000))
+}
+
+/// A node's standing at one moment.
+#[derive(Clone, Default, PartialEq)]
+pub(crate) struct Posture {
+    /// The zones in which it has caught up on the names, and on the tiles and segments too.
+    pub(crate) ready: Vec<Zone>,
+    pub(crate) whole: Vec<Zone>,
+    /// Those of which it has shown every entry.
+    pub(crate) shown: Vec<Zone>,
+    pub(crate) keeper_in_reach: bool,
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Annals {
+    covered: Timeline,
+    shown: Timeline,
+    /// The last moment at which it had caught up in all three spaces.
+    whole: Timeline,
+    /// When a keeper was last in reach of any holder, and of one that is still running; 0 for never.
+    kept: u64,
+    met: u64,
+    /// The last moment at which the node was in its world, and its standing then, if it has been in it ever since.
+    present: u64,
+    unbroken: Option<Posture>,
+    /// Every holder has had the deletions up to this.
+    in_step: u64,
+    /// When they were last saved; none if they have since changed in more than the time.
+    saved: Option<u64>,
+}
+
+impl Annals {
+    pub(crate) fn from_wire(annals: wire::Annals) -> Self {
+        let wire::Annals { covered, shown, whole, kept, met, present, in_step } = annals;
+        let [covered, shown, whole] =
+            [covered, shown, whole].map(|timeline| Timeline::from_wire(timeline.unwrap_or_default()));
+        Self { covered, shown, whole, kept, met, present, in_step, ..Self::default() }
+    }
+
+    /// Those that a node saved, whose `newest` entry may have come after that.
+    pub(crate) fn reopened(annals: wire::Annals, newest: WorldTime) -> Self {
+        let mut annals = Self { met: 0, ..Self::from_wire(annals) };
+        annals.prolong(newest);
+        annals
+    }
+
+    pub(crate) fn to_wire(&self) -> wire::Annals {
+        let [covered, shown, whole] =
+            [&self.covered, &self.shown, &self.whole].map(|timeline| Some(timeline.to_wire()));
+        wire::Annals {
+            covered,
+            shown,
+            whole,
+            kept: self.kept,
+            met: self.met,
+            present: self.present,
+            in_step: self.in_step,
+        }
+    }
+
+    /// Whether it is time to save them.
+    pub(crate) fn is_unsaved(&self) -> bool {
+        self.saved.is_none_or(|saved| self.present >= saved + SAVING)
+    }
+
+    pub(crate) fn take_for_saving(&mut self) -> wire::Annals {
+        self.saved = Some(self.present);
+        self.to_wire()
+    }
+
+    /// Notes that the node is in its world.
+    pub(crate) fn attend(&mut self, posture: Posture, now: WorldTime) {
+        let now = millis(now);
+        let reach = if self.unbroken.is_some() { self.present } else { now }.min(now).saturating_sub(HANDING_ON);
+        let go_on = |spans: &mut Spans| spans.add(spans.latest(now).filter(|last| *last >= reach).unwrap_or(now), now);
+        self.covered.edit(&posture.ready, go_on);
+        self.shown.edit(&posture.shown, go_on);
+        self.whole.edit(&posture.whole, |spans| {
+            *spans = Spans::default();
+            spans.add(now, now);
+        });
+        if posture.keeper_in_reach {
+            (self.kept, self.met) = (now, now);
+        }
+        self.saved = self.saved.filter(|_| self.unbroken.as_ref() == Some(&posture));
+        (self.present, self.unbroken) = (now, Some(posture));
+    }
+
+    /// Carries the last standing on to the node's newest entry, which shows that it was still there.
+    fn prolong(&mut self, newest: WorldTime) {
+        let (last, until) = (self.present, millis(newest) + 1);
+        for timeline in [&mut self.covered, &mut self.shown]
+            .into_iter()
+            .filter(|_| (last..=last.saturating_add(SLACK)).contains(&until))
+        {
+            timeline.edit(&[Zone::ALL], |spans| {
+                if spans.latest(last) == Some(last) {
+                    spans.add(last, until);
+                }
+            });
+        }
+    }
+
+    pub(crate) fn present(&self) -> WorldTime {
+        moment(self.present)
+    }
+
+    /// Notes that the node has slept, and that this was its `newest` entry.
+    pub(crate) fn pause(&mut self, newest: WorldTime) {
+        if self.unbroken.take().is_some() {
+            self.prolong(newest);
+        }
+    }
+
+    /// Notes that it runs on without the directory, so that its writes may be known to nobody who stays.
+    pub(crate) fn part(&mut self) {
+        if self.unbroken.take().is_some() {
+            let last = self.present.saturating_sub(UNNOTICED);
+            self.shown.edit(&[Zone::ALL], |spans| spans.end_by(last));
+            self.covered.edit(&[Zone::ALL], |spans| spans.shorten(last));
+            self.saved = None;
+        }
+    }
+
+    /// Whether deletions may have been made and forgotten since the node was last in its world.
+    pub(crate) fn has_long_been_away(&self, forget_after: Duration, now: WorldTime) -> bool {
+        self.present != 0 && moment(self.present) + forget_after <= now
+    }
+
+    /// Notes that entries of a shard have been dropped or turned down, so that their absence proves nothing.
+    pub(crate) fn give_up(&mut self, Shard { space, zone }: Shard) {
+        let timelines = [Some(&mut self.whole), (space == Space::Names).then_some(&mut self.covered)];
+        for timeline in timelines.into_iter().flatten().filter(|timeline| timeline.within(zone).next().is_some()) {
+            timeline.edit(&[zone], |spans| *spans = Spans::default());
+            self.saved = None;
+        }
+    }
+
+    /// Notes that this node is about to fetch another's names. Where it has none of its own, they are as shown as they were there.
+    pub(crate) fn take_on(&mut self, other: &Self, zone: Zone, is_empty: impl Fn(Zone) -> bool, now: WorldTime) {
+        for part in self.shown.cut(zone).into_iter().filter(|part| is_empty(*part)) {
+            self.shown.unite(&other.shown, part, millis(now));
+            self.saved = None;
+        }
+    }
+
+    /// Notes that this node has fetched all the names that another has in a zone.
+    pub(crate) fn inherit(&mut self, other: &Self, zone: Zone, now: WorldTime) {
+        self.covered.unite(&other.covered, zone, millis(now));
+        (self.in_step, self.saved) = (self.in_step.max(other.in_step.min(millis(now))), None);
+    }
+
+    /// Notes that this node has dropped from a zone whatever another knows to have been deleted, and sent it the rest.
+    pub(crate) fn catch_up_with(&mut self, other: &Self, zone: Zone, now: WorldTime) {
+        self.shown.unite(&other.covered, zone, millis(now));
+        self.saved = None;
+    }
+
+    pub(crate) fn hear_of_keeper(&mut self, other: &Self, now: WorldTime) {
+        self.kept = self.kept.max(other.kept.min(millis(now)));
+        self.met = self.met.max(other.met.min(millis(now)));
+    }
+
+    /// Whether the world has a keeper, though it may be away.
+    pub(crate) fn expects_a_keeper(&self, now: WorldTime) -> bool {
+        self.kept != 0 && millis(now) < self.kept.saturating_add(RETIRED)
+    }
+
+    /// Whether a keeper may have entries in a shard that this node has never had.
+    pub(crate) fn awaits_a_keeper(&self, Shard { space, zone }: Shard, now: WorldTime) -> bool {
+        let parts = if space == Space::Names { &self.covered } else { &self.whole }.within(zone);
+        let recent = parts.filter(|(spans, _)| spans.latest(u64::MAX) >= Some(self.met.saturating_sub(SLACK)));
+        let slots: u32 = recent.flat_map(|(_, zones)| zones).map(|zone| 1 << zone.free.count_ones()).sum();
+        self.met != 0 && self.expects_a_keeper(now) && slots < 1 << zone.free.count_ones()
+    }
+
+    pub(crate) fn note_in_step(&mut self, time: WorldTime) {
+        self.in_step = self.in_step.max(millis(time));
+    }
+
+    /// No slot's horizon is past this.
+    pub(crate) fn furthest_horizon(&self, forget_after: Duration) -> WorldTime {
+        moment(self.in_step.saturating_sub(SLACK)) - forget_after
+    }
+
+    /// The time up to which a slot's deletions may be forgotten. One that the world's holders did not see as it was made ages from when they next ran.
+    pub(crate) fn horizon(&self, slot: u16, forget_after: Duration) -> WorldTime {
+        let latest = |spans: &Spans| {
+            let known = moment(spans.latest(self.in_step)?);
+            spans.latest(millis(known - forget_after).checked_sub(SLACK)?)
+        };
+        moment(self.covered.at(slot).and_then(latest).unwrap_or(0))
+    }
+
+    /// Whether a copy of this time is one that may have been deleted and forgotten while the node was away.
+    pub(crate) fn is_suspect(&self, slot: u16, time: WorldTime, forget_after: Duration, now: WorldTime) -> bool {
+        let left = self.shown.at(slot).and_then(|spans| spans.latest(u64::MAX));
+        left.is_some_and(|left| time < moment(left) && moment(left) + forget_after <= now)
+    }
+
+    pub(crate) fn has_covered(&self, slot: u16) -> bool {
+        self.covered.at(slot).is_some()
+    }
+
+    /// The time before which a copy that this node has in a slot, and that `witness` lacks, was deleted.
+    pub(crate) fn cutoff(&self, witness: &Self, slot: u16, forget_after: Duration, now: WorldTime) -> WorldTime {
+        let both = self.shown.at(slot).zip(witness.covered.at(slot));
+        let parted = both.and_then(|(shown, covered)| shown.parting_from(covered, millis(now - forget_after)));
+        moment(parted.unwrap_or(0))
+    }
+
+    /// Whether any slot of a zone has a [`Annals::cutoff`].
+    pub(crate) fn has_missed(&self, witness: &Self, zone: Zone, forget_after: Duration, now: WorldTime) -> bool {
+        let shown = self.shown.within(zone).flat_map(|(_, zones)| zones);
+        let mut shared = shown.flat_map(|zone| witness.covered.within(zone).flat_map(|(_, zones)| zones));
+        shared.any(|zone| self.cutoff(witness, zone.value, forget_after, now) > WorldTime(0))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const FORGET: Duration = Duration::from_secs(100);
+    const NAMES: Shard = Shard { space: Space::Names, zone: Zone::ALL };
+    const NOW: WorldTime = at(1000);
+
+    const fn at(seconds: u64) -> WorldTime {
+        WorldTime(seconds * 1_000_000)
+    }
+
+    /// A holder of everything that was in its world for these spans of seconds.
+    fn holder(spans: &[(u64, u64)], keeper_in_reach: bool) -> Annals {
+        let (mut annals, all) = (Annals::default(), vec![Zone::ALL]);
+        let posture = Posture { ready: all.clone(), whole: all.clone(), shown: all, keeper_in_reach };
+        for (start, end) in spans {
+            annals.pause(WorldTime(0));
+            [start, end].into_iter().for_each(|time| annals.attend(posture.clone(), at(*time)));
+        }
+        annals
+    }
+
+    fn cutoff(own: &Annals, witness: &Annals) -> u64 {
+        own.cutoff(witness, 7, FORGET, NOW).0 / at(1).0
+    }
+
+    #[test]
+    fn only_a_holder_whose_history_goes_back_to_another_s_leaving_can_say_what_was_deleted() {
+        let [away, stayed, mut newcomer] = [(10, 50), (1, 1000), (51, 1000)].map(|span| holder(&[span], false));
+        assert_eq!([&stayed, &newcomer].map(|witness| cutoff(&away, witness)), [50, 0]);
+        newcomer.inherit(&stayed, Zone::ALL, NOW);
+        assert_eq!(cutoff(&away, &newcomer), 50);
+        assert_eq!([cutoff(&stayed, &away), cutoff(&holder(&[(10, 950)], false), &stayed)], [0, 0]);
+        newcomer.give_up(Shard::slot(Space::Names, 7));
+        assert_eq!(cutoff(&away, &newcomer), 0);
+    }
+
+    #[test]
+    fn a_crash_leaves_no_entry_outside_what_was_shown_and_an_old_copy_speaks_only_for_its_own_time() {
+        let (saved, stayed) = (holder(&[(10, 50)], false).to_wire(), holder(&[(1, 1000)], false));
+        assert_eq!(
+            [40, 54, 90].map(|newest| cutoff(&Annals::reopened(saved.clone(), at(newest)), &stayed)),
+            [50, 54, 50]
+        );
+        assert_eq!(cutoff(&holder(&[(10, 50)], false), &holder(&[(1, 20), (51, 1000)], false)), 20);
+    }
+
+    #[test]
+    fn what_was_written_beyond_a_partition_is_never_taken_for_deleted_and_a_check_is_made_once() {
+        let (mut island, mainland) = (holder(&[(10, 50)], false), holder(&[(1, 1000)], false));
+        island.part();
+        assert!(cutoff(&island, &mainland) == 45 && island.has_missed(&mainland, Zone::ALL, FORGET, NOW));
+        island.catch_up_with(&mainland, Zone::ALL, NOW);
+        assert!(!island.has_missed(&mainland, Zone::ALL, FORGET, NOW));
+    }
+
+    #[test]
+    fn a_deletion_ages_only_from_when_its_holders_ran_and_until_they_were_last_in_step() {
+        let horizon = |in_step| {
+            let mut annals = holder(&[(10, 50), (500, 1000)], false);
+            annals.note_in_step(at(in_step));
+            annals.horizon(7, FORGET)
+        };
+        assert_eq!([0, 50, 609, 610, 900].map(horizon), [0, 0, 50, 500, 790].map(at));
+    }
+
+    #[test]
+    fn a_holder_waits_for_a_keeper_that_went_on_without_it_but_not_for_ever() {
+        let (mut early, late) = (holder(&[(10, 50)], true), holder(&[(10, 900)], true));
+        assert!(!early.awaits_a_keeper(NAMES, NOW));
+        early.hear_of_keeper(&late, NOW);
+        assert!(early.awaits_a_keeper(NAMES, NOW) && !early.awaits_a_keeper(NAMES, at(900 + RETIRED / 1000)));
+        early.inherit(&late, Zone::ALL, NOW);
+        assert!(
+            !early.awaits_a_keeper(NAMES, NOW) && early.awaits_a_keeper(Shard { space: Space::Tiles, ..NAMES }, NOW)
+        );
+    }
+}

@@ -1,0 +1,97 @@
+//! Keeping the annals true to the shelf.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use amphora_net::Session;
+use amphora_proto::{Name, NameKey, Result, Shard, Space, WorldTime, wire};
+use derive_new::new;
+use parking_lot::{Mutex, MutexGuard};
+
+use super::annals::Annals;
+use super::batch::Batch;
+use super::entries::Shelf;
+use super::summaries::Summary;
+use crate::records::STUBS;
+
+/// A marker in a group or a tile stays this much longer than the world says, for the copies that are on their way.
+const IN_FLIGHT: Duration = Duration::from_secs(10);
+
+/// Entries that are dropped in one commit, which has them all in memory.
+fn page_of(space: Space) -> usize {
+    if space == Space::Segments { 16 } else { STUBS }
+}
+
+/// Has the annals, and saves them before any entry is dropped that they vouch for.
+#[derive(new)]
+pub(crate) struct Chronicler {
+    session: Arc<Session>,
+    shelf: Arc<Shelf>,
+    annals: Mutex<Annals>,
+}
+
+impl Chronicler {
+    pub(crate) fn annals(&self) -> MutexGuard<'_, Annals> {
+        self.annals.lock()
+    }
+
+    /// The time up to which the deletions in a shard's first slot may have been forgotten.
+    pub(crate) fn horizon(&self, shard: Shard) -> WorldTime {
+        let forget_after = self.session.world().settings.forget_after;
+        match shard.space {
+            Space::Names => self.annals().horizon(shard.zone.value, forget_after),
+            _ => self.session.now() - forget_after - IN_FLIGHT,
+        }
+    }
+
+    /// Whether this node's copy of a name may have been deleted, and that forgotten, while it was away.
+    pub(crate) fn is_suspect(&self, slot: u16, time: WorldTime) -> bool {
+        self.annals().is_suspect(slot, time, self.session.world().settings.forget_after, self.session.now())
+    }
+
+    pub(crate) async fn save(self: &Arc<Self>, at_once: bool) -> Result<()> {
+        let is_due = self.shelf.is_on_disk() && (at_once || self.annals().is_unsaved());
+        let chronicler = self.clone();
+        // Taken on the shelf's thread, so that an older account is never written over a newer one.
+        let save = move |shelf: &Shelf| shelf.set_annals(|| chronicler.annals().take_for_saving());
+        if is_due { self.shelf.run(save).await } else { Ok(()) }
+    }
+
+    /// Removes a shard's entries, as long as nothing has been added to the `held` that was handed over.
+    pub(crate) async fn drop_shard(self: &Arc<Self>, shard: Shard, mut held: Summary) -> Result<()> {
+        if shard.space.group().is_none() {
+            self.annals().give_up(shard);
+            self.save(false).await?;
+        }
+        while held.count > 0 {
+            let drop_page = move |shelf: &Shelf| {
+                shelf.change(false, |batch| {
+                    let stubs = if shelf.summary(shard) == held {
+                        shelf.stubs(shard, &[], page_of(shard.space))?
+                    } else {
+                        Vec::new()
+                    };
+                    stubs
+                        .iter()
+                        .try_for_each(|stub| batch.set(shard.space, &Name::from_key(stub.name.clone())?, None))?;
+                    Ok(if stubs.is_empty() { Summary::default() } else { batch.summary_after(shard, held) })
+                })?
+            };
+            held = self.shelf.run(drop_page).await?;
+        }
+        Ok(())
+    }
+
+    /// Removes entries, except those that have changed since these stubs were taken.
+    pub(crate) async fn drop_entries(self: &Arc<Self>, space: Space, stubs: Vec<wire::Stub>) -> Result<()> {
+        if !stubs.is_empty() {
+            self.save(false).await?;
+        }
+        for page in stubs.chunks(page_of(space)).map(<[_]>::to_vec) {
+            let drop_page =
+                move |batch: &mut Batch<'_>| page.iter().try_for_each(|stub| batch.drop_if_same(space, stub));
+            self.shelf.run(move |shelf| shelf.change(false, drop_page)?).await?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,29 @@
+//! What the gateway's routes for Nomad's tests need of a node. It is outside the promise of a stable API.
+
+use std::collections::BTreeMap;
+
+pub use amphora_peer::Lie;
+use amphora_proto::Result;
+use tokio::time::Instant;
+
+use crate::{Info, IntoName, Node};
+
+/// Makes a node lie to others as a holder, or honest again. For testing those others.
+pub fn set_lie(node: &Node, lie: Option<Lie>) {
+    node.peer().serving.liar.set(lie);
+}
+
+/// Keeps the player in its group wherever it moves, or lets it migrate again.
+pub fn set_migration(node: &Node, enabled: bool) {
+    node.peer().placement.whereabouts.set_migration(enabled);
+}
+
+/// What each member of this node's group holds under a prefix, by the member's id: up to 10,000 objects of each.
+pub async fn group_holdings(node: &Node, prefix: impl IntoName) -> Result<BTreeMap<String, Vec<Info>>> {
+    let (prefix, deadline) = (prefix.into_name()?, Instant::now() + node.timeout());
+    let holdings = node.call(false, Some(deadline), node.peer().calls.census.group_holdings(prefix)).await?;
+    Ok(holdings
+        .into_iter()
+        .map(|(member, records)| (member.to_string(), records.into_iter().map(Info).collect()))
+        .collect())
+}
