@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Real C and C# programs against the C ABI, shared and static.
+# Real C and C# programs against the C ABI, shared and static. The release's own run too.
 # shellcheck source=.ci/world.sh
 . .ci/world.sh
 libraries="$(dirname "$AMPHORA")"
@@ -9,6 +9,8 @@ compile=(gcc -std=c11 -Wall -Wextra -Wpedantic -Werror -fanalyzer -Isdk/c/includ
 "${compile[@]}" -o "$SCRATCH/static" "$libraries/libamphora_c.a" -lpthread -ldl -lm
 g++ -Wall -Wextra -Werror -fsyntax-only -x c++ sdk/c/include/amphora.h
 mcs -warn:4 -warnaserror -out:"$SCRATCH/Game.exe" sdk/unity/Runtime/*.cs 'sdk/unity/Tests~/Game.cs'
+gcc -I"$RELEASED/sdk/c/include" "$RELEASED/sdk/c/tests/game.c" -o "$SCRATCH/released" -L"$libraries" -lamphora_c
+mcs -out:"$SCRATCH/Released.exe" sdk/unity/Runtime/*.cs "$RELEASED/sdk/unity/Tests~/Game.cs"
 
 # play NAME PORT PROGRAM...: each has a world of its own. The ports are below those that the system hands out.
 play() {
@@ -20,4 +22,6 @@ games=()
 play shared 17601 "$SCRATCH/shared"
 play static 17602 "$SCRATCH/static"
 play mono 17603 env LANG=C.UTF-8 mono "$SCRATCH/Game.exe"
+play released 17604 "$SCRATCH/released"
+play released-mono 17605 env LANG=C.UTF-8 mono "$SCRATCH/Released.exe"
 for game in "${games[@]}"; do wait "$game"; done
