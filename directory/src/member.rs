@@ -89,7 +89,8 @@ impl Member {
         let office = Office::start(&endpoint, &key, &database, &consensus, &members, &timekeeper);
 
         let ((fed, mut feeding), (outdating, outdated)) = (watch::channel(()), watch::channel(false));
-        let inbox = Inbox::new(tasks, config.database.parent().map(Path::to_owned).unwrap_or_default());
+        let inbox = Inbox::new(database.clone());
+        tasks.spawn(inbox.clone().keep_clear());
         let for_members =
             RaftService { raft: consensus.raft.clone(), endpoint: endpoint.clone(), inbox, fed, outdated: outdating };
         let for_nodes = Service::new(endpoint.id(), consensus.clone(), members.clone(), office);

@@ -95,6 +95,15 @@ fn sizes(connection: &Connection) -> Result<Vec<(u64, u64)>, Fault> {
     Ok(rows.collect::<Result<_, _>>()?)
 }
 
+/// What a purge has left for the next.
+#[derive(PartialEq)]
+enum Left {
+    Nothing,
+    /// Entries that a member has yet to get, or this one to apply.
+    HeldBack,
+    More,
+}
+
 pub(crate) struct Compactor {
     pub(crate) raft: Raft,
     pub(crate) database: Database,
@@ -105,7 +114,7 @@ pub(crate) struct Compactor {
 
 impl Compactor {
     pub(crate) async fn run(self, mut appended: broadcast::Receiver<Arc<[Entry]>>) {
-        let (mut bytes, mut reviewed) = (LEAST, Instant::now());
+        let (mut bytes, mut reviewed, mut held_back) = (LEAST, Instant::now(), false);
         loop {
             bytes += match appended.recv().await {
                 Ok(entries) => entries.iter().map(size).sum::<usize>() as u64,
@@ -115,30 +124,32 @@ impl Compactor {
             if bytes < LEAST && reviewed.elapsed() < REVIEW {
                 continue;
             }
-            if let Err(fault) = self.tidy(bytes >= LEAST).await {
+            held_back = self.tidy(bytes >= LEAST || held_back).await.unwrap_or_else(|fault| {
                 tracing::debug!("cannot compact the log: {fault}");
-            }
+                true
+            });
             (bytes, reviewed) = (if bytes >= LEAST { 0 } else { bytes }, Instant::now());
         }
     }
 
-    async fn tidy(&self, grown: bool) -> Result<(), Fault> {
+    /// Returns whether the log keeps entries only because somebody lags.
+    async fn tidy(&self, grown: bool) -> Result<bool, Fault> {
         let metrics = self.raft.metrics().borrow().clone();
         let entries = metrics.last_log_index.unwrap_or(0).saturating_sub(metrics.purged.map_or(0, |id| id.index));
         // Also notes who is moving.
         self.laggards.floor(&metrics);
-        if grown || entries >= self.entries {
-            while self.purge().await? {}
+        let mut left = if grown || entries >= self.entries { Left::More } else { Left::Nothing };
+        while left == Left::More {
+            left = self.purge().await?;
         }
         let began = Instant::now();
         while self.database.shrink().await? && began.elapsed() < REVIEW {
             tokio::time::sleep(REVIEW / 100).await;
         }
-        Ok(())
+        Ok(left == Left::HeldBack)
     }
 
-    /// Returns whether there may be more to purge.
-    async fn purge(&self) -> Result<bool, Fault> {
+    async fn purge(&self) -> Result<Left, Fault> {
         let read = |connection: &Connection| Ok((sizes(connection)?, used_bytes(connection)?));
         let (log, used) = self.database.read_at_length(read).await?;
         let metrics = self.raft.metrics().borrow().clone();
@@ -147,13 +158,16 @@ impl Compactor {
         let terms = Terms { entries: self.entries, bytes, floor: self.laggards.floor(&metrics) };
         let applied = metrics.last_applied.map(|id| id.index);
         let through = purge_through(&log, terms).min(applied);
-        let Some(index) = through.filter(|_| through > metrics.purged.map(|id| id.index)) else { return Ok(false) };
+        let is_held_back = through < purge_through(&log, Terms { floor: u64::MAX, ..terms });
+        let left = if is_held_back { Left::HeldBack } else { Left::Nothing };
+        let Some(index) = through.filter(|_| through > metrics.purged.map(|id| id.index)) else { return Ok(left) };
         let wait = self.raft.wait(Some(PATIENCE));
         self.raft.trigger().snapshot().await?;
         wait.metrics(|metrics| metrics.snapshot.map(|id| id.index) >= through, "a snapshot").await?;
         self.raft.trigger().purge_log(index).await?;
         wait.metrics(|metrics| metrics.purged.map(|id| id.index) >= through, "a purge").await?;
-        Ok(log.iter().filter(|(other, _)| *other <= index).map(|(_, bytes)| bytes).sum::<u64>() >= STEP)
+        let purged: u64 = log.iter().filter(|(other, _)| *other <= index).map(|(_, bytes)| bytes).sum();
+        Ok(if purged >= STEP { Left::More } else { left })
     }
 }
 

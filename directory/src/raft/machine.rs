@@ -117,10 +117,8 @@ impl RaftStateMachine<Types> for Machine {
     async fn install_snapshot(&mut self, meta: &SnapshotMeta<u64, Seat>, mut pages: Box<Pages>) -> Stored<()> {
         let meta = meta.clone();
         let work = move |connection: &Connection, state: &mut State<'_, Connection>| {
-            connection.execute("DELETE FROM state", [])?;
-            state.restore(std::iter::from_fn(|| {
-                pages.next().map(|page| Some(page).filter(|page| !page.rows.is_empty())).transpose()
-            }))?;
+            pages.install(connection)?;
+            state.reload()?;
             set_note(connection, "applied", &meta.last_log_id)?;
             set_note(connection, "membership", &meta.last_membership)
         };
@@ -131,7 +129,10 @@ impl RaftStateMachine<Types> for Machine {
         // The state is itself durable, so a snapshot is a view of it, and costs nothing until it is read.
         let view = self.database.view().await.map_err(raft_error)?;
         let meta = meta(&view).map_err(raft_error)?;
-        Ok(meta.last_log_id.is_some().then(|| Snapshot { meta, snapshot: Box::new(Pages::Held(view, Vec::new())) }))
+        Ok(meta
+            .last_log_id
+            .is_some()
+            .then(|| Snapshot { meta, snapshot: Box::new(Pages::held(view, &self.database.tasks)) }))
     }
 }
 

@@ -45,11 +45,14 @@ impl<'a, T: Tables> State<'a, T> {
         Ok(())
     }
 
-    /// Takes in rows from a snapshot or a backup.
-    pub(crate) fn restore(&mut self, pages: impl IntoIterator<Item = Result<wire::Rows, Fault>>) -> Result<(), Fault> {
-        for page in pages {
-            page?.rows.iter().try_for_each(|row| self.tables.put(&row.key, &row.value))?;
-        }
+    /// Takes in rows from a backup.
+    fn restore(&mut self, page: &wire::Rows) -> Result<(), Fault> {
+        page.rows.iter().try_for_each(|row| self.tables.put(&row.key, &row.value))?;
+        self.reload()
+    }
+
+    /// Takes the time and the world from rows that no command has written.
+    pub(crate) fn reload(&mut self) -> Result<(), Fault> {
         self.time = self.time.max(self.tables.number(&Table::Time.key(&[]))?);
         self.sign()
     }
@@ -67,7 +70,7 @@ impl<'a, T: Tables> State<'a, T> {
                 self.sign().map(Ok)?
             }
             Action::Create(_) => Ok(()),
-            Action::Restore(rows) => self.restore([Ok(rows)]).map(Ok)?,
+            Action::Restore(rows) => self.restore(&rows).map(Ok)?,
             Action::Enrol(enrolment) => self.enrol(enrolment)?,
             Action::Reshape(reshaping) => self.edit(|world| groups::reshape(world, reshaping))?,
             Action::Keepers(keepers) => self.set(|world| world.keepers = keepers.contacts)?,

@@ -22,7 +22,7 @@ pub(crate) fn pages(database: Database, tasks: &Tasks) -> impl Stream<Item = Res
     let ((sender, mut taken), reader) = (mpsc::channel(2), tasks.clone());
     let failures = sender.clone();
     let read = async move {
-        let mut pages = Pages::Held(database.view().await?, Vec::new());
+        let mut pages = Pages::held(database.view().await?, &reader);
         loop {
             let page;
             (page, pages) = reader.blocking(move || (pages.next(), pages)).await?;

@@ -12,10 +12,11 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::state::tables::{Fault, Row, Tables};
+use crate::storage::staging;
 
 const SCHEMA: &str = "
     PRAGMA auto_vacuum = INCREMENTAL;
-PRAGMA journal_mode = WAL;
+    PRAGMA journal_mode = WAL;
     PRAGMA fullfsync = ON;
     PRAGMA wal_autocheckpoint = 1000;
     PRAGMA journal_size_limit = 4194304;
@@ -37,7 +38,7 @@ type Shared = Arc<Mutex<Option<Connection>>>;
 
 #[derive(Clone)]
 pub(crate) struct Database {
-    tasks: Tasks,
+    pub(crate) tasks: Tasks,
     path: PathBuf,
     writer: Arc<Mutex<Option<(Connection, Commits)>>>,
     reader: Shared,
@@ -49,6 +50,7 @@ impl Database {
     pub(crate) fn open(path: &Path, tasks: Tasks) -> Result<Self, Fault> {
         let writer = Connection::open(path)?;
         writer.execute_batch(SCHEMA)?;
+        staging::discard(&writer)?;
         // A file from an earlier release can shrink only by being written anew, after which it shrinks like any other.
         let is_rigid = pragma(&writer, "auto_vacuum")? == 0;
         let is_worth_it = used_bytes(&writer)? < REWRITTEN_BYTES.max(4 * free_bytes(&writer)?);

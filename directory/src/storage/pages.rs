@@ -1,14 +1,12 @@
 //! The whole state, a page at a time.
 
-use std::fs::File;
-use std::io::{BufReader, Read};
-
+use amphora_net::Tasks;
 use amphora_proto::wire;
-use prost::Message;
 use rusqlite::Connection;
 
 use crate::state::tables::Fault;
 use crate::storage::database::page_after;
+use crate::storage::staging;
 
 /// Where a snapshot's rows come from.
 #[derive(Default)]
@@ -16,33 +14,55 @@ pub(crate) enum Pages {
     /// openraft wants only the snapshot's meta.
     #[default]
     None,
-    /// A transaction that sees this member's state at one moment, and the last key read.
-    Held(Connection, Vec<u8>),
-    /// Another member's pages, each after its length.
-    Received(BufReader<File>),
+    Held(Reading),
+    /// Another member's pages, which are all staged, and what keeps others from staging over them.
+    Staged {
+        _turn: Box<dyn Send + Sync>,
+    },
+}
+
+/// A transaction that sees this member's state at one moment.
+pub(crate) struct Reading {
+    tasks: Tasks,
+    view: Option<Connection>,
+    last_key: Vec<u8>,
+}
+
+impl Drop for Reading {
+    /// What was written meanwhile has piled up in SQLite's log, and would otherwise be moved by the next write.
+    fn drop(&mut self) {
+        let Some(view) = self.view.take().filter(|_| !self.last_key.is_empty()) else { return };
+        let tasks = self.tasks.clone();
+        self.tasks.spawn(async move {
+            let _ = tasks.blocking(move || view.execute_batch("COMMIT; PRAGMA wal_checkpoint(PASSIVE)")).await;
+        });
+    }
 }
 
 impl Pages {
+    pub(crate) fn held(view: Connection, tasks: &Tasks) -> Self {
+        Self::Held(Reading { tasks: tasks.clone(), view: Some(view), last_key: Vec::new() })
+    }
+
     /// An empty page is the end.
     pub(crate) fn next(&mut self) -> Result<wire::Rows, Fault> {
-        match self {
-            Self::None => Ok(wire::Rows::default()),
-            Self::Held(connection, last) => {
-                let page = page_after(connection, last)?;
-                match page.rows.last() {
-                    Some(row) => *last = row.key.to_vec(),
-                    // What was written meanwhile has piled up in SQLite's log, and would otherwise be moved by the next write.
-                    None => connection.execute_batch("COMMIT; PRAGMA wal_checkpoint(PASSIVE)")?,
-                }
-                Ok(page)
-            }
-            Self::Received(file) => {
-                let mut length = [0; 4];
-                file.read_exact(&mut length)?;
-                let mut page = vec![0; u32::from_be_bytes(length) as usize];
-                file.read_exact(&mut page)?;
-                Ok(wire::Rows::decode(bytes::Bytes::from(page))?)
-            }
+        let Self::Held(Reading { view: Some(view), last_key, .. }) = self else { return Ok(wire::Rows::default()) };
+        let page = page_after(view, last_key)?;
+        match page.rows.last() {
+            Some(row) => *last_key = row.key.to_vec(),
+            None => *self = Self::None,
         }
+        Ok(page)
+    }
+
+    /// Makes these the rows of the state.
+    pub(crate) fn install(&mut self, connection: &Connection) -> Result<(), Fault> {
+        if !matches!(self, Self::Staged { .. }) {
+            staging::begin(connection)?;
+        }
+        while let Some(page) = Some(self.next()?).filter(|page| !page.rows.is_empty()) {
+            staging::add(connection, &page)?;
+        }
+        staging::adopt(connection)
     }
 }
