@@ -38,7 +38,7 @@ impl Node {
 
     /// Changes the node's [download limit](crate::NodeBuilder::download_limit), or lifts it.
     pub fn set_download_limit(&self, bytes_per_hour: Option<u64>) -> Result<()> {
-        if bytes_per_hour.is_some() && self.peer().placement.part == Part::Keeper {
+        if bytes_per_hour.is_some_and(|bytes| bytes < u64::MAX) && self.peer().placement.part == Part::Keeper {
             return Err(limited_keeper());
         }
         self.uplink().set_download_limit(bytes_per_hour);

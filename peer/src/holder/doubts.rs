@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 const CONDEMNED: NonZeroUsize = NonZeroUsize::new(65_536).unwrap();
-/// Uploads that await a verdict. Any more are left to the walk.
+/// Uploads that await a verdict. Past this many, the eighth that are due last are left to the walk.
 const CASES: usize = 16_384;
 
 /// An object's name and an upload's id.
@@ -64,17 +64,38 @@ impl Doubts {
 
     pub(crate) fn open(&self, upload: UploadId, new: Case) {
         let mut cases = self.cases.lock();
-        if cases.len() < CASES || cases.contains_key(&upload) {
-            let case = cases.entry(upload).or_insert_with(|| new.clone());
-            case.slots.extend(new.slots);
-            // One that waits out its term is not hurried.
-            if !case.unneeded {
-                (case.due, case.unneeded) = (if new.unneeded { new.due } else { case.due.min(new.due) }, new.unneeded);
-            }
+        if cases.len() >= CASES {
+            let mut dues: Vec<_> = cases.values().map(|case| case.due).collect();
+            let (_, late, _) = dues.select_nth_unstable(CASES - CASES / 8);
+            cases.extract_if(|_, case| case.due >= *late).take(CASES / 8).for_each(drop);
+        }
+        let case = cases.entry(upload).or_insert_with(|| new.clone());
+        case.slots.extend(new.slots);
+        // One that waits out its term is not hurried.
+        if !case.unneeded {
+            (case.due, case.unneeded) = (if new.unneeded { new.due } else { case.due.min(new.due) }, new.unneeded);
         }
     }
 
     pub(crate) fn take_due(&self, now: WorldTime) -> Vec<(UploadId, Case)> {
         self.cases.lock().extract_if(|_, case| case.due <= now).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn values_that_wait_for_their_ttl_leave_room_for_an_upload_that_is_in_doubt_now() {
+        let (doubts, name): (_, Name) = (Doubts::default(), "/map".parse().unwrap());
+        for id in 1..=3 * CASES as u64 {
+            doubts.open((name.clone(), id), Case { due: WorldTime(id), ..Case::default() });
+            assert!(doubts.cases.lock().len() <= CASES);
+        }
+        doubts.open((name.clone(), 0), Case::default());
+        let mut due: Vec<_> = doubts.take_due(WorldTime(2)).into_iter().map(|((_, id), _)| id).collect();
+        due.sort_unstable();
+        assert_eq!(due, [0, 1, 2]);
     }
 }

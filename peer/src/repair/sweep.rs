@@ -4,6 +4,7 @@
 //! through all of them. So what an idle holder does does not grow with what it holds.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use amphora_net::Session;
@@ -12,6 +13,7 @@ use amphora_proto::{Filter, Name, NameKey, Rank, Result, Shard, Space, VersionPa
 use bytes::Bytes;
 use derive_new::new;
 use futures::{StreamExt, stream};
+use rand::seq::SliceRandom;
 use tokio::time::{Instant, sleep};
 
 use crate::calls::{Found, Query, ReadMode, Reader, Reads};
@@ -23,13 +25,18 @@ use crate::shelf::{Chronicler, Shelf, cursor};
 
 const PATIENCE: Duration = Duration::from_secs(5);
 const AT_ONCE: usize = 8;
+/// A round ends after this many uploads that cannot be judged, as all may be while the keeper is away.
+const FAILURES: usize = 16;
 /// Uploads that the walk takes in each round of its first lap, since the node may have missed notices while it was off.
 const FIRST_LAP: usize = 64;
 /// After that, it takes one this often.
 const WALK: Duration = Duration::from_secs(40);
 
-/// The next uploads in the index after a cursor, with their slots, and the cursor after them; none at the end.
-fn walk(shelf: &Shelf, after: &[u8], most: usize) -> Result<(Vec<(Name, u16)>, Option<Bytes>)> {
+/// Uploads, each with a slot in which this node has some of it.
+type Uploads = Vec<(Name, u16)>;
+
+/// The next uploads in the index after a cursor, and the cursor after them; none at the end.
+fn walk(shelf: &Shelf, after: &[u8], most: usize) -> Result<(Uploads, Option<Bytes>)> {
     let stubs = shelf.stubs(Shard { space: Space::Segments, zone: Zone::ALL }, after, STUBS)?;
     let mut found = Vec::new();
     for (at, stub) in stubs.iter().enumerate() {
@@ -45,6 +52,33 @@ fn walk(shelf: &Shelf, after: &[u8], most: usize) -> Result<(Vec<(Name, u16)>, O
         }
     }
     Ok((found, stubs.last().filter(|_| stubs.len() >= STUBS).map(cursor)))
+}
+
+/// Where the walk stands.
+struct Walker {
+    after: Bytes,
+    /// How often it has come to the end of the index. The second time ends its first lap.
+    ends: u8,
+    stepped: Instant,
+}
+
+impl Walker {
+    /// From anywhere, or each short life of a node would walk through the same few uploads.
+    fn new() -> Self {
+        Self { after: Bytes::copy_from_slice(&rand::random::<[u8; 2]>()), ends: 0, stepped: Instant::now() }
+    }
+
+    async fn step(&mut self, shelf: &Arc<Shelf>) -> Uploads {
+        let (from, is_first_lap) = (self.after.clone(), self.ends < 2);
+        if !is_first_lap && self.stepped.elapsed() < WALK {
+            return Vec::new();
+        }
+        let most = if is_first_lap { FIRST_LAP } else { 1 };
+        let Ok((found, next)) = shelf.run(move |shelf| walk(shelf, &from, most)).await else { return Vec::new() };
+        self.ends = self.ends.saturating_add(u8::from(next.is_none()));
+        (self.after, self.stepped) = (next.unwrap_or_default(), Instant::now());
+        found
+    }
 }
 
 /// Judges the uploads that are in doubt, and walks through the rest.
@@ -63,31 +97,33 @@ pub(super) struct Sweeper {
 
 impl Sweeper {
     pub(super) async fn run(self) {
-        let (mut after, mut walked, mut lap_began) = (Bytes::new(), None::<Instant>, self.standing.pauses());
+        let (mut walker, mut pauses) = (Walker::new(), self.standing.pauses());
         loop {
             let term = self.session.world().settings.upload_timeout;
             sleep(term / 3).await;
-            if std::mem::replace(&mut lap_began, self.standing.pauses()) != lap_began {
-                (after, walked) = (Bytes::new(), None);
+            if std::mem::replace(&mut pauses, self.standing.pauses()) != pauses {
+                walker = Walker::new();
             }
-            let (from, most) = (after.clone(), if walked.is_none() { FIRST_LAP } else { 1 });
-            if walked.is_none_or(|walked| walked.elapsed() >= WALK)
-                && let Ok((found, next)) = self.shelf.run(move |shelf| walk(shelf, &from, most)).await
-            {
-                found.iter().for_each(|(name, slot)| self.doubts.doubt(name, *slot));
-                walked = (walked.is_some() || next.is_none()).then(Instant::now);
-                after = next.unwrap_or_default();
-            }
-            let sweeper = &self;
-            let judge = |(upload, case): (UploadId, Case)| async move {
-                // What cannot be judged now loses its last verdict, so only unbroken doubt collects anything.
-                let next = sweeper.judge(&upload, &case, term).await.unwrap_or(Some((WorldTime(0), false)));
-                next.into_iter().for_each(|(due, unneeded)| {
-                    sweeper.doubts.open(upload.clone(), Case { due, unneeded, ..case.clone() })
-                });
-            };
-            stream::iter(self.doubts.take_due(self.session.now())).for_each_concurrent(AT_ONCE, judge).await;
+            walker.step(&self.shelf).await.iter().for_each(|(name, slot)| self.doubts.doubt(name, *slot));
+            self.judge_due(term).await;
         }
+    }
+
+    async fn judge_due(&self, term: Duration) {
+        let (mut due, failures) = (self.doubts.take_due(self.session.now()), &AtomicUsize::new(0));
+        due.shuffle(&mut rand::rng());
+        let judge = |(upload, case): (UploadId, Case)| async move {
+            let verdict = match failures.load(Ordering::Relaxed) {
+                ..FAILURES => self.judge(&upload, &case, term).await.ok(),
+                _ => None,
+            };
+            failures.fetch_add(usize::from(verdict.is_none()), Ordering::Relaxed);
+            // What cannot be judged now loses its last verdict, so only unbroken doubt collects anything.
+            if let Some((due, unneeded)) = verdict.unwrap_or(Some((WorldTime(0), false))) {
+                self.doubts.open(upload, Case { due, unneeded, ..case });
+            }
+        };
+        stream::iter(due).for_each_concurrent(AT_ONCE, judge).await;
     }
 
     /// Collects an upload that was found unneeded a whole term ago and still is. That lets a reader of a replaced value finish, and an

@@ -125,7 +125,7 @@ impl Annals {
             .filter(|_| (last..=last.saturating_add(SLACK)).contains(&until))
         {
             timeline.edit(&[Zone::ALL], |spans| {
-                if spans.latest(last) == Some(last) {
+                if spans.contains(last) {
                     spans.add(last, until);
                 }
             });
@@ -177,8 +177,12 @@ impl Annals {
 
     /// Notes that this node has fetched all the names that another has in a zone.
     pub(crate) fn inherit(&mut self, other: &Self, zone: Zone, now: WorldTime) {
+        // One that has held names before may have deletions that the others have yet to get.
+        if self.covered.within(Zone::ALL).next().is_none() {
+            self.in_step = self.in_step.max(other.in_step.min(millis(now)));
+        }
         self.covered.unite(&other.covered, zone, millis(now));
-        (self.in_step, self.saved) = (self.in_step.max(other.in_step.min(millis(now))), None);
+        self.saved = None;
     }
 
     /// Notes that this node has dropped from a zone whatever another knows to have been deleted, and sent it the rest.
@@ -233,18 +237,31 @@ impl Annals {
         self.covered.at(slot).is_some()
     }
 
-    /// The time before which a copy that this node has in a slot, and that `witness` lacks, was deleted.
-    pub(crate) fn cutoff(&self, witness: &Self, slot: u16, forget_after: Duration, now: WorldTime) -> WorldTime {
-        let both = self.shown.at(slot).zip(witness.covered.at(slot));
-        let parted = both.and_then(|(shown, covered)| shown.parting_from(covered, millis(now - forget_after)));
-        moment(parted.unwrap_or(0))
+    /// When this node left a slot that `witness` went on with for long, and the last moment before that which they share.
+    fn parting(&self, witness: &Self, slot: u16, forget_after: Duration, now: WorldTime) -> Option<(u64, u64)> {
+        self.shown.at(slot)?.parting_from(witness.covered.at(slot)?, millis(now - forget_after))
     }
 
-    /// Whether any slot of a zone has a [`Annals::cutoff`].
+    /// Whether a copy of this time, which this node has in a slot and `witness` lacks, was deleted.
+    pub(crate) fn was_deleted(
+        &self,
+        witness: &Self,
+        slot: u16,
+        time: WorldTime,
+        forget_after: Duration,
+        now: WorldTime,
+    ) -> bool {
+        // If the witness was not there when this node left, the copy may have come since they last met, from somebody whom it never knew.
+        let saw_it_made = witness.covered.at(slot).is_some_and(|covered| covered.contains(millis(time)));
+        self.parting(witness, slot, forget_after, now)
+            .is_some_and(|(left, shared)| time < moment(shared) && (left == shared || saw_it_made))
+    }
+
+    /// Whether `witness` can tell of deletions in any slot of a zone.
     pub(crate) fn has_missed(&self, witness: &Self, zone: Zone, forget_after: Duration, now: WorldTime) -> bool {
         let shown = self.shown.within(zone).flat_map(|(_, zones)| zones);
         let mut shared = shown.flat_map(|zone| witness.covered.within(zone).flat_map(|(_, zones)| zones));
-        shared.any(|zone| self.cutoff(witness, zone.value, forget_after, now) > WorldTime(0))
+        shared.any(|zone| self.parting(witness, zone.value, forget_after, now).is_some())
     }
 }
 
@@ -271,8 +288,34 @@ mod tests {
         annals
     }
 
+    fn was_deleted(own: &Annals, witness: &Annals, written: u64) -> bool {
+        own.was_deleted(witness, 7, at(written), FORGET, NOW)
+    }
+
+    /// The second after the last in which a copy that the witness lacks is taken for deleted.
     fn cutoff(own: &Annals, witness: &Annals) -> u64 {
-        own.cutoff(witness, 7, FORGET, NOW).0 / at(1).0
+        (0..1000).rfind(|written| was_deleted(own, witness, *written)).map_or(0, |last| last + 1)
+    }
+
+    #[test]
+    fn what_a_holder_got_after_it_last_met_the_witness_is_kept_however_old_it_is() {
+        // Ada plays alone, then Bob and Cy do, then Ada meets Cy, and then Bob plays on alone.
+        let (mut ada, bob) = (holder(&[(10, 20), (50, 60)], false), holder(&[(30, 40), (70, 1000)], false));
+        let mut cy = holder(&[(30, 40), (50, 60)], false);
+        ada.catch_up_with(&cy, Zone::ALL, at(50));
+        cy.catch_up_with(&ada, Zone::ALL, at(50));
+        for returner in [ada, cy] {
+            assert_eq!([15, 35, 55].map(|written| was_deleted(&returner, &bob, written)), [false, true, false]);
+        }
+    }
+
+    #[test]
+    fn a_holder_with_markers_of_its_own_takes_nobody_s_word_that_all_have_had_them() {
+        let mut keeper = holder(&[(1, 1000)], false);
+        keeper.note_in_step(NOW);
+        let [mut returner, mut newcomer] = [holder(&[(10, 500)], false), Annals::default()];
+        [&mut returner, &mut newcomer].into_iter().for_each(|annals| annals.inherit(&keeper, Zone::ALL, NOW));
+        assert_eq!([returner, newcomer].map(|annals| annals.horizon(7, FORGET)), [at(0), at(890)]);
     }
 
     #[test]
@@ -291,7 +334,7 @@ mod tests {
         let (saved, stayed) = (holder(&[(10, 50)], false).to_wire(), holder(&[(1, 1000)], false));
         assert_eq!(
             [40, 54, 90].map(|newest| cutoff(&Annals::reopened(saved.clone(), at(newest)), &stayed)),
-            [50, 54, 50]
+            [50, 55, 50]
         );
         assert_eq!(cutoff(&holder(&[(10, 50)], false), &holder(&[(1, 20), (51, 1000)], false)), 20);
     }

@@ -43,17 +43,22 @@ impl Spans {
         self.0.iter().rfind(|(start, _)| *start <= limit).map(|(_, end)| limit.min(*end))
     }
 
-    /// The last moment that both have before `other` goes on without this, if that began by `limit`.
-    pub(crate) fn parting_from(&self, other: &Self, limit: u64) -> Option<u64> {
+    pub(crate) fn contains(&self, moment: u64) -> bool {
+        self.latest(moment) == Some(moment)
+    }
+
+    /// If this ends by `limit` and `other` goes on without it: the moment when it ends, and the last before that which both have.
+    pub(crate) fn parting_from(&self, other: &Self, limit: u64) -> Option<(u64, u64)> {
         let next_starts = self.0.iter().skip(1).map(|(start, _)| *start).chain([u64::MAX]);
         let gaps = self.0.iter().map(|(_, end)| *end).zip(next_starts);
         let missed =
             |(left, back): &(u64, u64)| *left <= limit && other.latest(back - 1).is_some_and(|moment| moment > *left);
-        let mut moment = gaps.filter(missed).last()?.0;
+        let left = gaps.filter(missed).last()?.0;
+        let mut moment = left;
         loop {
             let common = self.latest(other.latest(moment)?)?;
             if std::mem::replace(&mut moment, common) == common {
-                return Some(common);
+                return Some((left, common));
             }
         }
     }
@@ -183,7 +188,7 @@ mod tests {
     #[test]
     fn two_holders_parted_where_one_went_on_from_a_moment_that_both_have() {
         let world = spans(&[(0, 10), (20, 90)]);
-        let parting = |own: &[(u64, u64)], limit| spans(own).parting_from(&world, limit);
+        let parting = |own: &[(u64, u64)], limit| spans(own).parting_from(&world, limit).map(|(_, common)| common);
         assert_eq!([parting(&[(5, 30)], 30), parting(&[(5, 30)], 29)], [Some(30), None]);
         assert_eq!(parting(&[(5, 15)], 50), Some(10), "what it had after the other stopped may be its alone");
         assert_eq!(parting(&[(5, 30), (85, 95)], 50), Some(30), "it has come back, but has yet to be checked");

@@ -136,7 +136,9 @@ impl NodeBuilder {
                 return Err(Error::BadRequest("a keeper has no position".into()));
             }
             Role::Keeper if session.endpoint.uplink().is_metered() => return Err(crate::uplink::metered_keeper()),
-            Role::Keeper if self.download_limit.is_some() => return Err(crate::uplink::limited_keeper()),
+            Role::Keeper if self.download_limit.is_some_and(|bytes| bytes < u64::MAX) => {
+                return Err(crate::uplink::limited_keeper());
+            }
             Role::Keeper => Part::Keeper,
             Role::Operator | Role::Directory => Part::Observer,
             Role::Player | Role::Studio => Part::Player(bounds.check(self.position.unwrap_or(bounds.centre()))?),

@@ -1,6 +1,6 @@
 //! Deletions are forgotten, nothing that they replaced comes back, and nothing else goes with them.
 
-use amphora::testing::Machine;
+use amphora::testing::{Health, Machine};
 
 use crate::*;
 
@@ -109,6 +109,28 @@ async fn what_only_a_returning_player_has_is_kept() {
     newcomer.put("/other", "x").safe().await.unwrap();
     newcomer.delete("/other").safe().await.unwrap();
     have_forgotten(&cluster).await;
+    cluster.restart(0).await.unwrap();
+    settle(&cluster).await;
+    for object in 0..OBJECTS {
+        all_read(&cluster, &uri(object), Some("x")).await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn what_a_keeper_s_failing_disk_missed_is_not_taken_for_deleted() {
+    let cluster = start(on_disk(true), 3).await;
+    let (keeper, disk) = (cluster.keepers().remove(0), cluster.disk(Machine::Member(0)));
+    disk.set(Health::Failing);
+    node(&cluster, 0).put("/first", "x").safe().await.unwrap();
+    until("it has tried", async || keeper.status().store_fault.is_some()).await;
+    build(&node(&cluster, 0)).await;
+    let_it_be_noted(&cluster).await;
+    futures::future::join_all((0..3).map(|player| cluster.kill(player))).await;
+    disk.set(Health::Sound);
+    until("it is healthy", async || keeper.status().store_fault.is_none()).await;
+    until("it goes on alone", async || peer(&keeper).placement.standing.is_caught_up()).await;
+    let_time_pass(&cluster).await;
+    let_it_be_noted(&cluster).await;
     cluster.restart(0).await.unwrap();
     settle(&cluster).await;
     for object in 0..OBJECTS {

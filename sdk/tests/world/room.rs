@@ -155,4 +155,5 @@ async fn a_player_downloads_for_others_only_up_to_its_limit_and_plays_on() {
     ada.set_download_limit(None).unwrap();
     until("it has everything", async || ada.stats().overlay_copies == objects as u64 + 50).await;
     assert!(matches!(keeper.set_download_limit(Some(LIMIT)), Err(Error::BadRequest(_))));
+    keeper.set_download_limit(Some(u64::MAX)).unwrap();
 }

@@ -104,8 +104,9 @@ impl Attendance {
             (ready.iter().filter(|(_, holders)| holders.len() == 1).map(|(shard, _)| *shard), readiness.era);
         empty.chain(alone).for_each(|shard| readiness.note_shown(shard, era));
         readiness.retain_shown(seats.iter().copied());
-        // A keeper that is nearly full may have turned down what players have.
-        let is_complete = self.part != Part::Keeper || !self.room.is_pressed(self.shelf.bytes());
+        // A keeper that is nearly full may have turned down what players have, and writes pass a failing store by.
+        let is_pressed = self.part == Part::Keeper && self.room.is_pressed(self.shelf.bytes());
+        let is_complete = !is_pressed && !self.shelf.is_failing();
         let zones = ready.iter().map(|(shard, _)| shard.zone).filter(|_| is_complete);
         let is_whole =
             |zone: &Zone| Space::OVERLAY.into_iter().all(|space| readiness.covers(Shard { space, zone: *zone }));

@@ -236,7 +236,7 @@ impl Comparer {
         }
         let (theirs, slot, now) = (job.fellow.annals().await?, stub.slot as u16, self.session.now());
         let own = self.chronicler.annals();
-        if time(stub) < theirs.cutoff(&own, slot, self.forget_after(), now) {
+        if theirs.was_deleted(&own, slot, time(stub), self.forget_after(), now) {
             return Ok(Some(Outcome::Settled));
         }
         if job.ready || is_keeper || !theirs.is_suspect(slot, time(stub), self.forget_after(), now) {
@@ -260,7 +260,7 @@ impl Comparer {
         }
         let (theirs, now) = (job.fellow.annals().await?, self.session.now());
         lacking.retain(|stub| {
-            time(stub) < self.chronicler.annals().cutoff(theirs, stub.slot as u16, self.forget_after(), now)
+            self.chronicler.annals().was_deleted(theirs, stub.slot as u16, time(stub), self.forget_after(), now)
         });
         let mut deleted = page(lacking);
         if deleted.is_empty() || overlay.is_keeper(job.fellow.node) {
