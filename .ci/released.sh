@@ -20,7 +20,8 @@ describe() {
     for crate in "${crates[@]}"; do cp "$CARGO_TARGET_DIR/doc/$crate.json" "$2"; done
 }
 before="$RELEASED/described-$(rustc -V | cut -d' ' -f2)"
-[ -f "$before/${crates[-1]}.json" ] || describe "$RELEASED" "$before"
+# Cargo would take the release's crates for today's. A wrapper keeps them apart, and the dependencies shared.
+[ -f "$before/${crates[-1]}.json" ] || RUSTC_WORKSPACE_WRAPPER="$(command -v env)" describe "$RELEASED" "$before"
 describe . "$SCRATCH/today"
 for crate in "${crates[@]}"; do
     baseline="$before/$crate.json"

@@ -107,15 +107,16 @@ def exported(sdk: Any, crate: Any) -> Any:
     def imported(document: Any, number: int) -> Any:
         return document["index"].get(str(number), {}).get("inner", {}).get("use")
 
+    def paths(number: int) -> Iterator[list[str]]:
+        item = sdk["index"].get(str(number))
+        if item and item["visibility"] == "public" and "hidden" not in str(item["attrs"]):
+            if use := imported(sdk, number):
+                yield use["source"].split("::")
+            for inner in item["inner"].get("module", {}).get("items", []):
+                yield from paths(inner)
+
     root = crate["index"][str(crate["root"])]
-    uses = filter(None, (imported(sdk, number) for number in sdk["index"]))
-    paths = [use["source"].split("::") for use in uses]
-    hidden = {
-        item["inner"]["use"]["name"]
-        for item in sdk["index"].values()
-        if imported(sdk, item["id"]) and "hidden" in str(item["attrs"])
-    }
-    wanted = {path[1] for path in paths if path[0] == root["name"] and len(path) > 1} - hidden
+    wanted = {path[1] for path in paths(sdk["root"]) if path[0] == root["name"] and len(path) > 1}
     items = root["inner"]["module"]["items"]
     items[:] = [
         number
