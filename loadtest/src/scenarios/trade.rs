@@ -136,7 +136,8 @@ impl Market<'_> {
     }
 
     async fn trade(&self, player: usize, mut random: SmallRng, end: Instant) {
-        while Instant::now() < end {
+        // A short run's faults may leave the directory without a majority from its first moment to its last.
+        while Instant::now() < end || (self.count(true) == 0 && Instant::now() < end + faults::HEALING) {
             sleep(Duration::from_millis(random.random_range(0..150))).await;
             let (item, place) = (random.random_range(0..ITEMS), random.random_range(0..PLACES));
             let Some(node) = self.cluster.node(player) else { continue };
@@ -154,6 +155,12 @@ impl Market<'_> {
                 .await;
             }
         }
+    }
+
+    /// The moves that were made, or those that were refused.
+    fn count(&self, made: bool) -> usize {
+        let is_counted = |step: &Step| matches!(step, Step::Moved { to, .. } if to.is_some() == made);
+        self.histories.iter().map(|history| history.lock().iter().filter(|step| is_counted(&step.op)).count()).sum()
     }
 
     /// Every place that has the item.
@@ -204,13 +211,12 @@ pub(super) async fn run(options: &Options) -> Result<Run> {
         let (began, to) = (Instant::now(), (from.0 + 1) % PLACES);
         market.note(0, began, Step::Moved { from, to: Some((to, node.put(name(0, to), "item").await?.version)) });
     }
-    let (mut moves, mut conflicts) = (0, 0);
+    let (moves, conflicts) = (market.count(true), market.count(false));
     for item in 0..ITEMS {
         let found = market.find(node, item).await?;
         recorder.require(found.len() == 1, || format!("item {item} exists {} times: {found:?}", found.len()));
         let history = market.histories[item].lock().clone();
-        moves += history.iter().filter(|step| matches!(step.op, Step::Moved { to: Some(_), .. })).count();
-        conflicts += history.iter().filter(|step| matches!(step.op, Step::Moved { to: None, .. })).count();
+
         let verdict =
             tokio::task::spawn_blocking(move || porcupine_rs::check_operations_timeout(&history, faults::HEALING))
                 .await?;
