@@ -23,6 +23,7 @@ assert.equal(await page.locator("#cells polygon").count(), 1);
 assert.deepEqual([await page.locator("#players > g").count(), await page.locator("#players .super-peer").count()], [4, 1]);
 assert.ok((await page.locator("#players text").allTextContents()).includes(markup));
 await page.locator("#groups tr", { hasText: "healthy" }).waitFor();
+await page.locator("#roll tr", { hasText: markup }).getByText("online").waitFor();
 await page.locator("#traffic tr", { hasText: "repair" }).waitFor();
 await page.locator("#members tr", { hasText: "leader" }).waitFor();
 

@@ -34,9 +34,13 @@ async fn bind(options: &Dev) -> Result<Vec<Gateway>> {
 }
 
 /// Every node comes with a ticket, which works under either admission and needs no key kept.
-fn admitted(world: &LocalWorld, player: &str, studio: bool) -> amphora::Result<amphora::NodeBuilder> {
-    let mint = if studio { Operator::studio_ticket } else { Operator::ticket };
-    Ok(world.node().ticket(mint(world.operator_token(), player, Duration::from_secs(365 * 24 * 3600))?))
+fn ticket(token: &str, player: &str) -> amphora::Result<String> {
+    let mint = if player == "peer-0" { Operator::studio_ticket } else { Operator::ticket };
+    mint(token, player, Duration::from_secs(365 * 24 * 3600))
+}
+
+fn admitted(world: &LocalWorld, player: &str) -> amphora::Result<amphora::NodeBuilder> {
+    Ok(world.node().ticket(ticket(world.operator_token(), player)?))
 }
 
 async fn start(options: &Dev, file: Option<amphora::WorldFile>) -> Result<(LocalWorld, Vec<Node>, Vec<Node>)> {
@@ -51,7 +55,7 @@ async fn start(options: &Dev, file: Option<amphora::WorldFile>) -> Result<(Local
             bounds.centre().y + sine * (bounds.max.y - bounds.min.y) / 4.0,
         );
         let player = format!("peer-{index}");
-        let builder = admitted(&world, &player, index == 0)?.at(x, y);
+        let builder = admitted(&world, &player)?.at(x, y);
         let builder = if options.data.is_some() {
             builder.data(world.path().join(&player))
         } else {
@@ -61,7 +65,7 @@ async fn start(options: &Dev, file: Option<amphora::WorldFile>) -> Result<(Local
     }
     for index in 0..options.bots {
         let start = amphora_loadtest::Bot::start(index.into(), bounds);
-        bots.push(admitted(&world, &format!("bot-{index}"), false)?.at(start.x, start.y).join().await?);
+        bots.push(admitted(&world, &format!("bot-{index}"))?.at(start.x, start.y).join().await?);
     }
     Ok((world, peers, bots))
 }
@@ -95,7 +99,11 @@ pub(crate) async fn run(options: Dev) -> Result<()> {
             tokio::select! { () = amphora_loadtest::Bot::run(index, node) => {}, () = stop => {} }
         })
     });
-    join_all(serving.chain(walking)).await;
+    let logins = peers.iter().chain(&bots).map(|node| {
+        let (token, player) = (world.operator_token(), node.status().player);
+        crate::tickets::keep_fresh(node.clone(), move || Ok(ticket(token, &player)?))
+    });
+    tokio::select! { _ = join_all(serving.chain(walking)) => {}, _ = join_all(logins) => {} }
     // The keeper has everything, so the bots need hand nothing over. Peers that left at once would wait for each other.
     for peer in peers.iter().rev() {
         peer.leave().await;

@@ -8,6 +8,7 @@ mod operate;
 mod process;
 mod router;
 mod serve;
+mod tickets;
 
 use std::io::IsTerminal;
 use std::process::ExitCode;

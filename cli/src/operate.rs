@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::time::Duration;
 
-use amphora::Operator;
+use amphora::{NewInvite, Operator, PlayerReport};
 use anyhow::Result;
 
 use crate::arguments::{Operate, Player, Token};
@@ -21,6 +21,21 @@ pub(crate) async fn run(command: Operate) -> Result<()> {
             mint(&Operator::read_token(&token.operator)?, &player, Duration::from_secs(ttl.into()))?
         }
         Operate::Ticket { token, .. } => Operator::ticket_secret(&Operator::read_token(&token.operator)?)?,
+        Operate::Invite { expires, uses, rotate, token } => {
+            let operator = connect(&token).await?;
+            let invite = expires.into_iter().fold(operator.new_invite().rotate(rotate), NewInvite::expires);
+            uses.into_iter().fold(invite, NewInvite::uses).await?
+        }
+        Operate::Players { json, token } => {
+            let players = connect(&token).await?.players().await?;
+            let heading = (!json).then(|| row(["STATE", "SENT B/s", "RECEIVED B/s", "STORED B", "PLAYER"]));
+            let lines = heading.into_iter().chain(players.iter().map(|player| report(player, json)));
+            return Ok(lines.into_iter().try_for_each(|line| writeln!(std::io::stdout(), "{line}"))?);
+        }
+        Operate::Demote(player) => {
+            connect(&player.token).await?.demote(&named(&player)).await?;
+            format!("{:?} no longer has the studio role. Only a ticket made from now on gives it back.", named(&player))
+        }
         Operate::Ban(player) => {
             connect(&player.token).await?.ban(&named(&player)).await?;
             format!("Banned {:?}.", named(&player))
@@ -37,7 +52,9 @@ pub(crate) async fn run(command: Operate) -> Result<()> {
             } else {
                 " The file's other settings differ from the world's, which keeps its own."
             };
-            format!("The file's rules replace all earlier ones.{aside}")
+            let hiding =
+                if file.settings().hide_addresses { " Each player hides its address from its next join." } else { "" };
+            format!("The file's rules replace all earlier ones.{hiding}{aside}")
         }
         Operate::Export { file, token } => {
             let objects = connect(&token).await?.export(&file).await?;
@@ -69,6 +86,31 @@ pub(crate) async fn run(command: Operate) -> Result<()> {
             .join("\n"),
     };
     Ok(writeln!(std::io::stdout(), "{said}")?)
+}
+
+fn row([state, sent, received, stored, player]: [&str; 5]) -> String {
+    format!("{state:7}  {sent:>9}  {received:>12}  {stored:>12}  {player}")
+}
+
+fn report(report: &PlayerReport, json: bool) -> String {
+    let PlayerReport { player, nodes, sent_per_second, received_per_second, stored_bytes, accused_by, banned, .. } =
+        report;
+    if json {
+        let line = serde_json::json!({
+            "player": player, "nodes": nodes, "sent_per_second": sent_per_second, "received_per_second": received_per_second,
+            "stored_bytes": stored_bytes, "accused_by": accused_by, "banned": banned,
+        });
+        return line.to_string();
+    }
+    let state = match (banned, nodes) {
+        (true, _) => "banned",
+        (_, 0) => "offline",
+        _ => "online",
+    };
+    let accusers =
+        if accused_by.is_empty() { String::new() } else { format!(", accused of forgery by {accused_by:?}") };
+    let [sent, received, stored] = [sent_per_second, received_per_second, stored_bytes].map(u64::to_string);
+    row([state, &sent, &received, &stored, &format!("{player:?}{accusers}")])
 }
 
 fn describe(member: &amphora::MemberInfo, json: bool) -> String {

@@ -2,12 +2,13 @@
 
 use amphora::{Directory, Node, Operator};
 use amphora_gateway::Gateway;
-use anyhow::Result;
+use anyhow::{Context, Result};
 use futures::future::OptionFuture;
 
 use crate::arguments::{self, Serving};
 use crate::process::{announce, read_world, stop_signal, unless_stopped};
 use crate::router::{Mapping, Router};
+use crate::tickets;
 
 async fn gateway(address: &Option<String>, serving: &Serving) -> Result<Option<Gateway>> {
     Ok(OptionFuture::from(address.as_ref().map(|address| Gateway::bind(address, serving.http_token.clone())))
@@ -29,6 +30,7 @@ pub(crate) async fn directory(options: arguments::Directory) -> Result<()> {
     builder = options.advertise.iter().fold(builder, |builder, address| builder.advertise(address));
     builder = options.keeper_listen.iter().fold(builder, |builder, address| builder.keeper_listen(address));
     builder = options.upload_budget.into_iter().fold(builder, |builder, bytes| builder.upload_budget(bytes));
+    builder = options.relay_budget.into_iter().fold(builder, |builder, bytes| builder.relay_budget(bytes));
     let gateway = gateway(&options.http, &options.serving).await?;
     let router = OptionFuture::from(options.map_port.then(Router::find)).await;
     builder = router.iter().flatten().fold(builder, |builder, router| builder.public_ip(router.outside));
@@ -73,7 +75,9 @@ pub(crate) async fn peer(options: arguments::Peer) -> Result<()> {
     };
     let mut builder = token.iter().fold(Node::builder(invite), |builder, token| builder.keeper(token));
     builder = options.player.iter().fold(builder, |builder, name| builder.player(name));
-    builder = options.ticket.iter().fold(builder, |builder, ticket| builder.ticket(ticket));
+    let ticket = options.ticket_file.as_deref().map(tickets::read).transpose()?.or(options.ticket);
+    builder =
+        ticket.into_iter().fold(builder.hide_address(options.hide_address), |builder, ticket| builder.ticket(ticket));
     builder = options.at.iter().fold(builder, |builder, at| builder.at(at.x, at.y));
     builder = options.data.iter().fold(builder, |builder, folder| builder.data(folder));
     builder = options.store.into_iter().fold(builder, |builder, store| builder.store(store));
@@ -92,10 +96,16 @@ pub(crate) async fn peer(options: arguments::Peer) -> Result<()> {
     let mut text = format!("Joined {:?} as {:?}, a {}.", node.settings().name, status.player, status.role.as_str());
     text.extend(http.iter().map(|url| format!("\nHTTP and dashboard: {url}/")));
     announce(&options.serving, None, &http, &text);
-    match gateway {
-        Some(gateway) => gateway.testing(options.testing).serve(node.clone(), stop).await,
-        None => stop.await,
-    }
+    let serve = async {
+        match gateway {
+            Some(gateway) => gateway.testing(options.testing).serve(node.clone(), stop).await,
+            None => stop.await,
+        }
+    };
+    let ticket = || {
+        tickets::read(options.ticket_file.as_deref().context("give it one with PUT /v1/ticket, or use --ticket-file")?)
+    };
+    tokio::select! { () = serve => {}, () = tickets::keep_fresh(node.clone(), ticket) => {} }
     node.leave().await;
     Ok(())
 }

@@ -7,12 +7,10 @@ use std::time::Duration;
 
 use amphora_net::Endpoint;
 use amphora_proto::wire::command::Action;
-use amphora_proto::wire::directory_server::DirectoryServer;
-use amphora_proto::wire::raft_server::RaftServer;
+
 use amphora_proto::{Certificate, Error, Genesis, Keypair, Result, Role, World, WorldFile, WorldTime, wire};
 use futures::FutureExt;
 use tokio::sync::watch;
-use tonic::service::Routes;
 
 use crate::leader::Office;
 use crate::leader::timekeeper::Timekeeper;
@@ -21,7 +19,7 @@ use crate::raft::membership::Members;
 use crate::raft::messages::RaftService;
 use crate::raft::snapshot::Inbox;
 use crate::raft::types::Seat;
-use crate::service::Service;
+use crate::service::{self, Service};
 use crate::state::tables::{Fault, disk};
 use crate::storage::backup;
 use crate::storage::database::{Database, has_voted};
@@ -94,7 +92,7 @@ impl Member {
         let for_members =
             RaftService { raft: consensus.raft.clone(), endpoint: endpoint.clone(), inbox, fed, outdated: outdating };
         let for_nodes = Service::new(endpoint.id(), consensus.clone(), members.clone(), office);
-        endpoint.serve(Routes::new(DirectoryServer::new(for_nodes)).add_service(RaftServer::new(for_members)));
+        endpoint.serve_by_role(service::routes(for_nodes, for_members));
 
         let member = Arc::new(Self { endpoint, database, consensus, members, timekeeper, outdated });
         let late = || Error::Unavailable(format!("the directory did not come up within {STARTING:?}"));
@@ -119,7 +117,7 @@ impl Member {
             Start::Join(addresses) if !self.members.votes().await? => return self.members.join(addresses).await,
             Start::Rejoin(addresses) if self.consensus.world().is_err() => return self.members.join(addresses).await,
             Start::Join(_) | Start::Rejoin(_) | Start::Reopen => Vec::new(),
-            Start::Create(file) => vec![Action::Create(file.genesis())],
+            Start::Create(file) => vec![Action::Create(wire::World { invites: wire::Pass::FIRST, ..file.genesis() })],
             Start::Restore(rows) => {
                 backup::rehome(rows, self.consensus.now())?.into_iter().map(Action::Restore).collect()
             }

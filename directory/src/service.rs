@@ -3,16 +3,34 @@
 use std::sync::Arc;
 
 use amphora_net::{Caller, LEADER_HINT};
-use amphora_proto::wire::directory_server::Directory;
-use amphora_proto::{Certificate, Error, NodeId, Result, WorldTime, status, wire};
+use amphora_proto::wire::directory_server::{Directory, DirectoryServer};
+use amphora_proto::wire::raft_server::RaftServer;
+use amphora_proto::{Certificate, Error, NodeId, Result, Role, WorldTime, status, wire};
 use derive_new::new;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
+use tonic::service::Routes;
 use tonic::{Request, Response, Status};
 
 use crate::leader::Office;
 use crate::raft::consensus::Consensus;
 use crate::raft::membership::Members;
+use crate::raft::messages::RaftService;
+
+/// The largest request of a node without a certificate, of a player, and of the operator's own machines.
+const REQUEST_BYTES: [usize; 3] = [8 << 10, 1536 << 10, 4 << 20];
+
+/// A member's services, which decode no more than a caller in each role has reason to send.
+pub(crate) fn routes(for_nodes: Service, for_members: RaftService) -> impl Fn(Option<Role>) -> Routes + use<> {
+    let (for_nodes, for_members) = (Arc::new(for_nodes), Arc::new(for_members));
+    let [stranger, player, trusted] = REQUEST_BYTES.map(|bytes| {
+        let directory = DirectoryServer::from_arc(for_nodes.clone()).max_decoding_message_size(bytes);
+        Routes::new(directory)
+            .add_service(RaftServer::from_arc(for_members.clone()).max_decoding_message_size(bytes))
+            .prepare()
+    });
+    move |role| role.map_or(&stranger, |role| if role.plays() { &player } else { &trusted }).clone()
+}
 
 /// Sends each call to its part of the office, or its caller to the leader.
 #[derive(new)]
@@ -90,10 +108,10 @@ impl Directory for Service {
     }
 
     async fn read(&self, request: Request<wire::ReadRequest>) -> Reply<wire::ReadReply> {
-        self.serve(request, |caller, request| async move {
-            self.admit(&caller)?;
-            self.office.vault.read(request).await
-        })
+        self.serve(
+            request,
+            |caller, request| async move { self.office.vault.read(&*self.admit(&caller)?, request).await },
+        )
         .await
     }
 
@@ -105,10 +123,10 @@ impl Directory for Service {
     }
 
     async fn fetch(&self, request: Request<wire::FetchRequest>) -> Reply<wire::FetchReply> {
-        self.serve(request, |caller, request| async move {
-            self.admit(&caller)?;
-            self.office.vault.fetch(request).await
-        })
+        self.serve(
+            request,
+            |caller, request| async move { self.office.vault.fetch(&*self.admit(&caller)?, request).await },
+        )
         .await
     }
 

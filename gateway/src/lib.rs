@@ -18,6 +18,7 @@ mod objects;
 mod openapi;
 mod overview;
 mod params;
+mod players;
 mod problem;
 mod range;
 mod server;

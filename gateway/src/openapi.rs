@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use utoipa::OpenApi;
 
 use crate::nomad::{config, storage};
-use crate::{listing, metrics, objects, overview, transactions, uplink};
+use crate::{listing, metrics, objects, overview, players, transactions, uplink};
 
 #[derive(OpenApi)]
 #[openapi(
@@ -23,6 +23,8 @@ use crate::{listing, metrics, objects, overview, transactions, uplink};
         uplink::uplink,
         overview::status,
         overview::map,
+        players::players,
+        players::ticket,
         overview::health,
         metrics::metrics,
         storage::put,

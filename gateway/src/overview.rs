@@ -60,6 +60,10 @@ pub(crate) struct Status {
     /// The nodes that it is connected to, and those of them that it reaches only through the relay.
     connections: usize,
     relayed: usize,
+    /// Whether it keeps its address from other players.
+    address_hidden: bool,
+    /// Whether it must soon be given a fresh ticket, or is late with one.
+    needs_ticket: bool,
     /// Where other nodes dial it.
     addresses: Vec<String>,
     /// Copies held for groups and for the overlay, markers included.
@@ -108,6 +112,8 @@ pub(crate) async fn status(context: State) -> Json<Status> {
         connections: stats.connections,
         relayed: stats.relayed,
         addresses: status.addresses,
+        address_hidden: status.address_hidden,
+        needs_ticket: status.needs_ticket,
         group_copies: stats.group_copies,
         overlay_copies: stats.overlay_copies,
         stored_bytes: stats.stored_bytes,

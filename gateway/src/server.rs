@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 use crate::context::Context;
 use crate::guard::Guard;
 use crate::problem::Problem;
-use crate::{dashboard, listing, metrics, nomad, objects, openapi, overview, transactions, uplink};
+use crate::{dashboard, listing, metrics, nomad, objects, openapi, overview, players, transactions, uplink};
 
 /// How long requests under way may take once the gateway has been told to stop.
 const DRAIN: Duration = Duration::from_secs(2);
@@ -125,6 +125,7 @@ impl Gateway {
             .route("/healthz", get(overview::health))
             .route("/v1/status", get(overview::status))
             .route("/v1/map", get(overview::map))
+            .route("/v1/players", get(players::players))
             .route("/v1/objects", get(listing::list));
         if !self.overview_only {
             router = router
@@ -136,6 +137,7 @@ impl Gateway {
                 .route("/v1/transactions", post(transactions::commit))
                 .route("/v1/watch", get(listing::watch))
                 .route("/v1/position", put(overview::position))
+                .route("/v1/ticket", put(players::ticket))
                 .route("/v1/uplink", patch(uplink::uplink))
                 .nest("/nomad", nomad::routes());
         }

@@ -39,6 +39,7 @@ pub(crate) fn multiaddrs(address: SocketAddr) -> [Multiaddr; 2] {
     [ip.clone().with(Protocol::Udp(address.port())).with(Protocol::QuicV1), ip.with(Protocol::Tcp(address.port()))]
 }
 
+/// The first hop. None if a second socket follows, since TCP would dial the last.
 pub(crate) fn socket_addr(address: &Multiaddr) -> Option<SocketAddr> {
     let mut parts = address.iter();
     let ip: IpAddr = match parts.next()? {
@@ -47,7 +48,17 @@ pub(crate) fn socket_addr(address: &Multiaddr) -> Option<SocketAddr> {
         _ => return None,
     };
     let (Protocol::Udp(port) | Protocol::Tcp(port)) = parts.next()? else { return None };
-    Some(SocketAddr::new(ip, port))
+    parts
+        .all(|part| matches!(part, Protocol::QuicV1 | Protocol::P2p(_) | Protocol::P2pCircuit))
+        .then_some(SocketAddr::new(ip, port))
+}
+
+/// What one home has: an IPv4 address, or the first half of an IPv6 one.
+pub(crate) fn source(address: &Multiaddr) -> Option<IpAddr> {
+    Some(match socket_addr(address)?.ip().to_canonical() {
+        IpAddr::V6(ip) if !ip.is_loopback() => IpAddr::V6((ip.to_bits() >> 64 << 64).into()),
+        ip => ip,
+    })
 }
 
 pub(crate) fn peer_id(node: NodeId) -> Result<PeerId> {
@@ -75,5 +86,12 @@ mod tests {
         let node = amphora_proto::Keypair::generate().id();
         let peer = peer_id(node).unwrap();
         assert_eq!((node_id(&peer), peer.to_bytes()), (Some(node), peer_id_bytes(node)));
+    }
+
+    #[test]
+    fn an_address_that_goes_on_to_a_second_socket_has_none() {
+        let socket = |text: &str| socket_addr(&text.parse().unwrap());
+        assert_eq!(socket("/ip4/127.0.0.1/udp/1/quic-v1/p2p-circuit"), Some(([127, 0, 0, 1], 1).into()));
+        assert_eq!(socket("/ip4/127.0.0.1/tcp/1/ip4/192.0.2.1/tcp/2"), None);
     }
 }

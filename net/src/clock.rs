@@ -99,9 +99,9 @@ impl Clock {
         self.set(|own| (if own.set { time.max(own.world) } else { time }, Duration::ZERO));
     }
 
-    /// Takes an untrusted word for the time, as far as the jump of this machine's own wall clock bears it out.
-    pub(crate) fn corroborate(&self, time: WorldTime) {
-        self.set(|own| (time.clamp(own.world, own.world + self.wall().since(own.wall)), own.surplus));
+    /// Takes a jump of the wall clock for somebody's setting it. The time stays as it is.
+    pub(crate) fn dismiss_doubt(&self) {
+        self.set(|own| (own.world, own.surplus));
     }
 }
 
@@ -130,8 +130,8 @@ mod tests {
         assert_eq!((hours(&clock), clock.is_in_doubt()), (168, false));
         machine.set_error(7200);
         assert_eq!((hours(&clock), clock.is_in_doubt()), (168, true));
-        clock.corroborate(WorldTime::NEVER);
-        assert_eq!((hours(&clock), clock.is_in_doubt()), (170, false));
+        clock.dismiss_doubt();
+        assert_eq!((hours(&clock), clock.is_in_doubt()), (168, false));
     }
 
     #[test]

@@ -3,7 +3,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use amphora_proto::{Certificate, Contact, Error, Keypair, NodeId, Result, World};
+use amphora_proto::{Certificate, Contact, Error, Group, Keypair, NodeId, Result, Role, World, wire};
 use futures::FutureExt;
 use futures::future::select_ok;
 use parking_lot::Mutex;
@@ -14,7 +14,8 @@ use tonic::service::Routes;
 use crate::channel::Pool;
 use crate::conditioner::Meter;
 use crate::driver::{Command, Driver};
-use crate::hello::{Gate, Remote};
+use crate::greeting::Remote;
+use crate::hello::Gate;
 use crate::paced::Paced;
 use crate::routing::{self, Routing};
 use crate::server::{self, Inbound};
@@ -54,6 +55,7 @@ pub struct EndpointConfig {
 pub struct Endpoint(Arc<Shared>);
 
 struct Shared {
+    key: Keypair,
     gate: Arc<Gate>,
     routing: Arc<Routing>,
     meter: Arc<Meter>,
@@ -99,9 +101,10 @@ impl Endpoint {
             routing: routing.clone(),
             holder: AtomicBool::new(false),
             depth: 0.into(),
-            uses_relay: !config.directory && !config.listen.ip().is_loopback(),
+            beyond_loopback: !config.directory && !config.listen.ip().is_loopback(),
             sheltered: AtomicBool::new(false),
             advertises: !config.advertise.is_empty(),
+            veil: Default::default(),
             addresses: Mutex::default(),
             moves: Default::default(),
             setbacks: Default::default(),
@@ -142,6 +145,7 @@ impl Endpoint {
         }
         let unserved = Mutex::new(Some(unserved));
         let endpoint = Self(Arc::new(Shared {
+            key: config.key,
             gate,
             routing,
             meter,
@@ -160,6 +164,12 @@ impl Endpoint {
 
     /// Starts answering calls. Those that came earlier have waited.
     pub fn serve(&self, routes: Routes) {
+        let routes = routes.prepare();
+        self.serve_by_role(move |_| routes.clone());
+    }
+
+    /// The same, with routes that depend on the caller's role; none for a stranger.
+    pub fn serve_by_role(&self, routes: impl Fn(Option<Role>) -> Routes + Send + 'static) {
         if let Some(inbound) = self.0.unserved.lock().take() {
             self.tasks().spawn(server::accept(inbound, routes, self.0.gate.clone(), self.tasks().clone()));
         }
@@ -200,12 +210,27 @@ impl Endpoint {
 
     /// Whether others cannot dial this node directly.
     pub fn is_sheltered(&self) -> bool {
-        self.0.gate.sheltered.load(Ordering::Relaxed)
+        self.0.gate.sheltered.load(Ordering::Relaxed) || self.is_hidden()
+    }
+
+    /// From now on it gives no address, and talks only to and through members and keepers.
+    pub(crate) fn hide(&self) {
+        self.0.gate.veil.draw();
+    }
+
+    /// Whether it hides its address from other players.
+    pub fn is_hidden(&self) -> bool {
+        self.0.gate.veil.is_drawn()
+    }
+
+    /// This node's consent to be appointed by a group's super-peer.
+    pub fn candidacy(&self, group: &Group) -> wire::Candidacy {
+        wire::Candidacy::sign(&self.0.key, self.world_key(), group, &self.0.gate.told_addresses())
     }
 
     /// Whether it keeps a place at each directory member's relay, as any node beyond loopback does.
     pub(crate) fn uses_relay(&self) -> bool {
-        self.0.gate.uses_relay
+        self.0.gate.uses_relay()
     }
 
     /// The connected nodes that it reaches only through a relay.
@@ -279,7 +304,7 @@ impl Endpoint {
     /// Where to dial a node, this one included.
     pub fn contact(&self, node: NodeId) -> Contact {
         if node == self.id() {
-            Contact { id: node, addresses: self.0.gate.addresses.lock().clone() }
+            Contact { id: node, addresses: self.0.gate.told_addresses() }
         } else {
             self.0.routing.contact(node)
         }
@@ -322,15 +347,30 @@ impl Endpoint {
             return Ok(());
         }
         let mut sockets = Vec::new();
-        for address in self.contact(node).addresses {
+        for address in self.addresses_of(node) {
             sockets.extend(address::resolve(&address).await.unwrap_or_default());
+        }
+        if self.is_hidden() {
+            self.0.gate.veil.trust(&sockets);
         }
         self.ask(|reply| Command::Connect(node, sockets, reply)).await?.map(drop)
     }
 
-    /// Connects to whoever is at `host:port`, and returns its certificate.
+    /// Where to dial a node directly. A hidden node goes by the signed map alone, and only for members and keepers.
+    fn addresses_of(&self, node: NodeId) -> Vec<String> {
+        if !self.is_hidden() {
+            return self.contact(node).addresses;
+        }
+        let world = self.0.gate.world.borrow();
+        let mut listed = world.iter().flat_map(|world| world.members.iter().chain(&world.keepers));
+        listed.find(|contact| contact.id == node).map(|contact| contact.addresses.clone()).unwrap_or_default()
+    }
+
+    /// Connects to whoever is at `host:port`, which is taken to be a member's, and returns its certificate.
     pub async fn dial(&self, address: &str) -> Result<Arc<Certificate>> {
-        let targets: Vec<_> = address::resolve(address).await?.into_iter().map(address::multiaddrs).collect();
+        let sockets = address::resolve(address).await?;
+        self.0.gate.veil.trust(&sockets);
+        let targets: Vec<_> = sockets.into_iter().map(address::multiaddrs).collect();
         let mut failure = Error::Unavailable(format!("{address:?} has no address"));
         // libp2p dials an unknown node at one address only: so all by QUIC, then all by TCP.
         for transport in [0, 1].into_iter().filter(|_| !targets.is_empty()) {
@@ -388,6 +428,7 @@ impl Endpoint {
             observed: None,
             takes_us_for_a_stranger: false,
             afresh: false,
+            load: 0.into(),
         });
         self.0.inbound.send(Inbound { remote, io: Box::new(far), _permit: None }).await.map_err(|_| stopped())?;
         Channel::over(near, tasks).await

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
-use amphora_proto::{Certificate, Contact, Error, NodeId, Refusals, Result, World, wire};
+use amphora_proto::{Certificate, Error, NodeId, Refusals, Result, World, wire};
 use futures::future::poll_fn;
 use futures::{AsyncReadExt, AsyncWriteExt};
 use libp2p::core::muxing::StreamMuxerExt;
@@ -15,33 +15,17 @@ use parking_lot::Mutex;
 use prost::Message;
 use tokio::sync::{Notify, watch};
 
+use crate::greeting::{PROTOCOL, Remote};
 use crate::muxer::Muxer;
 use crate::routing::{Reach, Routing, Way};
+use crate::veil::Veil;
 use crate::{Clock, Conditioner, Uplink};
 
-/// The version of the wire protocol. Nodes speak only to their own.
-const PROTOCOL: u32 = 2;
 /// Marks the reason in the error of a refused greeting.
 pub(crate) const REFUSED: &str = "greeting declined: ";
 const HELLO_BYTES: usize = 4096;
 /// Lets a refused node read the greeting that tells it why.
 const LINGER: Duration = Duration::from_millis(500);
-
-/// What a node said of itself when it connected.
-#[derive(Debug)]
-pub(crate) struct Remote {
-    pub(crate) contact: Contact,
-    pub(crate) certificate: Result<Arc<Certificate>>,
-    pub(crate) incarnation: u64,
-    pub(crate) holder: bool,
-    pub(crate) depth: u8,
-    /// Where it sees this node.
-    pub(crate) observed: Option<SocketAddr>,
-    /// Whether this node had no certificate to show it.
-    pub(crate) takes_us_for_a_stranger: bool,
-    /// Whether it had no other connection to this node. Any that this node has then leads nowhere.
-    pub(crate) afresh: bool,
-}
 
 /// What this node says of itself, and whom it lets in.
 pub(crate) struct Gate {
@@ -58,10 +42,11 @@ pub(crate) struct Gate {
     pub(crate) holder: AtomicBool,
     pub(crate) depth: std::sync::atomic::AtomicU8,
     /// Whether it may be behind NAT, and whether the directory has seen it at an address that is not its own.
-    pub(crate) uses_relay: bool,
+    pub(crate) beyond_loopback: bool,
     pub(crate) sheltered: AtomicBool,
     /// Whether it was told where others reach it.
     pub(crate) advertises: bool,
+    pub(crate) veil: Veil,
     pub(crate) addresses: Mutex<Vec<String>>,
     /// How often they have changed.
     pub(crate) moves: AtomicU64,
@@ -103,9 +88,11 @@ impl Gate {
             let mut body = vec![0; usize::from(u16::from_be_bytes(length)).min(HELLO_BYTES)];
             stream.read_exact(&mut body).await?;
             stream.close().await.ok();
-            let judged = wire::Hello::decode(&body[..])
-                .map_err(|_| Error::malformed("a greeting"))
-                .and_then(|hello| self.judge(remote, hello, as_stranger));
+            let judged = Remote::read(remote, &body, self.world_key, |certificate| self.check(remote, certificate))
+                .and_then(|remote| match &remote.certificate {
+                    Err(error) if !self.admits_strangers => Err(error.clone()),
+                    _ => Ok(Remote { takes_us_for_a_stranger: as_stranger, ..remote }),
+                });
             if judged.is_err() && !dialer {
                 tokio::time::sleep(LINGER).await;
             }
@@ -119,8 +106,12 @@ impl Gate {
         };
         let remote: io::Result<Remote> =
             tokio::select! { biased; remote = exchange => remote, failed = drive => failed };
+        let remote = Arc::new(remote?);
+        if self.admits_strangers {
+            muxer.receive(remote.certificate.as_deref().ok());
+        }
         let mut greeted = self.greeted.lock();
-        greeted.push_back(Arc::new(remote?));
+        greeted.push_back(remote);
         if greeted.len() > GREETED {
             greeted.pop_front();
         }
@@ -143,7 +134,7 @@ impl Gate {
             protocol: PROTOCOL,
             world: self.world_key.to_bytes(),
             certificate: self.certificate.lock().as_ref().map(|own| own.encoded.clone()).unwrap_or_default(),
-            addresses: self.addresses.lock().clone(),
+            addresses: self.told_addresses(),
             incarnation: self.incarnation,
             holder: self.holder.load(Ordering::Relaxed),
             depth: self.depth.load(Ordering::Relaxed).into(),
@@ -152,38 +143,14 @@ impl Gate {
         }
     }
 
-    fn judge(&self, id: NodeId, hello: wire::Hello, as_stranger: bool) -> Result<Remote> {
-        if hello.protocol != PROTOCOL {
-            let older = if hello.protocol < PROTOCOL { "the other side" } else { "this one" };
-            let message = format!(
-                "the other side speaks protocol {} and this release speaks {PROTOCOL}; upgrade {older}",
-                hello.protocol
-            );
-            return Err(Error::Unauthenticated(message));
-        }
-        if hello.world[..] != self.world_key.0 {
-            return Err(Error::Unauthenticated(
-                "the node at that address belongs to another world; ask for a fresh invite".into(),
-            ));
-        }
-        let certificate = match &hello.certificate[..] {
-            [] => Err(Error::Unauthenticated("the node has no certificate".into())),
-            encoded => Certificate::verify(self.world_key, encoded)
-                .and_then(|certificate| self.check(id, &certificate).map(|()| Arc::new(certificate))),
-        };
-        match certificate {
-            Err(error) if !self.admits_strangers => Err(error),
-            certificate => Ok(Remote {
-                contact: Contact::bounded(id, &hello.addresses),
-                holder: hello.holder && certificate.is_ok(),
-                depth: hello.depth.try_into().unwrap_or(u8::MAX),
-                incarnation: hello.incarnation,
-                observed: hello.observed.parse().ok(),
-                takes_us_for_a_stranger: as_stranger,
-                afresh: !hello.connected,
-                certificate,
-            }),
-        }
+    /// Where others may dial this node.
+    pub(crate) fn told_addresses(&self) -> Vec<String> {
+        if self.veil.is_drawn() { Vec::new() } else { self.addresses.lock().clone() }
+    }
+
+    /// Whether it keeps a place at each member's relay.
+    pub(crate) fn uses_relay(&self) -> bool {
+        self.beyond_loopback || self.veil.is_drawn()
     }
 
     /// Refuses a certificate that is another node's, has ended, or is void.
@@ -191,9 +158,12 @@ impl Gate {
         if certificate.key != id || (self.clock.is_set() && certificate.until < self.clock.now()) {
             return Err(Error::Unauthenticated("the certificate has ended, or is another node's".into()));
         }
-        self.world
-            .borrow()
-            .as_ref()
-            .map_or(Ok(()), |world| world.check_standing(certificate, amphora_proto::WorldTime::NEVER))
+        let world = self.world.borrow();
+        let Some(world) = world.as_ref() else { return Ok(()) };
+        world.check_standing(certificate, amphora_proto::WorldTime::NEVER)?;
+        let is_late = world.settings.reauthenticate_after.is_some()
+            && self.clock.is_set()
+            && world.is_ticket_late(certificate, self.clock.now());
+        if is_late { Err(Error::ticket_due()) } else { Ok(()) }
     }
 }

@@ -71,6 +71,18 @@ impl Purpose {
         }
     }
 
+    /// The same at a member, where the other end decides what the reply is. Whatever does not just confirm a lane counts as a circuit.
+    pub(crate) fn confirmed_in(reply: &[u8]) -> Self {
+        let confirms = |lane: &Lane| {
+            reply.starts_with(&[&[lane.protocol().len() as u8 + 1], lane.protocol().as_bytes(), b"\n"].concat())
+        };
+        Lane::ALL
+            .into_iter()
+            .find(confirms)
+            .and_then(|lane| Self::named_in(lane.protocol().as_bytes()))
+            .unwrap_or(Self::Relay)
+    }
+
     /// The purpose of a stream, if these first bytes of it name its protocol.
     pub(crate) fn named_in(opening: &[u8]) -> Option<Self> {
         let protocols = [

@@ -2,18 +2,20 @@
 
 use std::io;
 use std::pin::Pin;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll, ready};
 use std::time::Instant;
 
+use amphora_proto::Certificate;
 use futures::{AsyncRead, AsyncWrite};
 use libp2p::core::muxing::{StreamMuxer, StreamMuxerBox, StreamMuxerEvent, StreamMuxerExt, SubstreamBox};
 
 use crate::Uplink;
 use crate::alarm::Alarm;
 use crate::conditioner::{Arrivals, Crossing, Meter, RECHECK};
-use crate::uplink::{Payer, Toll};
+use crate::uplink::{Held, Payer, Toll};
+use crate::visitor::{Allowance, STREAM_BYTES, Visitor};
 
 /// One end of a connection.
 pub(crate) struct Link {
@@ -22,6 +24,8 @@ pub(crate) struct Link {
     pub(crate) crossing: Option<Crossing>,
     pub(crate) uplink: Uplink,
     pub(crate) payer: Payer,
+    /// At a member, once the other end has greeted.
+    pub(crate) visitor: OnceLock<Visitor>,
 }
 
 impl Link {
@@ -41,6 +45,14 @@ pub(crate) struct Muxer {
 impl Muxer {
     pub(crate) fn new(inner: StreamMuxerBox, link: Link) -> Self {
         Self { inner, link: Arc::new(link), withheld: None, alarm: Alarm::default() }
+    }
+
+    /// Notes whom a member is talking to.
+    pub(crate) fn receive(&self, certificate: Option<&Certificate>) {
+        self.link.visitor.get_or_init(|| match certificate {
+            Some(certificate) => Visitor::Known(self.link.uplink.relay_share(&certificate.player)),
+            None => Visitor::Stranger(Allowance::default()),
+        });
     }
 
     fn through<T>(
@@ -65,7 +77,7 @@ impl Muxer {
 
     fn wrap(&self, inner: SubstreamBox) -> Stream {
         let toll = Toll::new(self.link.uplink.clone(), self.link.payer);
-        Stream { inner, link: self.link.clone(), arrivals: Arrivals::default(), toll }
+        Stream { inner, link: self.link.clone(), arrivals: Arrivals::default(), toll, held: Held::default() }
     }
 }
 
@@ -74,7 +86,11 @@ impl StreamMuxer for Muxer {
     type Error = io::Error;
 
     fn poll_inbound(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<Stream>> {
-        self.through(cx, |inner, cx| inner.poll_inbound_unpin(cx)).map_ok(|inner| self.wrap(inner))
+        let inner = ready!(self.through(cx, |inner, cx| inner.poll_inbound_unpin(cx)))?;
+        if let Some(Visitor::Stranger(allowance)) = self.link.visitor.get() {
+            allowance.spend(STREAM_BYTES)?;
+        }
+        Poll::Ready(Ok(self.wrap(inner)))
     }
 
     fn poll_outbound(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<Stream>> {
@@ -86,6 +102,9 @@ impl StreamMuxer for Muxer {
     }
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<StreamMuxerEvent>> {
+        if let Some(Visitor::Stranger(allowance)) = self.link.visitor.get() {
+            allowance.watch(cx)?;
+        }
         self.through(cx, |inner, cx| inner.poll_unpin(cx))
     }
 }
@@ -95,14 +114,21 @@ pub(crate) struct Stream {
     link: Arc<Link>,
     arrivals: Arrivals,
     toll: Toll,
+    held: Held,
 }
 
 impl AsyncRead for Stream {
     fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, out: &mut [u8]) -> Poll<io::Result<usize>> {
-        let Self { inner, link, arrivals, toll } = &mut *self;
-        let count = ready!(match link.crossing.as_ref().filter(|_| !out.is_empty()) {
+        let Self { inner, link, arrivals, toll, held } = &mut *self;
+        let mut read = |cx: &mut Context<'_>, out: &mut [u8]| match link.crossing.as_ref().filter(|_| !out.is_empty()) {
             Some(crossing) => arrivals.poll_read(crossing, inner, cx, out),
-            None => Pin::new(inner).poll_read(cx, out),
+            None => Pin::new(&mut *inner).poll_read(cx, out),
+        };
+        let count = ready!(match link.visitor.get() {
+            Some(Visitor::Known(share)) if toll.is_relayed() => held.poll_read(cx, out, (&link.uplink, share), read),
+            Some(Visitor::Stranger(allowance)) =>
+                read(cx, out).map(|count| count.and_then(|count| allowance.spend(count).map(|()| count))),
+            _ => read(cx, out),
         })?;
         link.meter.received.fetch_add(count as u64, Relaxed);
         toll.received(count);

@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use crate::address;
-use crate::hello::Remote;
+use crate::greeting::Remote;
 
 /// Past this, the farthest node is dropped; holders point to it again when it is needed.
 const TABLE: usize = 4096;
@@ -118,6 +118,7 @@ struct Addresses {
 pub(crate) struct Route {
     pub(crate) remote: Arc<Remote>,
     pub(crate) relayed: bool,
+    pub(crate) source: Option<std::net::IpAddr>,
     pub(crate) way: Way,
 }
 
@@ -183,6 +184,14 @@ impl Routing {
         let mut book = self.book.lock();
         let entry = book.get_or_insert_mut(contact.id, Addresses::default);
         if first_hand { &mut entry.own } else { &mut entry.hearsay }.clone_from(&contact.addresses);
+        if first_hand && contact.addresses.is_empty() {
+            entry.hearsay.clear();
+        }
+    }
+
+    /// Whether a node is known to give no address.
+    pub(crate) fn is_hidden(&self, id: NodeId) -> bool {
+        self.book.lock().peek(&id).is_some_and(|entry| entry.own.is_empty() && entry.hearsay.is_empty())
     }
 
     pub(crate) fn contact(&self, id: NodeId) -> Contact {

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use amphora_proto::{Certificate, Contact, Error, Result, status};
+use amphora_proto::{Certificate, Contact, Error, Result, Role, status};
+use futures::TryFutureExt;
 use hyper_util::rt::TokioIo;
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
 use tonic::service::Routes;
@@ -10,7 +11,9 @@ use tower::ServiceExt;
 
 use crate::Tasks;
 use crate::channel::{CONNECTION_WINDOW, FRAME, Io, STREAM_WINDOW};
-use crate::hello::{Gate, Remote};
+use crate::greeting::Remote;
+use crate::hello::Gate;
+use crate::load::{Load, Weighed};
 use crate::routing::Reach;
 
 /// Calls that one node may have open on one lane.
@@ -58,8 +61,13 @@ impl Caller {
 
     /// Whether a network lies between the two, so that its machine is another.
     pub fn is_remote(&self) -> bool {
+        self.source().is_some()
+    }
+
+    /// If it is remote, the address of its home.
+    pub fn source(&self) -> Option<std::net::IpAddr> {
         let connected = self.gate.routing.connected.lock();
-        connected.get(&self.remote.contact.id).is_some_and(|route| route.way.reach == Reach::Network)
+        connected.get(&self.remote.contact.id).filter(|route| route.way.reach == Reach::Network)?.source
     }
 
     /// The node's certificate, if it has one that holds at this moment.
@@ -69,13 +77,22 @@ impl Caller {
     }
 }
 
-pub(crate) async fn accept(mut inbound: mpsc::Receiver<Inbound>, routes: Routes, gate: Arc<Gate>, tasks: Tasks) {
-    let routes = routes.prepare();
+pub(crate) async fn accept(
+    mut inbound: mpsc::Receiver<Inbound>,
+    routes: impl Fn(Option<Role>) -> Routes,
+    gate: Arc<Gate>,
+    tasks: Tasks,
+) {
     while let Some(Inbound { remote, io, _permit }) = inbound.recv().await {
-        let (caller, routes) = (Caller { remote, gate: gate.clone() }, routes.clone());
+        let role = remote.certificate.as_ref().ok().map(|certificate| certificate.role);
+        let (caller, routes) = (Caller { remote, gate: gate.clone() }, routes(role));
+        // The calls that a member takes all end, unlike those of a holder.
+        let is_weighed = gate.admits_strangers && role.is_some_and(Role::plays);
         let service = hyper::service::service_fn(move |mut request: http::Request<hyper::body::Incoming>| {
             request.extensions_mut().insert(caller.clone());
-            routes.clone().oneshot(request)
+            let load = is_weighed.then(|| Load::new(caller.remote.clone(), request.uri().path()));
+            let request = request.map(|body| Weighed { body, load: load.clone() });
+            routes.clone().oneshot(request).map_ok(|reply| reply.map(|body| Weighed { body, load }))
         });
         let connection = hyper::server::conn::http2::Builder::new(tasks.clone())
             .initial_stream_window_size(STREAM_WINDOW)

@@ -4,16 +4,13 @@ use std::sync::{Arc, Once};
 use std::time::Duration;
 
 use amphora_proto::wire::report_request::Proof;
-use amphora_proto::{
-    Certificate, Error, Keypair, NodeId, Purpose, ReadKey, Record, Result, Role, World, WorldTime, warrant_text, wire,
-};
+use amphora_proto::{Certificate, Error, NodeId, ReadKey, Record, Refusals, Result, World, WorldTime, wire};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
+use crate::papers::{Credentials, Papers};
 use crate::{Clock, DirectoryClient, Endpoint};
 
-/// A certificate is renewed at this age, and at each start.
-const RENEWAL: Duration = Duration::from_secs(24 * 3600);
 /// How often the clock is set when nothing suggests that it is off.
 const CHECK_IN: Duration = Duration::from_secs(600);
 /// And how often while the directory refuses the certificate or cannot be asked for a new one.
@@ -24,26 +21,13 @@ const FRESH: Duration = Duration::from_secs(4);
 /// A super-peer's time that is further from this node's than this makes it ask the directory.
 const DRIFT: Duration = Duration::from_secs(1);
 
-/// What a node enrols with.
-#[derive(Clone, Default)]
-pub struct Credentials {
-    /// None for a guest, or if the ticket names the player.
-    pub player: Option<String>,
-    /// A token from the studio's login service.
-    pub ticket: Option<String>,
-    /// The world's key, and the role that it grants this node.
-    pub operator: Option<(Keypair, Role)>,
-}
-
 /// An enrolled node's link to the directory. The peer and the standby super-peer share it.
 pub struct Session {
     /// The node's endpoint.
     pub endpoint: Endpoint,
     /// The way to the directory.
     pub directory: DirectoryClient,
-    /// The key to the player's private values; in a studio role, the studio's.
-    pub read_key: ReadKey,
-    certificate: Mutex<Arc<Certificate>>,
+    papers: Mutex<Papers>,
     world: watch::Sender<Arc<World>>,
     /// Players and keepers, and how many of them are metered.
     census: Mutex<(u32, u32)>,
@@ -51,7 +35,7 @@ pub struct Session {
     heard: Mutex<Duration>,
     doubt: Notify,
     /// Why the directory refused the last report, if it did.
-    dismissal: Mutex<Option<Error>>,
+    dismissal: watch::Sender<Option<Error>>,
     twin_warning: Once,
     /// The guarded record of the highest reign that the world did not list when it was met.
     stray: Mutex<Option<Record>>,
@@ -67,32 +51,27 @@ impl Session {
         patience: Duration,
     ) -> Result<Arc<Self>> {
         let directory = DirectoryClient::new(endpoint.clone(), addresses);
-        let mut request = wire::EnrolRequest {
-            player: credentials.player.unwrap_or_default(),
-            ticket: credentials.ticket.unwrap_or_default(),
-            position: position.map(Into::into),
-            wall: endpoint.clock().wall().0,
-            ..Default::default()
-        };
-        if let Some((world, role)) = credentials.operator {
-            (request.role, request.warrant) =
-                (role.into(), world.sign(Purpose::Warrant, &warrant_text(endpoint.id(), role)));
+        if credentials.hides {
+            endpoint.hide();
         }
+        let request = credentials.request(endpoint.id(), position, endpoint.clock().wall());
         let (reply, asked) = enrol(&directory, endpoint.clock(), &request, patience).await?;
-        let news = reply.news.unwrap_or_default();
+        let (papers, news) = (Papers::new(endpoint.world_key(), request, &reply)?, reply.news.unwrap_or_default());
         let session = Arc::new(Self {
-            read_key: ReadKey(NodeId::from_slice(&reply.read_key)?.0),
-            certificate: Mutex::new(Arc::new(Certificate::verify(endpoint.world_key(), &reply.certificate)?)),
+            papers: Mutex::new(papers),
             world: watch::Sender::new(Arc::new(World::verify(endpoint.world_key(), &news.world)?)),
             census: Mutex::default(),
             heard: Mutex::new(endpoint.clock().steady()),
             doubt: Notify::new(),
-            dismissal: Mutex::default(),
+            dismissal: watch::Sender::default(),
             twin_warning: Once::new(),
             stray: Mutex::default(),
             endpoint,
             directory,
         });
+        if session.world().settings.hide_addresses && session.certificate().role.plays() {
+            session.endpoint.hide();
+        }
         session.endpoint.set_certificate(session.certificate());
         session.apply(&session.world());
         session.hear_directory(&news, asked);
@@ -133,7 +112,19 @@ impl Session {
 
     /// This node's certificate.
     pub fn certificate(&self) -> Arc<Certificate> {
-        self.certificate.lock().clone()
+        self.papers.lock().certificate.clone()
+    }
+
+    /// The same, with the key to the player's private values; in a studio role, the studio's.
+    pub fn certificate_and_key(&self) -> (Arc<Certificate>, ReadKey) {
+        let papers = self.papers.lock();
+        (papers.certificate.clone(), papers.read_key.clone())
+    }
+
+    /// Whether the world will soon want a fresh ticket, or does already.
+    pub fn needs_ticket(&self) -> bool {
+        let (world, now) = (self.world(), self.now());
+        self.papers.lock().needs_ticket(&world, now)
     }
 
     /// The latest account of the world.
@@ -162,9 +153,27 @@ impl Session {
         self.endpoint.clock().steady() < *self.heard.lock() + FRESH
     }
 
-    /// Fails once the directory has said that this node is banned, or that its name was released.
+    /// Fails once this node is known to be banned, or its name released, and while it is late with a ticket.
     pub fn check_standing(&self) -> Result<()> {
-        self.dismissal.lock().clone().map_or(Ok(()), Err)
+        self.dismissal.borrow().clone().map_or(Ok(()), Err)?;
+        let world = self.world();
+        let is_late =
+            world.settings.reauthenticate_after.is_some() && world.is_ticket_late(&self.certificate(), self.now());
+        if is_late { Err(Error::ticket_due()) } else { Ok(()) }
+    }
+
+    /// Returns once this node is known to be banned, or its name released.
+    pub async fn dismissed(&self) -> Error {
+        let mut dismissals = self.dismissal.subscribe();
+        let dismissal = dismissals.wait_for(Option::is_some).await.ok().and_then(|dismissal| dismissal.clone());
+        dismissal.unwrap_or_else(|| Error::Unavailable("this node has stopped".into()))
+    }
+
+    /// Notes why the directory or its map refuses this node's certificate.
+    fn note_dismissal(&self, refusal: &Error) {
+        if matches!(refusal, Error::Forbidden(_)) {
+            self.dismissal.send_replace(Some(refusal.clone()));
+        }
     }
 
     /// What to tell a node that has revision `known` of the world.
@@ -182,14 +191,15 @@ impl Session {
         self.hear(news, true);
     }
 
-    /// Takes in what a super-peer passed on. Its time is not trusted while the directory can be asked.
+    /// Takes in what a super-peer passed on. Its time never sets the clock; at most it makes this node ask the directory.
     pub fn hear_super_peer(&self, news: &wire::News, directory_is_up: bool) {
         let (clock, time) = (self.endpoint.clock(), WorldTime(news.time));
         let drifted = self.now().since(time) > self.endpoint.lag().stretch(DRIFT) || time.since(self.now()) > DRIFT;
-        if !directory_is_up && clock.is_in_doubt() {
-            clock.corroborate(time);
-        } else if drifted || clock.is_in_doubt() {
+        if drifted || clock.is_in_doubt() {
             self.check_in();
+        }
+        if !directory_is_up && !drifted && clock.is_in_doubt() {
+            clock.dismiss_doubt();
         }
         self.hear(news, directory_is_up);
     }
@@ -225,6 +235,10 @@ impl Session {
             self.endpoint.learn(contact);
         }
         self.endpoint.set_world(world.clone());
+        if let Err(refusal) = world.check_standing(&self.certificate(), WorldTime::NEVER) {
+            self.note_dismissal(&refusal);
+            self.check_in();
+        }
     }
 
     /// Sends the directory a report, and takes in the news.
@@ -254,9 +268,9 @@ impl Session {
         };
         let reply = self.directory.ask(self.endpoint.lag().stretch(PATIENCE), call).await;
         match &reply {
-            Ok(_) | Err(Error::Forbidden(_)) => *self.dismissal.lock() = reply.as_ref().err().cloned(),
+            Ok(_) => _ = self.dismissal.send_if_modified(|dismissal| dismissal.take().is_some()),
             Err(Error::Unauthenticated(_)) => self.check_in(),
-            Err(_) => {}
+            Err(error) => self.note_dismissal(error),
         }
         let (reply, asked) = reply?;
         self.hear_directory(&reply.news.clone().unwrap_or_default(), asked);
@@ -292,41 +306,67 @@ impl Session {
             let request = request.clone();
             async move { timed(self.endpoint.clock(), client.reshape(request)).await }
         };
-        let (news, asked) = self.directory.ask(self.endpoint.lag().stretch(PATIENCE), call).await?;
+        let reply = self.directory.ask(self.endpoint.lag().stretch(PATIENCE), call).await;
+        // A member whose super-peer has dropped it for a ban comes here first.
+        if let Err(Error::Forbidden(_) | Error::Unauthenticated(_)) = &reply {
+            self.check_in();
+        }
+        let (news, asked) = reply?;
         self.hear_directory(&news, asked);
         Ok(())
     }
 
     /// Gets a fresh certificate on the strength of the current one, even if that has ended.
     pub async fn renew(&self) -> Result<()> {
-        let request = wire::EnrolRequest { certificate: self.certificate().encoded.clone(), ..Default::default() };
-        let (reply, asked) = enrol(&self.directory, self.endpoint.clock(), &request, PATIENCE).await?;
-        let certificate = Arc::new(Certificate::verify(self.endpoint.world_key(), &reply.certificate)?);
-        self.endpoint.set_certificate(certificate.clone());
-        *self.certificate.lock() = certificate;
-        self.hear_directory(&reply.news.unwrap_or_default(), asked);
+        let request = self.papers.lock().renewal();
+        self.enrol_again(request, PATIENCE).await
+    }
+
+    /// Gets a fresh certificate for the same player, in the ticket's role.
+    pub async fn show_ticket(&self, ticket: String, patience: Duration) -> Result<()> {
+        if ticket.is_empty() {
+            return Err(Error::Unauthenticated("bad ticket: it is empty".into()));
+        }
+        let request = wire::EnrolRequest { player: self.certificate().player.clone(), ticket, ..Default::default() };
+        self.enrol_again(request, patience).await
+    }
+
+    async fn enrol_again(&self, request: wire::EnrolRequest, patience: Duration) -> Result<()> {
+        let (before, (reply, asked)) =
+            (self.certificate(), enrol(&self.directory, self.endpoint.clock(), &request, patience).await?);
+        self.hear_directory(&reply.news.clone().unwrap_or_default(), asked);
+        let (world, now) = (self.world(), self.now());
+        let must_show = {
+            let mut papers = self.papers.lock();
+            // A renewal must not undo a ticket that was shown meanwhile.
+            if request.ticket.is_empty() && papers.certificate.id != before.id {
+                return Ok(());
+            }
+            let must_show = papers.replace(self.endpoint.world_key(), &reply, &world, now)?;
+            self.endpoint.set_certificate(papers.certificate.clone());
+            must_show
+        };
+        if must_show {
+            self.endpoint.disconnect_all().await;
+        }
         Ok(())
     }
 
     async fn keep_current(self: Arc<Self>) {
-        // The oldest certificate that a connection may have been shown.
-        let mut shown = self.certificate();
         loop {
             let _ = tokio::time::timeout(CHECK_IN, self.doubt.notified()).await;
             let current = match self.refresh().await {
-                Ok(()) if self.now().since(self.certificate().from) > RENEWAL => self.renew().await,
+                Ok(()) if self.papers.lock().is_old(self.now()) => self.renew().await,
                 Err(Error::Unauthenticated(_)) => self.renew().await,
                 refreshed => refreshed,
             };
             if let Err(error) = current {
                 tracing::debug!("cannot check in with the directory: {error}");
+                self.note_dismissal(&error);
                 if self.certificate().until < self.now() {
                     self.check_in();
                 }
                 tokio::time::sleep(RETRY).await;
-            } else if shown.until < self.now() + Certificate::TERM / 2 {
-                shown = self.certificate();
-                self.endpoint.disconnect_all().await;
             }
         }
     }
@@ -347,5 +387,13 @@ async fn enrol(
     request: &wire::EnrolRequest,
     patience: Duration,
 ) -> Result<(wire::EnrolReply, Duration), Error> {
-    directory.ask(patience, |mut client| async move { timed(clock, client.enrol(request.clone())).await }).await
+    let deadline = tokio::time::Instant::now() + patience;
+    loop {
+        let left = deadline.duration_since(tokio::time::Instant::now());
+        match directory.ask(left, |mut client| async move { timed(clock, client.enrol(request.clone())).await }).await {
+            // Many may be joining from this address.
+            Err(Error::RateLimited(_)) if left > 2 * RETRY => tokio::time::sleep(RETRY).await,
+            reply => return reply,
+        }
+    }
 }

@@ -1,6 +1,7 @@
 //! QUIC, with TCP for networks that drop UDP and the relay for NAT; then the conditioner; then the greeting.
 
 use std::io;
+use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -51,8 +52,7 @@ pub(crate) fn build(
     config.handshake_timeout = HANDSHAKE;
     config.keep_alive_interval = KEEP_ALIVE;
     config.max_idle_timeout = IDLE.as_millis() as u32;
-    config.max_concurrent_stream_limit =
-        STREAMS + if gate.admits_strangers || gate.uses_relay { CIRCUITS_PER_NODE as u32 } else { 0 };
+    config.max_concurrent_stream_limit = STREAMS + CIRCUITS_PER_NODE as u32;
     config.max_stream_data = 4 << 20;
     config.max_connection_data = 10 << 20;
     let quic = quic::tokio::Transport::new(config).map(|(peer, connection), _| (peer, StreamMuxerBox::new(connection)));
@@ -66,11 +66,18 @@ pub(crate) fn build(
         .multiplex(yamux::Config::default())
         .map(|(peer, connection), _| (peer, StreamMuxerBox::new(connection)));
     let sockets = quic.or_transport(tcp).map(|either, _| either.into_inner()).boxed();
+    let dialling = gate.clone();
     let greeted = sockets.and_then(move |(peer, muxer), side| async move {
         let remote = address::node_id(&peer).ok_or_else(|| io::Error::other("the other side's key is not Ed25519"))?;
         let crossing =
             gate.conditioner.as_ref().map(|conditioner| conditioner.crossing(remote.to_string(), gate.id.to_string()));
-        let link = Link { meter, crossing, uplink: gate.uplink.clone(), payer: payer(&gate, remote, &side) };
+        let link = Link {
+            meter,
+            crossing,
+            uplink: gate.uplink.clone(),
+            payer: payer(&gate, remote, &side),
+            visitor: Default::default(),
+        };
         let mut muxer = Muxer::new(muxer, link);
         let seen_at = Some(side.get_remote_address()).filter(|_| !side.is_relayed()).and_then(address::socket_addr);
         // A hole punch overrides one side's role, but QUIC makes an ordinary dial of it all the same.
@@ -78,8 +85,14 @@ pub(crate) fn build(
         Ok::<_, io::Error>((peer, StreamMuxerBox::new(muxer)))
     });
     let relayed_dials = Arc::new(Semaphore::new(RELAYED_DIALS));
-    Ok(Dialling { inner: TransportTimeout::new(greeted, HANDSHAKE).boxed(), loopback_only, in_memory, relayed_dials }
-        .boxed())
+    Ok(Dialling {
+        inner: TransportTimeout::new(greeted, HANDSHAKE).boxed(),
+        gate: dialling,
+        loopback_only,
+        in_memory,
+        relayed_dials,
+    }
+    .boxed())
 }
 
 fn payer(gate: &Gate, remote: NodeId, side: &ConnectedPoint) -> Payer {
@@ -96,6 +109,7 @@ fn payer(gate: &Gate, remote: NodeId, side: &ConnectedPoint) -> Payer {
 /// Decides what is dialled, and when.
 struct Dialling {
     inner: Boxed<Connection>,
+    gate: Arc<Gate>,
     loopback_only: bool,
     in_memory: bool,
     relayed_dials: Arc<Semaphore>,
@@ -118,12 +132,14 @@ impl Transport for Dialling {
     fn dial(&mut self, address: Multiaddr, mut options: DialOpts) -> Result<Self::Dial, TransportError<io::Error>> {
         if self.in_memory {
             // The QUIC address stands for the one in memory, so everything above is as with sockets.
-            let Some(Protocol::Udp(port)) = address.iter().nth(1) else {
+            let Some(Protocol::Udp(port)) = address.iter().nth(1).filter(|_| !is_relayed(&address)) else {
                 return Err(TransportError::MultiaddrNotSupported(address));
             };
             return self.inner.dial(Protocol::Memory(port.into()).into(), options);
         }
-        if self.loopback_only && !address::socket_addr(&address).is_some_and(|socket| socket.ip().is_loopback()) {
+        let may_dial =
+            |socket: SocketAddr| (!self.loopback_only || socket.ip().is_loopback()) && self.gate.veil.allows(socket);
+        if !address::socket_addr(&address).is_some_and(may_dial) {
             return Err(TransportError::MultiaddrNotSupported(address));
         }
         if !matches!(address.iter().nth(1), Some(Protocol::Tcp(_))) && !is_relayed(&address) {

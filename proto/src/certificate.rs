@@ -1,3 +1,4 @@
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -20,6 +21,8 @@ pub struct Certificate {
     pub from: WorldTime,
     /// When it ends.
     pub until: WorldTime,
+    /// When the node last showed a ticket, if it got in with one.
+    pub login: Option<WorldTime>,
     /// The certificate as signed.
     pub encoded: Bytes,
 }
@@ -32,16 +35,30 @@ impl Certificate {
 
     /// Certifies `key` from `now`.
     pub fn issue(world: &Keypair, key: NodeId, player: &str, role: Role, now: WorldTime) -> Self {
-        let (from, until) = (now, if role == Role::Directory { WorldTime::NEVER } else { now + Self::TERM });
+        let until = if role == Role::Directory { WorldTime::NEVER } else { now + Self::TERM };
+        Self::issue_for(world, key, player, role, now..=until, None)
+    }
+
+    /// Certifies `key` for a term.
+    pub fn issue_for(
+        world: &Keypair,
+        key: NodeId,
+        player: &str,
+        role: Role,
+        term: RangeInclusive<WorldTime>,
+        login: Option<WorldTime>,
+    ) -> Self {
+        let (from, until) = term.into_inner();
         let body = wire::Certificate {
             key: key.to_bytes(),
             player: player.into(),
             role: role.into(),
             from: from.0,
             until: until.0,
+            login: login.map_or(0, |login| login.0),
         };
         let encoded = world.seal(Purpose::Certificate, &body);
-        Self { id: Self::id_of(&encoded), key, player: body.player, role, from, until, encoded }
+        Self { id: Self::id_of(&encoded), key, player: body.player, role, from, until, login, encoded }
     }
 
     /// Decodes a certificate that `world` issued.
@@ -56,6 +73,7 @@ impl Certificate {
             player: body.player,
             from: WorldTime(body.from),
             until: WorldTime(body.until),
+            login: (body.login != 0).then_some(WorldTime(body.login)),
             encoded,
         })
     }
@@ -77,6 +95,11 @@ impl Role {
     /// Whether the role may read and write everything.
     pub fn is_studio(self) -> bool {
         self != Self::Player
+    }
+
+    /// Whether it is a player's role, as opposed to one of the operator's own machines.
+    pub fn plays(self) -> bool {
+        matches!(self, Self::Player | Self::Studio)
     }
 }
 

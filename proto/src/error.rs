@@ -95,6 +95,15 @@ pub trait Refusals: Sized {
 
     /// The refusal of rules under which an existing object would be kept differently.
     fn rules_in_use(name: &Name) -> Self;
+
+    /// The refusal of a banned player.
+    fn banned(player: &str) -> Self;
+
+    /// The refusal of a certificate from before its name was released.
+    fn released(player: &str) -> Self;
+
+    /// The refusal of a player who has gone too long without showing a ticket.
+    fn ticket_due() -> Self;
 }
 
 impl Refusals for Error {
@@ -123,6 +132,18 @@ impl Refusals for Error {
         Self::BadRequest(format!(
             "the new rules change guarded, read or together for {name}, which exists; delete it first, or use a new prefix"
         ))
+    }
+
+    fn banned(player: &str) -> Self {
+        Self::Forbidden(format!("player {player:?} is banned from this world"))
+    }
+
+    fn released(player: &str) -> Self {
+        Self::Forbidden(format!("the name {player:?} was released, so this node's certificate is void"))
+    }
+
+    fn ticket_due() -> Self {
+        Self::Unauthenticated("the world's reauthenticate_after has passed since this player's last ticket; log in again and show a fresh one".into())
     }
 }
 

@@ -25,6 +25,8 @@ pub enum Purpose {
     World,
     /// An operator's leave for a node to take a role.
     Warrant,
+    /// A player's consent to be appointed a super-peer.
+    Candidacy,
 }
 
 impl Purpose {
@@ -34,6 +36,7 @@ impl Purpose {
             Self::Certificate => b"amphora 1 certificate\0",
             Self::World => b"amphora 1 world\0",
             Self::Warrant => b"amphora 1 warrant\0",
+            Self::Candidacy => b"amphora 1 candidacy\0",
         };
         [tag, body].concat()
     }

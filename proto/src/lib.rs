@@ -5,8 +5,10 @@
 
 mod area;
 mod batch;
+mod candidacy;
 mod cells;
 mod certificate;
+mod editions;
 mod error;
 mod identity;
 mod invite;
@@ -15,6 +17,7 @@ pub mod limits;
 mod lineage;
 mod map;
 mod name;
+mod pass;
 mod position;
 mod rate;
 mod record;
@@ -39,6 +42,7 @@ pub mod wire {
 pub use area::{Circle, Filter};
 pub use batch::{Draft, Signer};
 pub use certificate::{Certificate, Role, check_player_name, guest_name, warrant_text};
+pub use editions::{EDITIONS, thin_editions};
 pub use error::{Error, Refusals, Result};
 pub use identity::{Contact, Keypair, NodeId, Purpose};
 pub use invite::{Invite, OperatorToken};

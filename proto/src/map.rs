@@ -73,6 +73,23 @@ impl Map {
         self.grouping == Grouping::Voronoi && own.site.distance(position) - other.site.distance(position) > margin
     }
 
+    /// Whether a group's own members may stand at `position`, so that its super-peer may put a site there.
+    pub fn is_within(&self, own: &Group, position: Position) -> bool {
+        !self.groups.iter().any(|other| self.clearly_nearer(position, other, own))
+    }
+
+    /// `position`, or else a point on the way from there to the group's site that [is within](Map::is_within) it.
+    pub fn bring_within(&self, own: &Group, position: Position) -> Position {
+        let part_way = |share: f64| {
+            Position::new(
+                own.site.x + share * (position.x - own.site.x),
+                own.site.y + share * (position.y - own.site.y),
+            )
+        };
+        let nearer = (1..16).rev().map(|step| self.bounds.clamp(part_way(f64::from(step) / 16.0)));
+        [position].into_iter().chain(nearer).find(|at| self.is_within(own, *at)).unwrap_or(own.site)
+    }
+
     /// Every group whose cell may reach into `circle`.
     pub fn touching(&self, circle: &Circle) -> Vec<GroupId> {
         let Some(nearest) = self.nearest(circle.centre) else { return Vec::new() };

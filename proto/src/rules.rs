@@ -8,15 +8,15 @@ use crate::{Error, Name, Result, Role};
 const PLAYER: &str = "{player}";
 
 #[derive(Clone, Debug, PartialEq)]
-enum Part {
+pub(crate) enum Part {
     Literal(u16, Vec<u8>),
     Player,
 }
 
 #[derive(Clone, Debug, PartialEq)]
-struct Rule {
-    pattern: Vec<Part>,
-    fields: wire::Rule,
+pub(crate) struct Rule {
+    pub(crate) pattern: Vec<Part>,
+    pub(crate) fields: wire::Rule,
 }
 
 impl Rule {
@@ -84,7 +84,7 @@ impl Policy<'_> {
 
 /// One edition of a world's rules.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Rules(Vec<Rule>);
+pub struct Rules(pub(crate) Vec<Rule>);
 
 impl Rules {
     /// The rules that every world has, before its own.

@@ -9,6 +9,8 @@ use crate::{Bounds, Position, wire};
 /// Stored worlds say 0 for this, so it never changes.
 const FORGET_AFTER: Duration = Duration::from_secs(30 * 24 * 3600);
 
+const READ_RATE: u32 = 100_000;
+
 /// How players are put in groups.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -56,6 +58,12 @@ pub struct Settings {
     pub upload_timeout: Duration,
     /// How long a deletion is remembered. Longer takes more space; shorter leaves more to check when a holder returns.
     pub forget_after: Duration,
+    /// The reads a second that a holder or the directory answers for one player.
+    pub read_rate: u32,
+    /// How long after showing a ticket a player must have shown another. None for never.
+    pub reauthenticate_after: Option<Duration>,
+    /// Whether every player talks only through the directory's members and the keepers.
+    pub hide_addresses: bool,
 }
 
 impl Default for Settings {
@@ -71,6 +79,9 @@ impl Default for Settings {
             stored_bytes: 16 << 30,
             upload_timeout: Duration::from_secs(120),
             forget_after: FORGET_AFTER,
+            read_rate: READ_RATE,
+            reauthenticate_after: None,
+            hide_addresses: false,
         }
     }
 }
@@ -94,6 +105,10 @@ impl From<wire::Settings> for Settings {
                 0 => FORGET_AFTER,
                 seconds => Duration::from_secs(seconds.into()),
             },
+            read_rate: if settings.read_rate == 0 { READ_RATE } else { settings.read_rate },
+            reauthenticate_after: (settings.reauthenticate_after != 0)
+                .then(|| Duration::from_secs(settings.reauthenticate_after.into())),
+            hide_addresses: settings.hide_addresses,
         }
     }
 }
@@ -116,6 +131,18 @@ impl From<&Settings> for wire::Settings {
             } else {
                 settings.forget_after.as_secs() as u32
             },
+            read_rate: if settings.read_rate == READ_RATE { 0 } else { settings.read_rate },
+            reauthenticate_after: settings.reauthenticate_after.map_or(0, |after| after.as_secs() as u32),
+            hide_addresses: settings.hide_addresses,
         }
+    }
+}
+
+impl wire::Terms {
+    /// Changes the settings that these name.
+    pub fn apply(&self, settings: &mut wire::Settings) {
+        settings.read_rate = self.read_rate.unwrap_or(settings.read_rate);
+        settings.reauthenticate_after = self.reauthenticate_after.unwrap_or(settings.reauthenticate_after);
+        settings.hide_addresses = self.hide_addresses.unwrap_or(settings.hide_addresses);
     }
 }

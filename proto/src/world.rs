@@ -7,7 +7,7 @@ use bytes::Bytes;
 use crate::wire::{self, Tiers};
 use crate::{
     Certificate, Contact, Error, Genesis, Group, Keypair, Lineage, Map, Name, NameKey, NodeId, Purpose, Record,
-    Refusals, Result, Role, Rules, Settings, Shard, VersionParts, WorldTime,
+    Refusals, Result, Role, Rules, Settings, Shard, Verifier, VersionParts, WorldTime,
 };
 
 /// A ban or a stricter rule spares versions from this long after it. Holders that had yet to hear
@@ -29,12 +29,21 @@ pub struct World {
     pub keepers: Vec<Contact>,
     /// Which guarded versions count.
     pub lineage: Lineage,
+    /// The series of invites that admit; 0 if the address alone does.
+    pub invites: u64,
     /// The account as signed.
     pub encoded: Bytes,
     /// Oldest first, and never empty.
     editions: Vec<(WorldTime, Rules)>,
     revocations: HashMap<String, Vec<wire::Revocation>>,
     resumed_from: u64,
+}
+
+impl wire::Revocation {
+    /// Whether every certificate that it voids has ended. The directory then remembers it alone.
+    pub fn is_spent(&self, now: WorldTime) -> bool {
+        !self.demoted && WorldTime(self.since) + Certificate::TERM + Verifier::FUTURE < now
+    }
 }
 
 impl World {
@@ -82,6 +91,7 @@ impl World {
             editions,
             revocations,
             lineage: Lineage::of(world),
+            invites: world.invites,
             resumed_from: world.resumed_from,
         })
     }
@@ -100,29 +110,45 @@ impl World {
         self.settings == *file.settings() && Rules::new(file.rules()).is_ok_and(|rules| rules == *self.rules())
     }
 
-    /// Whether a player is banned.
-    pub fn is_banned(&self, player: &str) -> bool {
-        self.revocations.get(player).is_some_and(|all| all.iter().any(|revocation| revocation.banned))
+    /// A player's revocations that are still on the map.
+    pub fn revocations_of(&self, player: &str) -> &[wire::Revocation] {
+        self.revocations.get(player).map_or(&[], Vec::as_slice)
     }
 
-    /// Refuses a certificate that a ban or a release had voided by `time`.
+    /// Everybody's.
+    pub fn revocations(&self) -> impl Iterator<Item = &wire::Revocation> {
+        self.revocations.values().flatten()
+    }
+
+    /// Whether the map has revocations or editions that it could do without.
+    pub fn is_cluttered(&self, now: WorldTime) -> bool {
+        self.editions.len() > crate::EDITIONS || self.revocations().any(|revocation| revocation.is_spent(now))
+    }
+
+    /// Refuses a certificate that a ban, a release or a demotion had voided by `time`.
     pub fn check_standing(&self, certificate: &Certificate, time: WorldTime) -> Result<()> {
-        if !matches!(certificate.role, Role::Player | Role::Studio) {
+        if !certificate.role.plays() {
             return Ok(());
         }
         let player = &certificate.player;
         let voids = |revocation: &&wire::Revocation| {
-            revocation.since <= time.0 && (revocation.banned || certificate.from.0 < revocation.since)
+            let is_meant = !revocation.demoted || certificate.role == Role::Studio;
+            is_meant && revocation.since <= time.0 && (revocation.banned || certificate.from.0 < revocation.since)
         };
-        match self.revocations.get(player).and_then(|all| all.iter().find(voids)) {
-            Some(revocation) if revocation.banned => {
-                Err(Error::Forbidden(format!("player {player:?} is banned from this world")))
+        match self.revocations_of(player).iter().filter(voids).min_by_key(|revocation| revocation.demoted) {
+            Some(revocation) if revocation.banned => Err(Error::banned(player)),
+            // Not for good: the node can renew it as a player's.
+            Some(revocation) if revocation.demoted => {
+                Err(Error::Unauthenticated(format!("the studio role has been taken from player {player:?}")))
             }
-            Some(_) => {
-                Err(Error::Forbidden(format!("the name {player:?} was released, so this node's certificate is void")))
-            }
+            Some(_) => Err(Error::released(player)),
             None => Ok(()),
         }
+    }
+
+    /// Whether a certificate's player is late with a fresh ticket, as the settings are now.
+    pub fn is_ticket_late(&self, certificate: &Certificate, now: WorldTime) -> bool {
+        certificate.login.zip(self.settings.reauthenticate_after).is_some_and(|(login, after)| login + after < now)
     }
 
     /// Whether a record is a guarded one that a restore has undone.

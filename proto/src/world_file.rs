@@ -21,11 +21,12 @@ const RULES: usize = 256;
 pub struct WorldFile {
     settings: Settings,
     rules: Vec<wire::Rule>,
+    terms: wire::Terms,
 }
 
 impl Default for WorldFile {
     fn default() -> Self {
-        Self { settings: Settings::default(), rules: Rules::defaults() }
+        Self { settings: Settings::default(), rules: Rules::defaults(), terms: wire::Terms::default() }
     }
 }
 
@@ -43,6 +44,9 @@ struct Keys {
     stored_bytes: Option<Spanned<i64>>,
     upload_timeout: Option<Spanned<i64>>,
     forget_after: Option<Spanned<i64>>,
+    read_rate: Option<Spanned<i64>>,
+    reauthenticate_after: Option<Spanned<i64>>,
+    hide_addresses: Option<bool>,
     #[serde(default)]
     rule: Vec<RuleKeys>,
 }
@@ -123,7 +127,7 @@ impl FromStr for WorldFile {
                 .replace("map, expected a sequence", "table, expected a list; a rule starts with [[rule]]");
             source.error(error.span().unwrap_or_default(), &plain)
         })?;
-        let Self { settings: default, mut rules } = Self::default();
+        let Self { settings: default, mut rules, .. } = Self::default();
         if let Some(name) = keys
             .name
             .as_ref()
@@ -151,7 +155,18 @@ impl FromStr for WorldFile {
                 10..=u32::MAX.into(),
                 default.forget_after.as_secs(),
             )?),
+            ..default
         };
+        let stated = |value: Option<_>, range| {
+            value.map(|value| source.whole(Some(value), range, 0).map(|whole| whole as u32)).transpose()
+        };
+        let terms = wire::Terms {
+            read_rate: stated(keys.read_rate, 1..=1_000_000_000)?,
+            reauthenticate_after: stated(keys.reauthenticate_after, 0..=u32::MAX.into())?,
+            hide_addresses: keys.hide_addresses,
+        };
+        let mut settings = wire::Settings::from(&settings);
+        terms.apply(&mut settings);
         for keys in keys.rule {
             let span = keys.prefix.span();
             let rule = wire::Rule {
@@ -167,7 +182,7 @@ impl FromStr for WorldFile {
             }
             rules.push(rule);
         }
-        Ok(Self { settings, rules })
+        Ok(Self { settings: settings.into(), rules, terms })
     }
 }
 
@@ -188,6 +203,9 @@ pub trait Genesis: Sized {
     /// The default rules, then the file's.
     fn rules(&self) -> &[wire::Rule];
 
+    /// Those of the settings that can change later, as far as the file states them.
+    fn terms(&self) -> wire::Terms;
+
     /// The world before anything has happened in it.
     fn genesis(&self) -> wire::World;
 }
@@ -195,6 +213,10 @@ pub trait Genesis: Sized {
 impl Genesis for WorldFile {
     fn rules(&self) -> &[wire::Rule] {
         &self.rules
+    }
+
+    fn terms(&self) -> wire::Terms {
+        self.terms
     }
 
     fn genesis(&self) -> wire::World {

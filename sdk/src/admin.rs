@@ -1,4 +1,4 @@
-//! Requests that change or describe the world itself.
+//! Requests that change or describe the world itself, or the node's standing in it.
 
 use std::time::Duration;
 
@@ -14,7 +14,12 @@ impl Node {
         self.administer(Action::Replicas(replicas.try_into().unwrap_or(u32::MAX)), self.timeout()).await.map(drop)
     }
 
-    pub(crate) async fn administer(&self, action: Action, patience: Duration) -> Result<Vec<wire::Member>> {
+    /// Shows a fresh ticket for this node's player, as [`Event::TicketNeeded`](crate::Event::TicketNeeded) asks. The node takes the ticket's role.
+    pub async fn reauthenticate(&self, ticket: impl Into<String>) -> Result<()> {
+        self.call(false, None, self.peer().session.show_ticket(ticket.into(), self.timeout())).await
+    }
+
+    pub(crate) async fn administer(&self, action: Action, patience: Duration) -> Result<wire::AdminReply> {
         let (session, request) = (&self.peer().session, wire::AdminRequest { action: Some(action) });
         let asked = session.endpoint.clock().steady();
         let call = |mut client: DirectoryClient<_>| {
@@ -22,7 +27,7 @@ impl Node {
             async move { client.administer(request).await }
         };
         let reply = self.call(true, None, session.directory.change(amphora_net::Lane::Play, patience, call)).await?;
-        session.hear_directory(&reply.news.unwrap_or_default(), asked);
-        Ok(reply.members)
+        session.hear_directory(&reply.news.clone().unwrap_or_default(), asked);
+        Ok(reply)
     }
 }

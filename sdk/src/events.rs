@@ -1,5 +1,6 @@
 use std::pin::Pin;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use futures::stream::{self, BoxStream};
 use futures::{Stream, StreamExt};
@@ -7,7 +8,10 @@ use futures::{Stream, StreamExt};
 use crate::status::status_of;
 use crate::{Node, Role, Status};
 
-/// Something that has happened to the node itself. None of it needs the game to act.
+/// A timer to the very moment would miss a sleep, so the node looks this often whether a ticket is due.
+const TICKETS: Duration = Duration::from_millis(250);
+
+/// Something that has happened to the node itself. Only [`Event::TicketNeeded`] needs the game to act.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Event {
@@ -21,6 +25,9 @@ pub enum Event {
     ContactLost,
     /// It has contact again.
     ContactRegained,
+    /// Three quarters of the world's `reauthenticate_after` have passed. Get a fresh ticket, and give it to [`Node::reauthenticate`].
+    /// Once all of it has, calls fail until then.
+    TicketNeeded,
 }
 
 /// A node's events, until it stops. A reader that lags gets the net change, so nothing queues up.
@@ -30,6 +37,9 @@ pub struct Events(BoxStream<'static, Event>);
 fn difference(told: &mut Status, now: &Status) -> Option<Event> {
     if std::mem::replace(&mut told.connected, now.connected) != now.connected {
         return Some(if now.connected { Event::ContactRegained } else { Event::ContactLost });
+    }
+    if !std::mem::replace(&mut told.needs_ticket, now.needs_ticket) && now.needs_ticket {
+        return Some(Event::TicketNeeded);
     }
     // Between two groups there is nothing to tell yet.
     let group = now.group?;
@@ -48,7 +58,7 @@ impl Node {
     pub fn events(&self) -> Events {
         let peer = self.peer().clone();
         let start = (
-            self.status(),
+            Status { needs_ticket: false, ..self.status() },
             peer.placement.ledgers.watch_own(),
             peer.session.watch_world(),
             peer.placement.standing.watch_cut_off(),
@@ -63,6 +73,7 @@ impl Node {
                     _ = ledgers.changed() => {}
                     _ = worlds.changed() => {}
                     _ = contact.changed() => {}
+                    () = tokio::time::sleep(TICKETS), if peer.session.world().settings.reauthenticate_after.is_some() => {}
                     () = peer.session.endpoint.tasks().cancelled() => return None,
                 }
             }

@@ -62,6 +62,7 @@ mod map;
 mod names;
 mod node;
 mod object;
+mod players;
 pub mod polled;
 mod put;
 mod status;
@@ -74,6 +75,8 @@ mod watch;
 mod backup;
 #[cfg(feature = "local-world")]
 mod directory;
+#[cfg(feature = "local-world")]
+mod invites;
 #[cfg(feature = "local-world")]
 mod local;
 #[cfg(feature = "local-world")]
@@ -100,6 +103,7 @@ pub use map::{GroupInfo, MemberInfo, PlayerInfo, WorldMap};
 pub use names::IntoName;
 pub use node::Node;
 pub use object::{Download, Info, Object, Pieces};
+pub use players::PlayerReport;
 pub use put::{Delete, Put};
 pub use status::{Role, Status};
 pub use tier::Tier;
@@ -108,6 +112,7 @@ pub use watch::{Change, Watch, WatchRequest};
 #[cfg(feature = "local-world")]
 pub use {
     directory::{Directory, DirectoryBuilder},
+    invites::NewInvite,
     local::{LocalWorld, LocalWorldBuilder},
     operator::Operator,
 };

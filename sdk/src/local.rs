@@ -29,6 +29,7 @@ pub struct LocalWorldBuilder {
     keeper: bool,
     conditioner: Option<Conditioner>,
     pub(crate) snapshot_every: Option<u64>,
+    relay_budget: Option<u64>,
     /// A world on one machine has no other clock to go by.
     pub(crate) trust_clock: bool,
     /// For each member's keeper.
@@ -50,6 +51,7 @@ impl LocalWorld {
             keeper: true,
             conditioner: None,
             snapshot_every: None,
+            relay_budget: None,
             trust_clock: true,
             store_wrappers: Vec::new(),
         }
@@ -122,6 +124,11 @@ impl LocalWorldBuilder {
         Self { keeper, ..self }
     }
 
+    /// Each member's [relay budget](DirectoryBuilder::relay_budget).
+    pub fn relay_budget(self, bytes_per_second: u64) -> Self {
+        Self { relay_budget: Some(bytes_per_second), ..self }
+    }
+
     /// Runs the links of the directory, and of every node from [`LocalWorld::node`], through a conditioner.
     pub fn conditioner(self, conditioner: Conditioner) -> Self {
         Self { conditioner: Some(conditioner), ..self }
@@ -137,6 +144,7 @@ impl LocalWorldBuilder {
                 Directory::builder(if index == 0 { path.clone() } else { path.join(format!("member-{index}")) })
                     .keeper(self.keeper)
                     .trust_clock(self.trust_clock);
+            builder.relay_budget = self.relay_budget.unwrap_or(builder.relay_budget);
             builder.snapshot_every = self.snapshot_every.unwrap_or(builder.snapshot_every);
             builder.store_wrapper = self.store_wrappers.get(index).cloned();
             self.conditioner

@@ -9,8 +9,8 @@ use tokio::time::{Instant, timeout_at};
 
 use crate::Node;
 
-const AT_ONCE: usize = 32;
-const DIRECTORY: Duration = Duration::from_secs(1);
+pub(crate) const AT_ONCE: usize = 32;
+pub(crate) const DIRECTORY: Duration = Duration::from_secs(1);
 
 /// The groups, the directory's members and the keepers.
 #[derive(Clone, Debug)]
@@ -64,6 +64,10 @@ pub struct PlayerInfo {
     pub rate: f32,
     /// Their mean time.
     pub latency: Duration,
+    /// The bytes that it says its node has lately sent in a second.
+    pub sent_per_second: u64,
+    /// The same, received.
+    pub received_per_second: u64,
 }
 
 /// A member of the directory.
@@ -112,6 +116,8 @@ fn describe(group: &Group, cell: Vec<Position>, description: wire::Description) 
             position: player.position?.into(),
             accuses: player.accuses,
             behind_nat: player.sheltered,
+            sent_per_second: player.sent.into(),
+            received_per_second: player.received.into(),
             rate: if player.rate.is_finite() { player.rate.max(0.0) } else { 0.0 },
             latency: Duration::try_from_secs_f32(player.latency / 1000.0).unwrap_or_default(),
         })
@@ -143,14 +149,14 @@ impl Node {
             .buffered(AT_ONCE)
             .collect();
         let (groups, members) = tokio::join!(groups, self.administer(Action::ListMembers(wire::Empty {}), DIRECTORY));
-        let unheard = |_| {
+        let unheard = |_| -> Vec<_> {
             world
                 .members
                 .iter()
                 .map(|member| wire::Member { contact: Some(member.into()), voter: true, ..Default::default() })
                 .collect()
         };
-        let directory = members.unwrap_or_else(unheard).iter().filter_map(MemberInfo::of).collect();
+        let directory = members.map_or_else(unheard, |reply| reply.members).iter().filter_map(MemberInfo::of).collect();
         Ok(WorldMap { groups, directory, keepers: world.keepers.iter().map(|keeper| keeper.id.to_string()).collect() })
     }
 }

@@ -126,6 +126,7 @@ impl Node {
             biased;
             result = call => return result,
             () = self.peer().session.endpoint.tasks().cancelled() => "this node left its world during the call",
+            dismissal = self.peer().session.dismissed() => return Err(dismissal),
             () = late => "the call's deadline passed",
         };
         Err(if changes { Error::OutcomeUnknown(why.into()) } else { Error::Unavailable(why.into()) })

@@ -7,7 +7,7 @@ use amphora_proto::{
     Contact, Error, Genesis, OperatorToken, Refusals, Result, Role, Rules, WorldFile, WorldTime, wire,
 };
 
-use crate::{MemberInfo, Node, NodeBuilder};
+use crate::{MemberInfo, Node, NodeBuilder, PlayerReport};
 
 /// A connection to a world with its operator token, which may do anything.
 pub struct Operator {
@@ -15,9 +15,10 @@ pub struct Operator {
     pub(crate) token: OperatorToken,
 }
 
-fn mint(operator_token: &str, ticket: Ticket, valid_for: Duration) -> Result<String> {
-    let expires = WorldTime(0) + SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default() + valid_for;
-    ticket.mint(&operator_token.parse::<OperatorToken>()?.key, expires)
+fn mint(operator_token: &str, player: &str, role: Role, valid_for: Duration) -> Result<String> {
+    let now = WorldTime(0) + SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    Ticket { player: player.into(), role, issued: Some(now) }
+        .mint(&operator_token.parse::<OperatorToken>()?.key, now + valid_for)
 }
 
 /// Whether any node that could hold plain objects is online. If none is, it warns of the consequence.
@@ -52,19 +53,19 @@ impl Operator {
         })
     }
 
-    /// The invite to the world that an operator token is for.
+    /// The invite to the world that an operator token is for. It needs no connection, so after a rotation it needs a member's current token.
     pub fn invite(operator_token: &str) -> Result<String> {
         Ok(operator_token.parse::<OperatorToken>()?.invite().to_string())
     }
 
     /// Mints a ticket for a player. It needs no connection.
     pub fn ticket(operator_token: &str, player: &str, valid_for: Duration) -> Result<String> {
-        mint(operator_token, Ticket { player: player.into(), role: Role::Player }, valid_for)
+        mint(operator_token, player, Role::Player, valid_for)
     }
 
     /// The same for the studio role, which may read and write everything.
     pub fn studio_ticket(operator_token: &str, player: &str, valid_for: Duration) -> Result<String> {
-        mint(operator_token, Ticket { player: player.into(), role: Role::Studio }, valid_for)
+        mint(operator_token, player, Role::Studio, valid_for)
     }
 
     /// The HS256 secret with which a login service mints tickets.
@@ -77,8 +78,18 @@ impl Operator {
         &self.node
     }
 
-    async fn act(&self, action: Action) -> Result<Vec<wire::Member>> {
-        self.node.administer(action, self.node.timeout()).await
+    pub(crate) async fn act(&self, action: Action) -> Result<Vec<wire::Member>> {
+        Ok(self.node.administer(action, self.node.timeout()).await?.members)
+    }
+
+    /// As [`Node::players`].
+    pub async fn players(&self) -> Result<Vec<PlayerReport>> {
+        self.node.players().await
+    }
+
+    /// Takes the studio role from a player, whose nodes play on as any player's. Only a ticket that says it was made after this gives the role back.
+    pub async fn demote(&self, player: &str) -> Result<()> {
+        self.act(Action::Demote(player.into())).await.map(drop)
     }
 
     /// Bans a player: its nodes are dropped, and no write of its from more than 2 s later is taken. Earlier ones stay.
@@ -91,7 +102,7 @@ impl Operator {
         self.act(Action::Release(player.into())).await.map(drop)
     }
 
-    /// Replaces the world's rules with a file's. Its settings are left aside.
+    /// Replaces the world's rules with a file's. Of its settings, `read_rate`, `reauthenticate_after` and `hide_addresses` apply if it states them, and the rest are left aside.
     ///
     /// It is refused if `guarded`, `read` or `together` would change for an object that exists.
     pub async fn apply_rules(&self, file: &WorldFile) -> Result<()> {
@@ -110,7 +121,11 @@ impl Operator {
                 return Err(Error::rules_in_use(object.name()));
             }
         }
-        self.act(Action::Rules(wire::Edition { since: 0, rules: file.rules().to_vec() })).await.map(drop)
+        self.act(Action::Rules(wire::Edition { since: 0, rules: file.rules().to_vec() })).await?;
+        if file.terms() != wire::Terms::default() {
+            self.act(Action::Terms(file.terms())).await?;
+        }
+        Ok(())
     }
 
     /// The directory's members.

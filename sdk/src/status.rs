@@ -63,6 +63,10 @@ pub struct Status {
     pub metered: bool,
     /// Why it cannot keep its copies, as when its disk is full or failing. None again once it can.
     pub store_fault: Option<String>,
+    /// Whether it keeps its address from other players, by its own choice or its world's.
+    pub address_hidden: bool,
+    /// Whether it must soon [show a fresh ticket](Node::reauthenticate), or is late with one.
+    pub needs_ticket: bool,
 }
 
 impl Node {
@@ -102,5 +106,7 @@ pub(crate) fn status_of(peer: &amphora_peer::Peer, left: bool) -> Status {
         download_limit: peer.storage.download_limit(),
         metered: session.endpoint.uplink().is_metered(),
         store_fault: peer.storage.fault(),
+        address_hidden: session.endpoint.is_hidden(),
+        needs_ticket: session.needs_ticket(),
     }
 }

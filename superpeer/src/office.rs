@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc, watch};
 use tokio::time::{sleep, timeout};
 
-use crate::roster::Roster;
+use crate::roster::{Member, Roster};
 
 /// For want of news, beats are answered this often. So members beat this often, and yet hear of a change at once.
 const HOLD: Duration = Duration::from_secs(1);
@@ -23,6 +23,9 @@ const PROBE: Duration = Duration::from_millis(1200);
 const SETTLING: Duration = Duration::from_secs(3);
 /// A site moves no more often than this, since each move hands objects over.
 const FOLLOWING: Duration = Duration::from_secs(15);
+
+/// A change to the map, and the consent of whom it appoints.
+type Request = (Change, Option<wire::Candidacy>);
 
 pub(crate) struct Office {
     session: Arc<Session>,
@@ -136,9 +139,11 @@ impl Office {
             let done = if let Some(newcomer) = self.roster(|roster| roster.waiting.take()) {
                 (formed, moved) = (Instant::now(), Instant::now());
                 self.split(newcomer).await
-            } else if let Some(change) = self.next_change(formed.elapsed() > SETTLING, moved.elapsed() > FOLLOWING) {
+            } else if let Some((change, candidacy)) =
+                self.next_change(formed.elapsed() > SETTLING, moved.elapsed() > FOLLOWING)
+            {
                 moved = Instant::now();
-                self.reshape(change).await
+                self.reshape(change, candidacy).await
             } else {
                 Ok(())
             };
@@ -148,7 +153,7 @@ impl Office {
         }
     }
 
-    fn next_change(&self, settled: bool, may_follow: bool) -> Option<Change> {
+    fn next_change(&self, settled: bool, may_follow: bool) -> Option<Request> {
         let (world, roster) = (self.session.world(), self.roster.lock());
         let (around, positions) = (roster.surroundings(&world)?, roster.positions()?);
         let own = roster.members.iter().find(|member| member.contact.id == self.session.id())?;
@@ -157,14 +162,14 @@ impl Office {
         if better || around.migration(own.beat.as_ref()?.position).is_some() {
             Some(abdication(&roster))
         } else if settled && around.should_merge(&positions) {
-            Some(Change::Dissolve(wire::Empty {}))
+            Some((Change::Dissolve(wire::Empty {}), None))
         } else {
-            around.follow(&positions).filter(|_| may_follow).map(|site| Change::MoveSite(site.into()))
+            around.follow(&positions).filter(|_| may_follow).map(|site| (Change::MoveSite(site.into()), None))
         }
     }
 
     /// Makes room for a newcomer.
-    async fn split(&self, newcomer: Contact) -> Result<()> {
+    async fn split(&self, newcomer: wire::Candidacy) -> Result<()> {
         let world = self.session.world();
         let plan = |roster: &mut Roster| {
             let around = roster.surroundings(&world).filter(|around| roster.members.len() >= around.limit)?;
@@ -175,20 +180,17 @@ impl Office {
             let own = roster.members.iter().position(|member| member.contact.id == self.session.id())?;
             let halves = around.split(&roster.positions()?, own);
             let leaving = halves.leaving.iter().map(|member| &roster.members[*member]);
-            let super_peer = roster.fittest(leaving.clone(), Instant::now())?.contact.clone();
-            Some((halves.kept, halves.site, super_peer, leaving.map(|member| member.contact.id).collect()))
+            let heir = roster.fittest(leaving.clone(), Instant::now())?.candidacy()?.clone();
+            Some((halves.kept, halves.site, heir, leaving.map(|member| member.contact.id).collect()))
         };
-        let Some((kept, site, super_peer, leaving)): Option<(Position, Position, Contact, Vec<NodeId>)> =
+        let Some((kept, site, heir, leaving)): Option<(Position, Position, wire::Candidacy, Vec<NodeId>)> =
             self.roster(plan)
         else {
             return Ok(());
         };
-        self.reshape(Change::Split(wire::Split {
-            kept: Some(kept.into()),
-            site: Some(site.into()),
-            super_peer: Some((&super_peer).into()),
-        }))
-        .await?;
+        let super_peer = Contact::try_from(&heir.contact.clone().unwrap_or_default())?;
+        let split = wire::Split { kept: Some(kept.into()), site: Some(site.into()), super_peer: heir.contact.clone() };
+        self.reshape(Change::Split(split), Some(heir)).await?;
         if let Some(group) = self.session.world().map.led_by(super_peer.id) {
             tracing::info!("group {} split off group {}", self.group.id, group.id);
             self.roster(|roster| {
@@ -200,19 +202,26 @@ impl Office {
         Ok(())
     }
 
-    async fn reshape(&self, change: Change) -> Result<()> {
+    async fn reshape(&self, change: Change, candidacy: Option<wire::Candidacy>) -> Result<()> {
         self.session
-            .reshape(wire::ReshapeRequest { group: self.group.id, epoch: self.group.epoch, change: Some(change) })
+            .reshape(wire::ReshapeRequest {
+                group: self.group.id,
+                epoch: self.group.epoch,
+                change: Some(change),
+                candidacy,
+            })
             .await
     }
 
     /// Hands the group to its successor, or ends it if there is none.
     pub(crate) async fn resign(&self) -> Result<()> {
-        self.reshape(self.roster(|roster| abdication(roster))).await
+        let (change, candidacy) = self.roster(|roster| abdication(roster));
+        self.reshape(change, candidacy).await
     }
 }
 
-fn abdication(roster: &Roster) -> Change {
-    let heir = roster.fittest(roster.members.iter(), Instant::now());
-    heir.map_or(Change::Dissolve(wire::Empty {}), |heir| Change::HandOver((&heir.contact).into()))
+fn abdication(roster: &Roster) -> Request {
+    let heir = roster.fittest(roster.members.iter(), Instant::now()).and_then(Member::candidacy);
+    let hand_over = |heir: &wire::Candidacy| Change::HandOver(heir.contact.clone().unwrap_or_default());
+    (heir.map_or(Change::Dissolve(wire::Empty {}), hand_over), heir.cloned())
 }

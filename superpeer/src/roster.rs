@@ -39,6 +39,10 @@ pub(crate) struct Beat {
     pub(crate) accuses: Vec<String>,
     pub(crate) rate: f32,
     pub(crate) latency: f32,
+    /// Bytes a second, sent and received.
+    pub(crate) traffic: (u32, u32),
+    /// Checked, and with the member's certificate.
+    pub(crate) candidacy: Option<wire::Candidacy>,
 }
 
 impl Member {
@@ -49,6 +53,10 @@ impl Member {
     /// The lower, the better it would lead: a player who pays for each byte comes after one who cannot be dialled.
     pub(crate) fn handicap(&self) -> (bool, bool) {
         (self.metered, self.beat.as_ref().is_some_and(|beat| beat.sheltered))
+    }
+
+    pub(crate) fn candidacy(&self) -> Option<&wire::Candidacy> {
+        self.beat.as_ref()?.candidacy.as_ref()
     }
 
     fn weight(&self) -> Option<f64> {
@@ -63,7 +71,7 @@ pub(crate) struct Roster {
     pub(crate) ledger: Ledger,
     pub(crate) sizes: BTreeMap<GroupId, u32>,
     /// A newcomer that found the group full, for whom it should split.
-    pub(crate) waiting: Option<Contact>,
+    pub(crate) waiting: Option<wire::Candidacy>,
     sent_away: HashMap<NodeId, (GroupId, Instant)>,
     /// Whether members or their offers have changed since the last auction, and its `replicas`.
     unsettled: bool,
@@ -109,6 +117,11 @@ impl Roster {
         self.members.iter_mut().find(|member| member.contact.id == node)
     }
 
+    /// The one that a member last gave.
+    pub(crate) fn candidacy_of(&mut self, node: NodeId) -> Option<wire::Candidacy> {
+        self.find(node)?.candidacy().cloned()
+    }
+
     /// Takes in a beat, and admits its sender if there is room.
     pub(crate) fn beat(&mut self, contact: &Contact, beat: Beat, world: &World, now: Instant) {
         self.sent_away.retain(|_, (_, at)| now.saturating_duration_since(*at) < SENT_AWAY);
@@ -125,7 +138,7 @@ impl Roster {
             self.unsettled = true;
             self.members.push(Member::new(contact, beat, now));
         } else if self.surroundings(world).is_some_and(|around| around.overflow(beat.position).is_none()) {
-            self.waiting = Some(contact.clone());
+            self.waiting = beat.candidacy.or(self.waiting.take());
         }
     }
 
@@ -176,11 +189,13 @@ impl Roster {
         }
     }
 
-    /// Of these members, the longest-standing one that beats, of those with the least handicap.
+    /// Of these members, the longest-standing one that beats and has agreed to lead, of those with the least handicap.
     pub(crate) fn fittest<'a>(&self, members: impl Iterator<Item = &'a Member>, now: Instant) -> Option<&'a Member> {
         members
             .filter(|member| {
-                member.contact.id != self.super_peer && member.beat.is_some() && self.silence(member, now) <= SUSPECT
+                member.contact.id != self.super_peer
+                    && member.candidacy().is_some()
+                    && self.silence(member, now) <= SUSPECT
             })
             .min_by_key(|member| member.handicap())
     }
@@ -201,6 +216,8 @@ impl Roster {
                 rate: beat.rate,
                 latency: beat.latency,
                 sheltered: beat.sheltered,
+                sent: beat.traffic.0,
+                received: beat.traffic.1,
             })
         };
         self.members.iter().filter_map(player).collect()

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use amphora_net::Caller;
 use amphora_proto::wire::super_peer_server;
-use amphora_proto::{Error, GroupId, Result, Role, check_player_name, limits, status, wire};
+use amphora_proto::{Error, GroupId, Result, check_player_name, limits, status, wire};
 use tonic::{Request, Response, Status};
 
 use crate::SuperPeer;
@@ -26,7 +26,7 @@ impl SuperPeer {
 
     async fn beat(&self, caller: Caller, request: wire::BeatRequest) -> Result<wire::BeatReply> {
         let certificate = caller.certificate()?;
-        if !matches!(certificate.role, Role::Player | Role::Studio) {
+        if !certificate.role.plays() {
             return Err(Error::Forbidden("only players join groups".into()));
         }
         let mut worlds = self.session.watch_world();
@@ -42,7 +42,19 @@ impl SuperPeer {
                 .filter(|name| check_player_name(name).is_ok())
                 .take(limits::ACCUSATIONS)
                 .collect();
+            let verified = |candidacy: wire::Candidacy| {
+                let contact = candidacy.verify(self.session.endpoint.world_key(), &office.group).ok()?;
+                (contact.id == certificate.key)
+                    .then(|| wire::Candidacy { contact: Some((&contact).into()), ..candidacy })
+            };
+            let candidacy = request
+                .candidacy
+                .and_then(verified)
+                .or_else(|| office.roster(|roster| roster.candidacy_of(certificate.key)));
             let beat = Beat {
+                candidacy: candidacy
+                    .map(|candidacy| wire::Candidacy { certificate: certificate.encoded.clone(), ..candidacy }),
+                traffic: (request.sent, request.received),
                 player: certificate.player.clone(),
                 position,
                 space: request.space,
@@ -59,6 +71,8 @@ impl SuperPeer {
             }) {
                 office.stir.notify_one();
             }
+            reply.candidacy =
+                office.roster(|roster| roster.candidacy_of(certificate.key)).map_or(0, |held| held.receipt());
             loop {
                 let (world, ledger) = (worlds.borrow_and_update().clone(), ledgers.borrow_and_update().clone());
                 let still_leads = world.map.group(request.group).is_some_and(|group| group.epoch == office.group.epoch);

@@ -32,6 +32,11 @@ impl Surroundings<'_> {
         self.sizes.get(&group.id).map_or(1, |size| *size as usize)
     }
 
+    /// The directory takes no site outside this group's cell, where members on their way out may be.
+    fn site_among(&self, positions: impl Iterator<Item = Position> + Clone) -> Position {
+        self.map.bring_within(self.own, self.map.bounds.clamp(centroid(positions)))
+    }
+
     /// The group to which a member that has crossed the border belongs.
     pub(crate) fn migration(&self, position: Position) -> Option<GroupId> {
         self.map
@@ -71,7 +76,7 @@ impl Surroundings<'_> {
         order.sort_by(|a, b| axis(&positions[*a]).total_cmp(&axis(&positions[*b])));
         let (low, high) = order.split_at(positions.len().div_ceil(2));
         let (staying, leaving) = if low.contains(&super_peer) { (low, high) } else { (high, low) };
-        let site = |half: &[usize]| self.map.bounds.clamp(centroid(half.iter().map(|member| positions[*member])));
+        let site = |half: &[usize]| self.site_among(half.iter().map(|member| positions[*member]));
         let mut halves = Halves { kept: site(staying), site: site(leaving), leaving: leaving.to_vec() };
         halves.leaving.sort_unstable();
         halves
@@ -91,7 +96,7 @@ impl Surroundings<'_> {
 
     /// A new site, if the members have left the old one far behind.
     pub(crate) fn follow(&self, positions: &[Position]) -> Option<Position> {
-        let middle = self.map.bounds.clamp(centroid(positions.iter().copied()));
+        let middle = self.site_among(positions.iter().copied());
         let others = self.map.groups.iter().filter(|group| group.id != self.own.id);
         let neighbour = others.map(|group| group.site.distance(self.own.site)).min_by(f64::total_cmp)?;
         let far = (0.5 * neighbour).max(0.05 * self.map.bounds.min.distance(self.map.bounds.max));

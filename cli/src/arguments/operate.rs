@@ -1,6 +1,7 @@
 //! The commands that take an operator token.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use clap::builder::FalseyValueParser;
 use clap::{Args, Subcommand};
@@ -27,6 +28,32 @@ pub(crate) struct Player {
 
 #[derive(Subcommand)]
 pub(crate) enum Operate {
+    /// Print an invite to a running world
+    #[command(
+        after_help = "Examples:\n  amphora invite --operator my-world/operator.token --expires 2d --uses 5\n  amphora invite --operator my-world/operator.token --rotate"
+    )]
+    Invite {
+        /// It admits nobody new after this long: seconds, or as in 30m, 12h or 7d
+        #[arg(long, value_name = "TIME", value_parser = duration)]
+        expires: Option<Duration>,
+        /// It admits this many new players
+        #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+        uses: Option<u32>,
+        /// Withdraw every earlier invite. Those who have joined stay, and can come back
+        #[arg(long)]
+        rotate: bool,
+        #[command(flatten)]
+        token: Token,
+    },
+    /// List the players, with their traffic, stored bytes and accusations
+    #[command(after_help = "Example:\n  amphora players --operator my-world/operator.token")]
+    Players {
+        /// Print each line as JSON
+        #[arg(long, env = "AMPHORA_JSON", value_parser = FalseyValueParser::new())]
+        json: bool,
+        #[command(flatten)]
+        token: Token,
+    },
     /// Print a ticket that admits a player
     #[command(
         after_help = "Examples:\n  amphora ticket --operator my-world/operator.token --player ada\n  amphora ticket --operator my-world/operator.token --secret"
@@ -50,6 +77,9 @@ pub(crate) enum Operate {
     /// Ban a player
     #[command(after_help = "Example:\n  amphora ban --operator my-world/operator.token mallory")]
     Ban(Player),
+    /// Take the studio role from a player, who plays on without it
+    #[command(after_help = "Example:\n  amphora demote --operator my-world/operator.token ada")]
+    Demote(Player),
     /// Free a player's name for a new key, and lift any ban on it
     #[command(after_help = "Example:\n  amphora release --operator my-world/operator.token ada")]
     Release(Player),
@@ -101,4 +131,15 @@ pub(crate) enum Operate {
         #[command(flatten)]
         token: Token,
     },
+}
+
+fn duration(text: &str) -> Result<Duration, String> {
+    let (number, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
+    let units = [("", 1), ("s", 1), ("m", 60), ("h", 3600), ("d", 86_400)];
+    let factor = units.into_iter().find(|(name, _)| unit.trim().eq_ignore_ascii_case(name));
+    let seconds = factor.and_then(|(_, factor)| Some(u64::from(number.parse::<u32>().ok()?) * factor));
+    seconds
+        .filter(|seconds| *seconds > 0)
+        .map(Duration::from_secs)
+        .ok_or_else(|| "it must be a whole number above zero: of seconds, or with m, h or d".into())
 }

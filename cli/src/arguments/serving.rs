@@ -75,6 +75,9 @@ pub(crate) struct Directory {
     /// The most that the member, its relay and its keeper send in a second, as in 400kB [default: no limit]
     #[arg(long, env = "AMPHORA_UPLOAD_BUDGET", value_name = "BYTES", value_parser = rate)]
     pub(crate) upload_budget: Option<u64>,
+    /// The most that the relay carries in a second, shared equally between players, or none [default: 400kB]
+    #[arg(long, env = "AMPHORA_RELAY_BUDGET", value_name = "BYTES", value_parser = rate_or_none)]
+    pub(crate) relay_budget: Option<u64>,
     #[command(flatten)]
     pub(crate) serving: Serving,
 }
@@ -90,6 +93,12 @@ pub(crate) struct Peer {
     /// A ticket from the studio's login service
     #[arg(long, env = "AMPHORA_TICKET", value_name = "TEXT", hide_env_values = true)]
     pub(crate) ticket: Option<String>,
+    /// A file that has the ticket. It is read again whenever the world wants a fresh one
+    #[arg(long, env = "AMPHORA_TICKET_FILE", value_name = "FILE", conflicts_with = "ticket")]
+    pub(crate) ticket_file: Option<PathBuf>,
+    /// Keep this machine's address from other players, by talking only through the directory and the keepers
+    #[arg(long, env = "AMPHORA_HIDE_ADDRESS", value_parser = FalseyValueParser::new())]
+    pub(crate) hide_address: bool,
     /// Where the player starts [default: the middle of the world]
     #[arg(long, env = "AMPHORA_AT", value_name = "X,Y", allow_hyphen_values = true)]
     pub(crate) at: Option<Position>,
@@ -135,6 +144,10 @@ pub(crate) struct Peer {
 
 fn limit(text: &str) -> Result<u64, String> {
     if text == "none" { Ok(u64::MAX) } else { bytes(text) }
+}
+
+fn rate_or_none(text: &str) -> Result<u64, String> {
+    limit(text.strip_suffix("/s").unwrap_or(text))
 }
 
 fn rate(text: &str) -> Result<u64, String> {

@@ -89,8 +89,48 @@ fn an_operator_mints_tickets_changes_rules_bans_and_releases() {
     let studio = world.peer(&["--ticket", &operate(&["ticket", "--player", "editor", "--role", "studio"])]).unwrap();
     assert_eq!(studio.call("PUT", "/v1/objects/news/1", b"x").unwrap().0, 200);
 
+    operate(&["demote", "editor"]);
+    wait_until("the role has gone", || studio.call("PUT", "/v1/objects/news/1", b"x").unwrap().0 == 403).unwrap();
+
     operate(&["ban", "ada"]);
+    assert_eq!(ada.call("PUT", "/v1/objects/a", b"x").unwrap().0, 403);
+    let says = |state: &str, player: &str| {
+        operate(&["players"]).lines().any(|line| line.starts_with(state) && line.ends_with(player))
+    };
+    assert!(says("banned", "\"ada\""));
+    wait_until("her group has a super-peer again", || says("online", "\"editor\"")).unwrap();
+    assert_eq!(studio.json("/v1/players")["players"][0]["banned"], true);
     fails(&["peer", "--invite", world.directory.invite(), "--ticket", &ticket], "banned");
     operate(&["release", "--player", "ada"]);
     world.peer(&["--ticket", &ticket]).unwrap();
+}
+
+#[test]
+fn an_operator_makes_and_rotates_invites() {
+    let world = ProcessWorld::start(program(), "", &["--relay-budget", "100kB"]).unwrap();
+    let token = world.path("directory/operator.token");
+    let invite = |flags: &[&str]| run(&[&["invite", "--operator", &token], flags].concat());
+    assert_eq!(invite(&[]).unwrap(), world.directory.invite());
+    assert!(invite(&["--expires", "soon"]).unwrap_err().contains("whole number"));
+    let once = invite(&["--rotate", "--uses", "1", "--expires", "2h"]).unwrap();
+    fails(&["peer", "--invite", world.directory.invite()], "withdrawn");
+    let hidden =
+        Process::start(program(), &["peer", "--invite", &once, "--hide-address", "--http", "127.0.0.1:0"]).unwrap();
+    assert_eq!(hidden.json("/v1/status")["address_hidden"], true);
+    fails(&["peer", "--invite", &once], "used as often");
+}
+
+#[test]
+fn a_peer_gets_fresh_tickets_from_its_file_or_over_http() {
+    let world = ProcessWorld::start(program(), "admission = 'ticket'\nreauthenticate_after = 4", &[]).unwrap();
+    let ticket =
+        |player| run(&["ticket", "--player", player, "--operator", &world.path("directory/operator.token")]).unwrap();
+    std::fs::write(world.path("ticket"), ticket("ada") + "\r\n").unwrap();
+    let ada = world.peer(&["--ticket-file", &world.path("ticket")]).unwrap();
+    let bob = world.peer(&["--ticket", &ticket("bob")]).unwrap();
+    let writes = |peer: &Process| peer.call("PUT", "/v1/objects/guarded/a", b"x").unwrap().0;
+    wait_until("bob is late", || writes(&bob) == 401).unwrap();
+    assert!(bob.json("/v1/status")["needs_ticket"] == true && writes(&ada) == 200);
+    let body = serde_json::json!({ "ticket": ticket("bob") }).to_string();
+    assert_eq!((bob.call("PUT", "/v1/ticket", body.as_bytes()).unwrap().0, writes(&bob)), (204, 200));
 }

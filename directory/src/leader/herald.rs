@@ -1,7 +1,7 @@
 //! What nodes are told of the world.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use amphora_proto::wire::command::Action;
 use amphora_proto::{Result, wire};
@@ -10,6 +10,9 @@ use parking_lot::Mutex;
 
 use crate::leader::liveness::Liveness;
 use crate::raft::consensus::Consensus;
+
+/// Super-peers and keepers report every second.
+const TELLING: Duration = Duration::from_millis(1500);
 
 /// Joins who has been heard from to what has been committed.
 #[derive(new)]
@@ -29,6 +32,16 @@ impl Herald {
             population,
             metered,
         })
+    }
+
+    /// Returns once every super-peer and keeper has been given the news as it is now, or should have been.
+    pub(crate) async fn until_all_have_heard(&self) {
+        let began = Instant::now();
+        let have_heard =
+            || self.consensus.world().is_ok_and(|world| self.liveness.lock().have_all_reported(&world, began));
+        while !have_heard() && began.elapsed() < TELLING {
+            tokio::time::sleep(TELLING / 50).await;
+        }
     }
 
     /// Makes the world list the keepers that report.

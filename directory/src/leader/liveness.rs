@@ -95,6 +95,12 @@ impl Liveness {
         self.keepers.values().filter(|(heard, _)| recent(heard)).map(|(_, keeper)| keeper.clone()).collect()
     }
 
+    pub(crate) fn have_all_reported(&self, world: &World, since: Instant) -> bool {
+        let of_groups = world.map.groups.iter().map(|group| self.groups.get(&group.id).map(|(heard, ..)| *heard));
+        let of_keepers = world.keepers.iter().map(|keeper| self.keepers.get(&keeper.id).and_then(|(heard, _)| *heard));
+        of_groups.chain(of_keepers).all(|heard| heard >= Some(since))
+    }
+
     pub(crate) fn sizes(&self, world: &World) -> BTreeMap<GroupId, u32> {
         world.map.groups.iter().filter_map(|group| Some((group.id, self.groups.get(&group.id)?.1))).collect()
     }

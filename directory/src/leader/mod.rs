@@ -2,9 +2,14 @@
 
 pub(crate) mod administration;
 pub(crate) mod admission;
+pub(crate) mod applicant;
 pub(crate) mod commits;
 pub(crate) mod herald;
 pub(crate) mod liveness;
+pub(crate) mod names;
+pub(crate) mod namesakes;
+pub(crate) mod readers;
+pub(crate) mod remit;
 pub(crate) mod reports;
 pub(crate) mod reshaping;
 pub(crate) mod spreading;
@@ -26,6 +31,7 @@ use amphora_proto::{Keypair, Verifier};
 use commits::Committer;
 use herald::Herald;
 use liveness::Liveness;
+use names::Names;
 use parking_lot::Mutex;
 use reports::Reports;
 use reshaping::Reshaper;
@@ -63,6 +69,7 @@ impl Office {
         let liveness = Arc::new(Mutex::new(Liveness::new(Instant::now())));
         let (spreading, twins) = (Arc::<Mutex<Spreading>>::default(), Arc::<Mutex<Twins>>::default());
         let herald = Arc::new(Herald::new(consensus.clone(), liveness.clone()));
+        let names = Arc::new(Names::new(database.clone(), consensus.clone()));
         let upkeep = Upkeep::new(
             endpoint.clone(),
             database.clone(),
@@ -81,6 +88,7 @@ impl Office {
                 key.clone(),
                 database.clone(),
                 consensus.clone(),
+                names.clone(),
                 timekeeper.clone(),
                 herald.clone(),
                 twins.clone(),
@@ -95,7 +103,7 @@ impl Office {
                 spreading.clone(),
                 twins,
             ),
-            reshaper: Reshaper::new(consensus.clone(), herald.clone(), liveness),
+            reshaper: Reshaper::new(key.id(), consensus.clone(), herald.clone(), liveness),
             committer: Committer::start(tasks, key.clone(), consensus.clone(), spreading),
             vault: Vault::new(key.clone(), verifier, database.clone(), consensus.clone()),
             administration: Administration::new(
@@ -103,6 +111,8 @@ impl Office {
                 database.clone(),
                 consensus.clone(),
                 members.clone(),
+                names,
+                timekeeper.clone(),
                 herald,
             ),
         }

@@ -7,8 +7,8 @@ use jsonwebtoken::errors::ErrorKind;
 use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation};
 use serde::{Deserialize, Serialize};
 
-/// The login service's clock may differ from the directory's by this many seconds.
-const LEEWAY: f64 = 60.0;
+/// The login service's clock may differ from the directory's by this much.
+pub(crate) const LEEWAY: Duration = Duration::from_secs(60);
 const TICKET_BYTES: usize = 4096;
 
 /// The HS256 secret of a world's tickets. It is text, so that any library takes it as it is. It
@@ -23,6 +23,9 @@ struct Claims {
     exp: serde_json::Number,
     #[serde(skip_serializing_if = "Option::is_none")]
     nbf: Option<f64>,
+    /// Of any type, since earlier releases ignored it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    iat: Option<serde_json::Value>,
     #[serde(skip_serializing_if = "Option::is_none")]
     role: Option<String>,
 }
@@ -34,6 +37,8 @@ pub struct Ticket {
     pub player: String,
     /// The player's or the studio's.
     pub role: Role,
+    /// When it was made, by its maker's wall clock, if it says.
+    pub issued: Option<WorldTime>,
 }
 
 impl Ticket {
@@ -41,8 +46,14 @@ impl Ticket {
     pub fn mint(&self, world: &Keypair, expires: WorldTime) -> Result<String> {
         check_player_name(&self.player)?;
         let role = self.role.is_studio().then(|| "studio".into());
-        let claims =
-            Claims { sub: self.player.clone(), exp: expires.since(WorldTime(0)).as_secs().into(), nbf: None, role };
+        let iat = self.issued.map(|issued| issued.since(WorldTime(0)).as_secs_f64().into());
+        let claims = Claims {
+            iat,
+            sub: self.player.clone(),
+            exp: expires.since(WorldTime(0)).as_secs().into(),
+            nbf: None,
+            role,
+        };
         let key = EncodingKey::from_secret(ticket_secret(world).as_bytes());
         key.and_then(|key| jsonwebtoken::encode(&Header::new(Algorithm::HS256), &claims, &key))
             .map_err(|error| Error::Local(format!("cannot sign a ticket: {error}")))
@@ -68,10 +79,10 @@ impl Ticket {
             _ => bad(&format!("it is not a JWT with the claims sub and exp ({error})")),
         })?;
         let [one, other] = times.map(|time| Duration::from_micros(time.0).as_secs_f64());
-        if claims.exp.as_f64().is_none_or(|expires| expires + LEEWAY < one.min(other)) {
+        if claims.exp.as_f64().is_none_or(|expires| expires + LEEWAY.as_secs_f64() < one.min(other)) {
             return Err(bad(&"it has expired; log in again"));
         }
-        if claims.nbf.is_some_and(|start| start - LEEWAY > one.max(other)) {
+        if claims.nbf.is_some_and(|start| start - LEEWAY.as_secs_f64() > one.max(other)) {
             return Err(bad(&"it is not valid yet"));
         }
         check_player_name(&claims.sub).map_err(|error| bad(&error))?;
@@ -80,6 +91,7 @@ impl Ticket {
             Some("studio") => Role::Studio,
             Some(_) => return Err(bad(&"its role must be \"player\" or \"studio\"")),
         };
-        Ok(Self { player: claims.sub, role })
+        let issued = claims.iat.and_then(|seconds| seconds.as_f64()).map(|seconds| WorldTime((seconds * 1e6) as u64));
+        Ok(Self { player: claims.sub, role, issued })
     }
 }

@@ -105,7 +105,8 @@ impl Upkeep {
         let abandoned = self.liveness.lock().abandoned(&world, Instant::now());
         for (group, epoch) in abandoned {
             tracing::info!("group {group} has gone");
-            let request = wire::ReshapeRequest { group, epoch, change: Some(Change::Dissolve(wire::Empty {})) };
+            let request =
+                wire::ReshapeRequest { group, epoch, change: Some(Change::Dissolve(wire::Empty {})), candidacy: None };
             self.consensus.propose(Action::Reshape(wire::Reshaping { request: Some(request), caller: None })).await?;
         }
         self.herald.publish_keepers().await?;
@@ -123,6 +124,9 @@ impl Upkeep {
             }
             self.ticked = Some(Instant::now());
             self.members.settle().await?;
+            if world.is_cluttered(self.consensus.now()) {
+                self.consensus.propose_one(Action::Prune(wire::Empty {})).await?;
+            }
         }
         self.members.publish().await
     }

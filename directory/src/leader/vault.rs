@@ -7,6 +7,7 @@ use amphora_proto::{Certificate, Error, Keypair, Name, NameKey, Refusals, Result
 use derive_new::new;
 use rusqlite::Connection;
 
+use crate::leader::readers::Readers;
 use crate::leader::turns::Turns;
 use crate::raft::consensus::{Consensus, refusal_in};
 use crate::state::tables::{Table, Tables, disk};
@@ -22,11 +23,22 @@ pub(crate) struct Vault {
     consensus: Arc<Consensus>,
     #[new(default)]
     deposits: Turns,
+    #[new(default)]
+    readers: Readers,
 }
 
 impl Vault {
-    pub(crate) async fn read(&self, request: wire::ReadRequest) -> Result<wire::ReadReply> {
+    pub(crate) async fn read(&self, caller: &Certificate, request: wire::ReadRequest) -> Result<wire::ReadReply> {
+        self.count_read(caller)?;
         self.consensus.confirm_lead().await?;
+        self.readers.in_turn(caller, self.look_up(request)).await
+    }
+
+    fn count_read(&self, caller: &Certificate) -> Result<()> {
+        self.readers.admit(caller, self.consensus.world()?.settings.read_rate, self.consensus.now())
+    }
+
+    async fn look_up(&self, request: wire::ReadRequest) -> Result<wire::ReadReply> {
         let read = move |tables: &Connection| {
             Ok((
                 tables.message::<wire::Guarded>(&Table::Guarded.key(&[&request.name]))?,
@@ -59,9 +71,11 @@ impl Vault {
         refusal_in(self.deposits.run(caller, self.consensus.propose_patiently(Action::Deposit(deposit))).await?)
     }
 
-    pub(crate) async fn fetch(&self, request: wire::FetchRequest) -> Result<wire::FetchReply> {
+    pub(crate) async fn fetch(&self, caller: &Certificate, request: wire::FetchRequest) -> Result<wire::FetchReply> {
+        self.count_read(caller)?;
         let name = Name::from_key(request.name)?;
-        let content = self.database.read(move |tables| deposits::fetch(tables, &name)).await.map_err(disk)?;
+        let fetch = self.database.read(move |tables| deposits::fetch(tables, &name));
+        let content = self.readers.in_turn(caller, fetch).await.map_err(disk)?;
         Ok(wire::FetchReply { content: content.map(Into::into) })
     }
 }

@@ -7,12 +7,14 @@ use amphora_net::{Endpoint, Progress};
 use amphora_proto::wire::command::Action;
 use amphora_proto::{Error, Result, World, WorldTime, status, wire};
 use derive_new::new;
+use futures::FutureExt;
 use openraft::ServerState;
 use openraft::error::{ClientWriteError, RaftError};
 use prost::Message;
 use tokio::sync::{Notify, watch};
 
 use crate::raft::machine::Machine;
+use crate::raft::rounds::Rounds;
 use crate::raft::types::Raft;
 use crate::state::tables::{Table, Tables, disk};
 
@@ -32,6 +34,8 @@ pub(crate) struct Consensus {
     /// Asks for upkeep now.
     #[new(default)]
     pub(crate) stir: Notify,
+    #[new(default)]
+    rounds: Rounds,
 }
 
 impl Consensus {
@@ -117,7 +121,17 @@ impl Consensus {
 
     /// Returns once all that any leader has committed so far is applied here.
     pub(crate) async fn confirm_lead(&self) -> Result<()> {
-        self.raft.ensure_linearizable().await.map(drop).map_err(|error| Error::Unavailable(error.to_string()))
+        let raft = self.raft.clone();
+        // openraft waits without end for an entry that a deposed leader never applies, and others wait behind this round.
+        let round = async move { tokio::time::timeout(COMMIT, raft.ensure_linearizable()).await };
+        let unconfirmed = |why: &dyn std::fmt::Display| Error::Unavailable(why.to_string());
+        self.rounds
+            .share(
+                round.map(move |led| {
+                    led.map_err(|late| unconfirmed(&late))?.map(drop).map_err(|error| unconfirmed(&error))
+                }),
+            )
+            .await
     }
 }
 

@@ -9,6 +9,7 @@ pub(crate) mod membership;
 pub(crate) mod messages;
 pub(crate) mod network;
 pub(crate) mod pipeline;
+pub(crate) mod rounds;
 pub(crate) mod snapshot;
 pub(crate) mod tail;
 pub(crate) mod types;

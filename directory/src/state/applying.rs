@@ -5,13 +5,14 @@ use std::sync::Arc;
 use amphora_proto::wire::admin_request::Action as Admin;
 use amphora_proto::wire::command::Action;
 use amphora_proto::{
-    Error, FORMAT, Keypair, Name, NameKey, Refusals, Result, Rules, World, WorldTime, check_player_name, wire,
+    Error, FORMAT, Keypair, Name, NameKey, Refusals, Result, Rules, World, WorldTime, check_player_name, thin_editions,
+    wire,
 };
 use prost::Message;
 
 use crate::state::tables::{Fault, Table, Tables, leading_number};
 use crate::state::transactions::outcome;
-use crate::state::{deposits, groups, receipts, reigns, transactions};
+use crate::state::{deposits, groups, players, receipts, reigns, sanctions, transactions};
 
 /// Guarded objects that are in memory at once.
 const PAGE: u32 = 64;
@@ -71,7 +72,21 @@ impl<'a, T: Tables> State<'a, T> {
             }
             Action::Create(_) => Ok(()),
             Action::Restore(rows) => self.restore(&rows).map(Ok)?,
-            Action::Enrol(enrolment) => self.enrol(enrolment)?,
+            Action::Enrol(enrolment) => {
+                players::enrol(self.tables, self.world.as_ref().map_or(0, |world| world.invites), enrolment)?
+            }
+            Action::Revoke(revoke) => {
+                // Above every version so far, so that none of them is affected.
+                self.time += 1;
+                let since = self.time;
+                self.rewrite(|tables, world| sanctions::revoke(tables, world, revoke, since).map(Ok))?
+            }
+            Action::Prune(_) => {
+                let now = WorldTime(self.time);
+                self.rewrite(|tables, world| {
+                    sanctions::prune(tables, world, now).map(|()| thin_editions(&mut world.editions))
+                })?
+            }
             Action::Reshape(reshaping) => self.edit(|world| groups::reshape(world, reshaping))?,
             Action::Keepers(keepers) => self.set(|world| world.keepers = keepers.contacts)?,
             Action::Members(members) => self.set(|world| world.members = members.contacts)?,
@@ -135,26 +150,24 @@ impl<'a, T: Tables> State<'a, T> {
 
     /// Changes the world, unless `change` refuses.
     fn edit(&mut self, change: impl FnOnce(&mut wire::World) -> Result<()>) -> Result<Result<()>, Fault> {
+        self.rewrite(|_, world| Ok(change(world)))
+    }
+
+    /// The same, for a change that needs the tables.
+    fn rewrite(
+        &mut self,
+        change: impl FnOnce(&T, &mut wire::World) -> Result<Result<()>, Fault>,
+    ) -> Result<Result<()>, Fault> {
         let key = Table::World.key(&[]);
         let Some(mut world) = self.tables.message::<wire::World>(&key)? else {
             return Ok(Err(Error::Unavailable("the world is yet to be created".into())));
         };
         world.revision += 1;
-        match change(&mut world).and_then(|()| World::sign(self.key, &world)) {
+        match change(self.tables, &mut world)?.and_then(|()| World::sign(self.key, &world)) {
             Ok(signed) => self.world = Some(Arc::new(signed)),
             Err(refusal) => return Ok(Err(refusal)),
         }
         self.tables.put(&key, &world.encode_to_vec()).map(Ok)
-    }
-
-    /// Gives a free name to the key. Whether a taken one is a refusal is the caller's to say.
-    fn enrol(&mut self, wire::Enrolment { player, key }: wire::Enrolment) -> Result<Result<()>, Fault> {
-        let owner = Table::Players.key(&[player.as_bytes()]);
-        match self.tables.get(&owner)? {
-            Some(first) if first != key => return Ok(Err(name_taken(&player))),
-            _ => self.tables.put(&owner, &key)?,
-        }
-        self.tables.put(&Table::Keys.key(&[&key]), player.as_bytes()).map(Ok)
     }
 
     fn administer(&mut self, action: Option<Admin>) -> Result<Result<()>, Fault> {
@@ -171,6 +184,12 @@ impl<'a, T: Tables> State<'a, T> {
                 Ok(()) => self.set(|world| world.editions.push(wire::Edition { since, rules: edition.rules })),
                 refused => Ok(refused),
             },
+            Some(Admin::RotateInvites(_)) => {
+                players::forget_invites(self.tables)?;
+                // By time, so that a restored world never comes to a series that was withdrawn.
+                self.set(|world| world.invites = since.max(world.invites + 1))
+            }
+            Some(Admin::Terms(terms)) => self.set(|world| terms.apply(world.settings.get_or_insert_default())),
             Some(Admin::Replicas(count)) if (1..=amphora_proto::limits::REPLICAS).contains(&count) => {
                 self.set(|world| world.settings.get_or_insert_default().replicas = count)
             }
@@ -207,18 +226,13 @@ impl<'a, T: Tables> State<'a, T> {
     }
 }
 
-pub(crate) fn name_taken(player: &str) -> Error {
-    Error::Unauthenticated(format!(
-        "the player name {player:?} belongs to another key; pick another name, or ask the operator to release it"
-    ))
-}
-
+/// A ban or a release, as earlier releases logged it.
 fn revoke(world: &mut wire::World, player: String, since: u64, banned: bool) -> Result<()> {
     check_player_name(&player)?;
     // Releasing a banned name lifts the ban for certificates to come; the old ones stay void.
     for earlier in world.revocations.iter_mut().filter(|earlier| earlier.player == player && !banned) {
         earlier.banned = false;
     }
-    world.revocations.push(wire::Revocation { player, since, banned });
+    world.revocations.push(wire::Revocation { player, since, banned, demoted: false });
     Ok(())
 }

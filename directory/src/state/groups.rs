@@ -72,7 +72,7 @@ mod tests {
 
     fn ask(world: &mut wire::World, caller: u8, group: u64, epoch: u64, change: Change) -> bool {
         let (mut changed, caller) = (world.clone(), wire::Contact { id: vec![caller; 32].into(), addresses: vec![] });
-        let request = wire::ReshapeRequest { group, epoch, change: Some(change) };
+        let request = wire::ReshapeRequest { group, epoch, change: Some(change), candidacy: None };
         reshape(&mut changed, wire::Reshaping { request: Some(request), caller: Some(caller) })
             .map(|()| *world = changed)
             .is_ok()

@@ -3,7 +3,9 @@
 pub(crate) mod applying;
 pub(crate) mod deposits;
 pub(crate) mod groups;
+pub(crate) mod players;
 pub(crate) mod receipts;
 pub(crate) mod reigns;
+pub(crate) mod sanctions;
 pub(crate) mod tables;
 pub(crate) mod transactions;

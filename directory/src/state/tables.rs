@@ -46,6 +46,10 @@ pub(crate) enum Table {
     Segments = b's',
     /// Name of a segment → its hash.
     Hashes = b'h',
+    /// Player → `Sanctions`.
+    Sanctions = b'n',
+    /// Id of an invite → the players that it has admitted.
+    Invites = b'i',
 }
 
 impl Table {
@@ -77,6 +81,21 @@ pub(crate) trait Tables {
     /// The first `limit` rows of a table whose keys go on from a name's with further components.
     fn under(&self, table: Table, name: &[u8], limit: u32) -> Result<Vec<Row>, Fault> {
         self.range(&table.key(&[name]), &table.key(&[name, &[0xff]]), limit)
+    }
+
+    /// Visits a table's rows, by their keys without the table's byte, while `visit` returns true.
+    fn each(&self, table: Table, mut visit: impl FnMut(&[u8], &[u8]) -> Result<bool, Fault>) -> Result<(), Fault> {
+        let mut start = table.key(&[]);
+        loop {
+            let page = self.range(&start, &[table as u8 + 1], 1024)?;
+            let Some((last, _)) = page.last() else { return Ok(()) };
+            start = [last, &[0][..]].concat();
+            for (key, value) in &page {
+                if !visit(&key[1..], value)? {
+                    return Ok(());
+                }
+            }
+        }
     }
 
     /// Adds to a player's bytes in a table of usage, or takes from them.

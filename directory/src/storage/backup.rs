@@ -45,10 +45,11 @@ pub(crate) fn pages(database: Database, tasks: &Tasks) -> impl Stream<Item = Res
 pub fn lasting_part(row: &wire::Row) -> Option<Vec<u8>> {
     let is = |table: Table| row.key.first() == Some(&(table as u8));
     if is(Table::World) {
-        let wire::World { settings, editions, revocations, .. } = wire::World::decode(row.value.clone()).ok()?;
-        return Some(wire::World { settings, editions, revocations, ..Default::default() }.encode_to_vec());
+        let wire::World { settings, editions, revocations, invites, .. } =
+            wire::World::decode(row.value.clone()).ok()?;
+        return Some(wire::World { settings, editions, revocations, invites, ..Default::default() }.encode_to_vec());
     }
-    (is(Table::Players) || is(Table::Guarded)).then(|| row.encode_to_vec())
+    (is(Table::Players) || is(Table::Sanctions) || is(Table::Guarded)).then(|| row.encode_to_vec())
 }
 
 /// The guarded objects among these rows, countersigned for their holders.

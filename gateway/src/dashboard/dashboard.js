@@ -6,6 +6,7 @@
 /** @typedef {{id: string, addresses: string[], leader: boolean, voter: boolean, reachable: boolean}} Member */
 /** @typedef {{name: string, min: Point, max: Point, group_size: number, replicas: number, groups: Group[], directory: Member[], keepers: string[]}} World */
 /** @typedef {{upload_budget: number | null, metered: boolean, bytes_per_second: Record<string, {sent: number, received: number}>}} Connection */
+/** @typedef {{player: string, nodes: number, sent_per_second: number, received_per_second: number, stored_bytes: number, accused_by: string[], banned: boolean}} Report */
 /** @typedef {{name: string, size: number, at: Point | null, writer: string}} Listed */
 /** @typedef {{objects: Listed[], cursor: string | null}} Page */
 
@@ -139,9 +140,19 @@ function drawPanels({ name, groups, directory, keepers, group_size, replicas }) 
   Object.assign(byId("forgers"), { hidden: !charges.length, textContent: `Forged records came from ${charges.join(", ")}.` });
 }
 
+/** @param {number} bytes */
+const kilobytes = (bytes) => (bytes / 1000).toFixed(1);
+
+/** @param {Report[]} players */
+function drawRoll(players) {
+  byId("roll").replaceChildren(...players.map(({ player, nodes, sent_per_second, received_per_second, stored_bytes, accused_by, banned }) => {
+    const state = banned ? html("span", "bad", "banned") : html("span", nodes ? "good" : "", nodes ? "online" : "offline");
+    return row(player, state, kilobytes(sent_per_second), kilobytes(received_per_second), kilobytes(stored_bytes), html("span", "bad", accused_by.join(", ")));
+  }));
+}
+
 /** @param {Connection} connection */
 function drawConnection({ upload_budget, metered, bytes_per_second }) {
-  const kilobytes = (/** @type {number} */ bytes) => (bytes / 1000).toFixed(1);
   byId("allowance").textContent = [upload_budget && `at most ${kilobytes(upload_budget)} kB/s up`, metered && "metered"].filter(Boolean).join(", ");
   byId("traffic").replaceChildren(...Object.entries(bytes_per_second).map(([purpose, { sent, received }]) => row(purpose, kilobytes(sent), kilobytes(received))));
 }
@@ -198,6 +209,7 @@ repeat(1000, async () => {
   const trouble = status.connected ? (status.directory_up ? "" : "the directory is down") : "cut off from the world";
   Object.assign(byId("state"), { className: trouble ? "bad" : "", textContent: `as seen by ${status.player}, ${status.role}${trouble && `: ${trouble}`}` });
 });
+repeat(3000, async () => drawRoll((await (await call("v1/players")).json()).players));
 repeat(3000, async () => {
   everything = await (await call("v1/objects?limit=1000")).json();
   await browse();

@@ -7,7 +7,7 @@ use libp2p::PeerId;
 use libp2p::swarm::ConnectionId;
 use tokio::sync::Semaphore;
 
-use crate::hello::Remote;
+use crate::greeting::Remote;
 use crate::routing::{Reach, Route, Way};
 use crate::transport::HANDSHAKE;
 
@@ -18,6 +18,7 @@ pub(super) struct Connection {
     pub(super) id: ConnectionId,
     pub(super) relayed: bool,
     pub(super) reach: Reach,
+    pub(super) source: Option<std::net::IpAddr>,
     pub(super) made: Instant,
 }
 
@@ -55,6 +56,6 @@ impl Connected {
 
     pub(super) fn route(&self) -> Option<Route> {
         let best = self.connections.last()?;
-        Some(Route { remote: self.remote.clone(), relayed: best.relayed, way: self.way(best) })
+        Some(Route { remote: self.remote.clone(), relayed: best.relayed, source: best.source, way: self.way(best) })
     }
 }

@@ -4,14 +4,14 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use amphora_proto::{Error, Result};
+use amphora_proto::{Error, NodeId, Result};
 use futures::StreamExt;
 use libp2p::core::ConnectedPoint;
 use libp2p::multiaddr::Protocol;
 use libp2p::{Multiaddr, PeerId};
 
 use super::Driver;
-use crate::hello::Remote;
+use crate::greeting::Remote;
 use crate::relay::{self, Reservations};
 use crate::{address, port};
 
@@ -97,7 +97,7 @@ impl Driver {
 
     /// Notes that the machine has gained or lost an address. A member's are in invites, and cannot follow.
     pub(super) fn on_address(&mut self, address: &Multiaddr) {
-        if self.gate.uses_relay && !self.gate.advertises && !relay::is_relayed(address) {
+        if self.gate.beyond_loopback && !self.gate.advertises && !relay::is_relayed(address) {
             self.readdress_at = Some(tokio::time::Instant::now() + SETTLING);
         }
     }
@@ -147,7 +147,17 @@ impl Driver {
 
     /// Learns from a member of the directory how this node is seen, and reserves a place at its relay.
     pub(super) fn on_member(&mut self, member: PeerId, remote: &Remote, side: &ConnectedPoint) {
-        if let Some(seen) = remote.observed {
+        let relay = Reservations::address(member, side.get_remote_address()).filter(|_| side.is_dialer());
+        self.relays.extend(relay.clone().map(|address| (member, address)));
+        if !self.gate.uses_relay() {
+            return self.offer_circuits();
+        }
+        if self.gate.veil.is_drawn() {
+            // It would only keep circuits open, for a punch that never comes.
+            self.swarm.behaviour_mut().punching = None.into();
+        }
+        // Until it has enrolled, it does not know whether its world hides addresses.
+        if let Some(seen) = remote.observed.filter(|_| !self.gate.veil.is_drawn() && !remote.takes_us_for_a_stranger) {
             let own = self
                 .swarm
                 .listeners()
@@ -161,9 +171,22 @@ impl Driver {
                 self.swarm.behaviour_mut().streams.observe(quic);
             }
         }
-        if let Some(address) = Reservations::address(member, side.get_remote_address()).filter(|_| side.is_dialer()) {
-            self.reserve(member, address);
+        relay.into_iter().for_each(|address| self.reserve(member, address));
+    }
+
+    pub(super) fn note_if_hidden(&mut self, node: NodeId) {
+        if !self.meets_hidden && self.routing.is_hidden(node) {
+            self.meets_hidden = true;
+            self.offer_circuits();
         }
+    }
+
+    /// Sets the relays through which any dial also goes.
+    pub(super) fn offer_circuits(&mut self) {
+        self.swarm.behaviour_mut().streams.circuits = match self.gate.uses_relay() {
+            true => self.reservations.circuits(),
+            false => self.relays.values().filter(|_| self.meets_hidden).cloned().collect(),
+        };
     }
 
     pub(super) fn reserve(&mut self, member: PeerId, address: Multiaddr) {
@@ -173,7 +196,7 @@ impl Driver {
             && let Ok(listener) = self.swarm.listen_on(address.clone())
         {
             self.reservations.insert(member, listener, address);
-            self.swarm.behaviour_mut().streams.circuits = self.reservations.circuits();
+            self.offer_circuits();
         }
     }
 }

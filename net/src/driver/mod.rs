@@ -2,6 +2,7 @@
 
 mod connected;
 mod listening;
+mod lobby;
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
@@ -23,9 +24,11 @@ use libp2p::swarm::behaviour::toggle::Toggle;
 use libp2p::swarm::dial_opts::{DialOpts, PeerCondition};
 use libp2p::swarm::{self, ConnectionId, DialError, NetworkBehaviour, SwarmEvent};
 use libp2p::{Multiaddr, PeerId, Stream, Swarm, dcutr};
+use lobby::Lobby;
 use tokio::sync::{mpsc, oneshot};
 
-use crate::hello::{Gate, Remote};
+use crate::greeting::Remote;
+use crate::hello::Gate;
 use crate::paced::Paced;
 use crate::relay::{self, Reservations};
 use crate::routing::{self, Reach, Routing};
@@ -80,6 +83,11 @@ pub(crate) struct Driver {
     connected: HashMap<NodeId, Connected>,
     dials: HashMap<ConnectionId, Dial>,
     reservations: Reservations,
+    /// Where this node has dialled each member's relay.
+    relays: HashMap<PeerId, Multiaddr>,
+    /// On loopback, the relays are tried only once a node has been met that hides its address.
+    meets_hidden: bool,
+    lobby: Lobby<ConnectionId>,
     lookups: HashMap<kad::QueryId, oneshot::Sender<()>>,
     /// When to look at the machine's addresses, which have begun to change.
     readdress_at: Option<tokio::time::Instant>,
@@ -108,7 +116,7 @@ impl Driver {
             kademlia,
             relay: gate.admits_strangers.then(|| relay::server(own, &routing)).into(),
             relayed,
-            punching: gate.uses_relay.then(|| dcutr::Behaviour::new(own)).into(),
+            punching: (gate.beyond_loopback).then(|| dcutr::Behaviour::new(own)).into(),
         };
         let config = swarm::Config::with_executor(tasks)
             .with_idle_connection_timeout(IDLE)
@@ -123,6 +131,9 @@ impl Driver {
             connected: HashMap::new(),
             dials: HashMap::new(),
             reservations: Reservations::default(),
+            relays: HashMap::new(),
+            meets_hidden: false,
+            lobby: Lobby::new(),
             lookups: HashMap::new(),
             readdress_at: None,
         }
@@ -137,6 +148,9 @@ impl Driver {
                 Some(command) = commands.recv() => self.on_command(command),
                 Ok(()) = world.changed() => self.expel_the_revoked(),
                 Some(()) = OptionFuture::from(self.readdress_at.map(tokio::time::sleep_until)) => self.readdress(),
+                Some(()) = OptionFuture::from(self.lobby.next_due().map(|due| tokio::time::sleep_until(due.into()))) => {
+                    self.lobby.take_overdue(Instant::now()).into_iter().for_each(|stale| _ = self.swarm.close_connection(stale));
+                }
                 _ = retries.tick(), if self.reservations.any_lost() => {
                     self.reservations.take_lost().into_iter().for_each(|(member, address)| self.reserve(member, address));
                 }
@@ -174,6 +188,7 @@ impl Driver {
         if let Some(dial) = self.dials.values_mut().find(|dial| dial.node == Some(node)) {
             return dial.waiting.push(reply);
         }
+        self.note_if_hidden(node);
         // In Kademlia's form, or the swarm would take its copy of an address for another, and dial both.
         let of =
             |peer| addresses.into_iter().flat_map(address::multiaddrs).flat_map(move |address| address.with_p2p(peer));
@@ -209,7 +224,9 @@ impl Driver {
     fn seat(&mut self, id: NodeId, depth: u8) {
         let Some(node) = self.connected.get(&id).filter(|_| !self.gate.admits_strangers) else { return };
         self.routing.insert(id, depth);
-        for address in routing::literal_addresses(&node.remote.contact).flat_map(address::multiaddrs) {
+        // Kademlia lists a node only with an address. This one says no more than that a relay leads there.
+        let by_relay = node.remote.contact.addresses.is_empty().then(|| libp2p::multiaddr::Protocol::P2pCircuit.into());
+        for address in routing::literal_addresses(&node.remote.contact).flat_map(address::multiaddrs).chain(by_relay) {
             self.swarm.behaviour_mut().kademlia.add_address(&node.peer, address);
         }
     }
@@ -241,9 +258,10 @@ impl Driver {
             }
             SwarmEvent::ListenerClosed { listener_id, .. } => {
                 self.reservations.remove(listener_id);
-                self.swarm.behaviour_mut().streams.circuits = self.reservations.circuits();
+                self.offer_circuits();
             }
             SwarmEvent::ConnectionClosed { peer_id, connection_id, .. } => {
+                self.lobby.leave(&connection_id);
                 let Some(id) = address::node_id(&peer_id) else { return };
                 let Some(node) = self.connected.get_mut(&id) else { return };
                 node.connections.retain(|connection| connection.id != connection_id);
@@ -297,14 +315,26 @@ impl Driver {
             self.swarm.close_connection(connection);
             return;
         };
-        let id = remote.contact.id;
+        let (id, source) = (remote.contact.id, address::source(side.get_remote_address()));
+        let role = remote.certificate.as_ref().ok().map(|certificate| certificate.role);
+        if self.gate.veil.is_drawn() && !side.is_relayed() && role.is_some_and(Role::plays) {
+            self.dials.remove(&connection);
+            self.swarm.close_connection(connection);
+            return;
+        }
+        if role.is_none() {
+            self.lobby
+                .enter(connection, source, Instant::now())
+                .into_iter()
+                .for_each(|ousted| _ = self.swarm.close_connection(ousted));
+        }
         let reach = match address::socket_addr(side.get_remote_address()) {
             _ if self.gate.uplink.is_tenant(id) => Reach::Tenant,
             far if side.is_relayed() || far.is_some_and(|far| !far.ip().is_loopback()) => Reach::Network,
             _ => Reach::Loopback,
         };
         let node = self.connected.entry(id).or_insert_with(|| Connected::new(peer, remote.clone()));
-        let made = Connection { id: connection, relayed: side.is_relayed(), reach, made: Instant::now() };
+        let made = Connection { id: connection, relayed: side.is_relayed(), reach, source, made: Instant::now() };
         node.add(made, remote.clone()).into_iter().for_each(|dead| _ = self.swarm.close_connection(dead));
         self.routing.connected.lock().extend(node.route().map(|route| (id, route)));
         if remote.takes_us_for_a_stranger && self.gate.certificate.lock().is_some() {
@@ -313,9 +343,8 @@ impl Driver {
             return self.disconnect(id);
         }
         self.routing.note(&remote.contact, true);
-        if self.gate.uses_relay
-            && remote.certificate.as_ref().is_ok_and(|certificate| certificate.role == Role::Directory)
-        {
+        self.note_if_hidden(id);
+        if role == Some(Role::Directory) && !self.gate.admits_strangers {
             self.on_member(peer, &remote, side);
         }
         if remote.holder {

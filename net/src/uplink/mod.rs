@@ -1,13 +1,14 @@
 //! A machine's connection to the internet, which its nodes share with the game.
 //!
 //! `pacer` keeps the lanes that yield from filling the router's queue, and `smoother` bursts of play. `budget` caps everything at
-//! what the player allows, and `flows` counts it. Each stream pays through a `toll`.
+//! what the player allows, and `flows` counts it. Each stream pays through a `toll`. What a member carries for others waits in `relay`.
 
 mod budget;
 mod flows;
 mod gauge;
 mod pacer;
 mod path;
+mod relay;
 mod smoother;
 mod toll;
 mod window;
@@ -23,6 +24,8 @@ use flows::Flows;
 use pacer::Pacer;
 pub(crate) use pacer::{Demand, Receipt, Turn};
 use parking_lot::Mutex;
+use relay::RelayBudget;
+pub(crate) use relay::{Held, Share};
 use tokio::sync::watch;
 pub(crate) use toll::{Payer, Toll};
 
@@ -49,6 +52,7 @@ struct Shared {
 struct State {
     pacer: Pacer,
     budget: Option<Budget>,
+    relay: RelayBudget,
     download_limit: Option<u64>,
     flows: Flows,
     /// The nodes behind it. What they send each other does not cross it.
@@ -61,6 +65,7 @@ impl Default for Uplink {
         let state = State {
             pacer: Pacer::new(now),
             budget: None,
+            relay: RelayBudget::new(now),
             download_limit: None,
             flows: Flows::new(now),
             tenants: Vec::new(),
@@ -83,6 +88,22 @@ impl Uplink {
             *budget = bytes.map(|bytes| Budget::new(bytes, Instant::now()));
         }
         Ok(())
+    }
+
+    /// Caps the bytes that a member's relay passes on in a second, or lifts the cap.
+    pub fn set_relay_budget(&self, bytes: Option<u64>) -> Result<()> {
+        if let Some(bytes) = bytes.filter(|bytes| *bytes < limits::LEAST_UPLOAD_BUDGET) {
+            return Err(Error::BadRequest(format!(
+                "a relay budget of {bytes} bytes a second is too small to carry a player; the least is {}",
+                limits::LEAST_UPLOAD_BUDGET
+            )));
+        }
+        self.0.state.lock().relay.rate = bytes.filter(|bytes| *bytes < u64::MAX);
+        Ok(())
+    }
+
+    pub(crate) fn relay_share(&self, player: &str) -> Share {
+        self.0.state.lock().relay.share(player)
     }
 
     /// The cap, in bytes a second.

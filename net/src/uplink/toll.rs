@@ -9,6 +9,7 @@ use crate::alarm::Alarm;
 
 /// A stream has named its protocol within this many bytes.
 const OPENING: usize = 128;
+const NEGOTIATION: &[u8] = b"\x13/multistream/1.0.0\n";
 
 /// Which of a connection's streams pay.
 #[derive(Clone, Copy, PartialEq)]
@@ -27,6 +28,8 @@ pub(crate) struct Toll {
     purpose: Option<Purpose>,
     /// Bytes that have been searched for the protocol's name.
     searched: usize,
+    /// Whether it has begun to agree on one, as all do but the greeting's.
+    negotiates: bool,
     /// Bytes that have been granted, and from when.
     granted: Option<(usize, Instant)>,
     /// Until when the acknowledgements of what it has read are being paid for.
@@ -35,7 +38,7 @@ pub(crate) struct Toll {
 }
 
 fn yields(purpose: Purpose) -> bool {
-    matches!(purpose, Purpose::Large | Purpose::Snapshot | Purpose::Repair)
+    matches!(purpose, Purpose::Large | Purpose::Snapshot | Purpose::Repair | Purpose::Relay)
 }
 
 impl Toll {
@@ -45,6 +48,7 @@ impl Toll {
             payer,
             purpose: None,
             searched: 0,
+            negotiates: false,
             granted: None,
             hushed: Instant::now(),
             alarm: Alarm::default(),
@@ -58,11 +62,14 @@ impl Toll {
         }
     }
 
+    /// Whether the stream is a circuit that this member carries for others.
+    pub(crate) fn is_relayed(&self) -> bool {
+        self.pays() == Some(Purpose::Relay)
+    }
+
     /// How many of these bytes may be written now.
     pub(crate) fn poll_admit(&mut self, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<usize> {
-        if self.purpose.is_none() && self.searched < OPENING {
-            self.purpose = Purpose::named_in(&bytes[..bytes.len().min(OPENING)]);
-        }
+        self.purpose = self.purpose.or_else(|| self.recognize(bytes));
         let Some(purpose) = self.pays() else { return Poll::Ready(bytes.len()) };
         self.granted = self.granted.or_else(|| self.grant(purpose, bytes.len()));
         let Some((granted, from)) = self.granted else { return Poll::Ready(bytes.len()) };
@@ -72,6 +79,14 @@ impl Toll {
             return Poll::Pending;
         }
         Poll::Ready(granted.min(bytes.len()))
+    }
+
+    fn recognize(&mut self, bytes: &[u8]) -> Option<Purpose> {
+        if self.payer != Payer::Relay {
+            return Purpose::named_in(&bytes[..bytes.len().min(if self.searched < OPENING { OPENING } else { 0 })]);
+        }
+        let reply = bytes.strip_prefix(NEGOTIATION).inspect(|_| self.negotiates = true).unwrap_or(bytes);
+        (self.negotiates && !reply.is_empty()).then(|| Purpose::confirmed_in(reply))
     }
 
     /// How many bytes may go next and from when, if anything holds them back.
@@ -100,5 +115,28 @@ impl Toll {
         if let Some(budget) = budget {
             self.hushed = budget.charge(acknowledgements, yields(purpose), now);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn at_a_member_a_stream_that_haggles_over_its_protocol_pays_as_a_circuit() {
+        let purpose = |writes: &[&[u8]]| {
+            let mut toll = Toll::new(Uplink::default(), Payer::Relay);
+            writes.iter().find_map(|bytes| toll.recognize(bytes))
+        };
+        let (play, listing) = (b"\x0e/amphora/play\n", b"\x20\x0e/amphora/play\n");
+        assert_eq!(
+            [purpose(&[NEGOTIATION, play]), purpose(&[&[NEGOTIATION, play].concat()])],
+            [Some(Purpose::Play); 2]
+        );
+        assert_eq!(
+            [purpose(&[NEGOTIATION, b"\x03na\n", play]), purpose(&[NEGOTIATION, listing])],
+            [Some(Purpose::Relay); 2]
+        );
+        assert_eq!(purpose(&[b"a greeting"]), None);
     }
 }

@@ -119,6 +119,12 @@ impl Poll {
         self.deferring.iter().filter(|node| self.nodes().contains(node)).count()
     }
 
+    /// The refusal of holders that have not looked, because this player reads too much, if that leaves no majority.
+    pub(crate) fn throttled(&self) -> Option<&Error> {
+        let is_short = || self.is_settled() && self.seats.as_ref().is_some_and(|seats| self.counted() < seats.need);
+        self.refusals().find(|refusal| matches!(refusal, Error::RateLimited(_))).filter(|_| is_short())
+    }
+
     /// Whether a majority has been heard, refusals included.
     pub(crate) fn is_heard(&self) -> bool {
         self.seats.as_ref().is_some_and(|seats| self.counted() + self.refusals().count() >= seats.need)

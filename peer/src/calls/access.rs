@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use amphora_net::Session;
 use amphora_proto::wire::Tiers;
-use amphora_proto::{Error, Name, ReadKey, Record, Refusals, Result, WorldTime, limits};
+use amphora_proto::{Error, Name, ReadKey, Record, Refusals, Result, limits};
 use bytes::Bytes;
 use derive_new::new;
 
@@ -22,7 +22,7 @@ impl Access {
     pub fn check_write(&self, name: &Name, attributes: &Attributes) -> Result<bool> {
         let (world, own) = (self.session.world(), self.session.certificate());
         let policy = world.rules().policy(name);
-        world.check_standing(&own, WorldTime::NEVER)?;
+        self.session.check_standing()?;
         policy.check_writer(name, &own.player, own.role)?;
         attributes.position.map(|position| world.settings.bounds.check(position)).transpose()?;
         if attributes.ttl.is_some_and(|ttl| ttl.as_micros() == 0) {
@@ -44,17 +44,17 @@ impl Access {
 
     /// Refuses a name whose value this player may not read, whether or not it exists.
     pub fn check_read(&self, name: &Name) -> Result<()> {
-        self.session.world().check_standing(&self.session.certificate(), WorldTime::NEVER)?;
+        self.session.check_standing()?;
         self.key_for(name).map(drop)
     }
 
     /// The key of a name whose values are encrypted.
     pub(crate) fn key_for(&self, name: &Name) -> Result<Option<ReadKey>> {
         let Some(reader) = self.session.world().rules().policy(name).reader else { return Ok(None) };
-        let (own, key) = (self.session.certificate(), &self.session.read_key);
+        let (own, key) = self.session.certificate_and_key();
         match own.role.is_studio() {
             true => Ok(Some(key.for_player(reader))),
-            false if own.player.as_bytes() == reader => Ok(Some(key.clone())),
+            false if own.player.as_bytes() == reader => Ok(Some(key)),
             false => {
                 Err(Error::Forbidden(format!("only player {:?} may read {name}", String::from_utf8_lossy(reader))))
             }

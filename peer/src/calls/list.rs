@@ -77,6 +77,11 @@ impl Lists {
             .at_first(enough, 4 * self.links.hedge());
         let mut nominees = Nominees { names: BTreeMap::new(), next: None };
         while !canvass.polls.iter().all(|poll| poll.is_met() || poll.counted() >= enough) {
+            if let Some(refusal) =
+                canvass.polls.iter().filter(|poll| poll.counted() < enough).find_map(|poll| poll.throttled())
+            {
+                return Err(refusal.clone());
+            }
             if canvass.is_past(deadline) {
                 return Err(Error::Unavailable(format!("cannot list {}: {}", filter.prefix, canvass.explain())));
             }

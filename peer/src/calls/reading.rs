@@ -153,6 +153,9 @@ impl Reading<'_> {
     /// The result, if the answers so far allow one.
     pub(super) fn conclude(&mut self) -> Option<Result<Option<Found>>> {
         let (polls, safe) = (&self.canvass.polls, self.query.mode == ReadMode::Safe);
+        if let Some(refusal) = polls[0].throttled() {
+            return Some(Err(refusal.clone()));
+        }
         let settled = polls.iter().all(|poll| poll.is_settled() || poll.seats.is_none());
         let best = self.best.as_ref().filter(|best| self.is_fresh(Some(best.record.version())));
         if let Some(best) = best {

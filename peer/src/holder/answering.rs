@@ -16,6 +16,7 @@ use super::admission::allowance;
 use super::chores::Chores;
 use super::lookups::Lookups;
 use super::merging::{Effects, Merging};
+use super::reading::Reading;
 use super::screening::{Checked, Screening, lasting};
 use crate::asking::OwnHolder;
 use crate::feeds::{Feed, Views};
@@ -45,6 +46,8 @@ pub(crate) struct Holder {
     chores: Arc<Chores>,
     #[new(default)]
     repaired: AtomicU64,
+    #[new(default)]
+    reading: Reading,
 }
 
 impl OwnHolder for Holder {
@@ -89,6 +92,8 @@ impl Holder {
         };
         let writes = requests.iter_mut().filter(|request| changes_the_shelf(request)).map(take).collect();
         let mut written = self.write_all(caller, writes).into_iter();
+        let is_limited = caller.role.plays() && caller.key != self.session.id();
+        let terms = is_limited.then(|| (self.session.world().settings.read_rate, self.session.now()));
         let (mut replies, mut bytes) = (Vec::with_capacity(requests.len()), 0);
         while (bytes < BATCH_BYTES || written.len() > 0)
             && let Some(request) = requests.pop_front()
@@ -98,7 +103,14 @@ impl Holder {
                 false if bytes > 8 * BATCH_BYTES => {
                     refusal(&Error::Unavailable("too much was asked at once".into()), true)
                 }
-                false => self.lookups.read_one(caller, request).unwrap_or_else(|error| refusal(&error, false)),
+                false => {
+                    let answer = |request| self.lookups.read_one(caller, request).map_err(lasting);
+                    let answered = match terms {
+                        Some(terms) => self.reading.limit(caller, request, terms, answer),
+                        None => answer(request),
+                    };
+                    answered.unwrap_or_else(|(error, again)| refusal(&error, again))
+                }
             };
             bytes += reply.encoded_len();
             replies.push(reply);

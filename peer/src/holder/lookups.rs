@@ -45,6 +45,7 @@ impl Lookups {
             Some(Op::Get(get)) => self.get(caller, &shards, get, false, &mut reply)?,
             Some(Op::Copy(get)) => self.get(caller, &shards, get, true, &mut reply)?,
             Some(Op::Annals(_)) => reply.annals = Some(self.chronicler.annals().to_wire()),
+            Some(Op::Usage(_)) => reply.usage = self.shelf.largest_players(limits::PAGE).into_iter().collect(),
             Some(Op::Lookup(lookup)) => {
                 let ([shard], ..=STUBS) = (&shards[..], lookup.cursors.len()) else {
                     return Err(Error::malformed("a lookup needs one shard, and at most a page of names"));

@@ -10,6 +10,7 @@ mod evictions;
 mod lookups;
 mod merging;
 mod misfiled;
+mod reading;
 mod screening;
 mod standings;
 

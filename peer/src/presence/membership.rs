@@ -1,11 +1,11 @@
 //! Staying in a group: beats, migration, and succession when the super-peer goes.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::time::Duration;
 
-use amphora_net::{Lane, Session, within};
+use amphora_net::{Flow, Lane, Session, within};
 use amphora_proto::wire::reshape_request::Change;
 use amphora_proto::wire::super_peer_client::SuperPeerClient;
 use amphora_proto::{BUCKETS, Error, Group, GroupId, Ledger, Result, Shard, Space, World, wire};
@@ -56,6 +56,9 @@ pub(super) struct Membership {
     announcer: Arc<Announcer>,
     #[new(default)]
     last_group: AtomicU64,
+    /// The last super-peer's receipt for this node's candidacy.
+    #[new(default)]
+    receipt: AtomicU32,
     /// Times that the node changed group.
     #[new(default)]
     pub(super) migrations: AtomicU64,
@@ -125,7 +128,10 @@ impl Membership {
                 .position(|member| member.id == self.session.id())
         });
         let change = Some(Change::Claim(rank.map_or(u32::MAX, |rank| rank as u32)));
-        let _ = self.session.reshape(wire::ReshapeRequest { group: group.id, epoch: group.epoch, change }).await;
+        let _ = self
+            .session
+            .reshape(wire::ReshapeRequest { group: group.id, epoch: group.epoch, change, candidacy: None })
+            .await;
         if self.session.world().map.group(group.id) == Some(group) {
             sleep(PACE).await;
         }
@@ -179,7 +185,13 @@ impl Membership {
         let ready =
             |bucket: &usize| self.standing.readiness().covers(Shard::slot(Space::Group(group.id), *bucket as u16));
         let (rate, latency) = self.meter.recent();
+        let flows = self.session.endpoint.uplink().flows();
+        let total = |rate: fn(&Flow) -> u64| flows.values().map(rate).sum::<u64>().try_into().unwrap_or(u32::MAX);
         let request = wire::BeatRequest {
+            candidacy: Some(self.session.endpoint.candidacy(group))
+                .filter(|own| own.receipt() != self.receipt.load(Relaxed)),
+            sent: total(|flow| flow.sent_per_second),
+            received: total(|flow| flow.received_per_second),
             group: group.id,
             position: self.whereabouts.reported().map(Into::into),
             space: (self.room.capacity >> 10 >> self.session.endpoint.depth()).try_into().unwrap_or(u32::MAX),
@@ -214,6 +226,7 @@ impl Membership {
             return Err(Error::Unavailable("no answer".into()));
         };
         let reply = reply?;
+        self.receipt.store(reply.candidacy, Relaxed);
         if super_peer != self.session.id() {
             self.detector.hear(super_peer);
             self.session.hear_super_peer(&reply.news.unwrap_or_default(), reply.directory);

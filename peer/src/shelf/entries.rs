@@ -56,6 +56,16 @@ impl Shelf {
         self.rows.fault.lock().clone()
     }
 
+    /// The players for whom it stores the most, with their bytes.
+    pub(crate) fn largest_players(&self, most: usize) -> Vec<(String, u64)> {
+        let totals = self.rows.totals.lock();
+        let mut players: Vec<_> = totals.by_player.iter().collect();
+        if players.len() > most {
+            players.select_nth_unstable_by_key(most, |(_, bytes)| std::cmp::Reverse(**bytes));
+        }
+        players.into_iter().take(most).map(|(player, bytes)| (player.clone(), *bytes)).collect()
+    }
+
     pub(crate) fn is_failing(&self) -> bool {
         self.rows.fault.lock().is_some()
     }

@@ -38,7 +38,11 @@ fn a_world_file_reads_the_same_however_it_was_saved() {
 
 #[test]
 fn an_invite_survives_pasting_and_a_damaged_one_says_so() {
-    let token = OperatorToken { key: Keypair::generate(), addresses: vec!["localhost:7600".into(), "[::1]:1".into()] };
+    let token = OperatorToken {
+        key: Keypair::generate(),
+        addresses: vec!["localhost:7600".into(), "[::1]:1".into()],
+        invites: 1,
+    };
     let text = token.invite().to_string();
     assert_eq!(format!(" \"{}\r\n  {}\"\n", &text[..30], &text[30..]).parse::<Invite>().unwrap(), token.invite());
     let secret = token.to_string();
@@ -46,7 +50,7 @@ fn an_invite_survives_pasting_and_a_damaged_one_says_so() {
         (&text[..text.len() - 4], "cut short"),
         ("hello", "should start"),
         (&secret, "operator token"),
-        ("amphora2.x", "later release"),
+        ("amphora3.x", "later release"),
     ] {
         assert!(bad.parse::<Invite>().unwrap_err().to_string().contains(cause), "{bad}");
     }

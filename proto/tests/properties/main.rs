@@ -1,6 +1,7 @@
 //! Properties and examples of the shared vocabulary.
 #![allow(clippy::unwrap_used)]
 
+mod editions;
 mod inputs;
 mod map;
 mod names;

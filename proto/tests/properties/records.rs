@@ -77,7 +77,7 @@ fn a_record_is_refused_outside_its_world_its_time_and_its_rights() {
 fn a_ban_or_a_new_rule_spares_what_was_written_before_it() {
     let (change, later) = (NOW + Duration::from_secs(1), NOW + Duration::from_secs(3));
     let (mut banned, mut ruled) = (WorldFile::default().genesis(), WorldFile::default().genesis());
-    banned.revocations.push(wire::Revocation { player: "ada".into(), since: change.0, banned: true });
+    banned.revocations.push(wire::Revocation { player: "ada".into(), since: change.0, banned: true, demoted: false });
     let stricter: WorldFile = "[[rule]]\nprefix = '/a'\nwrite = 'studio'".parse().unwrap();
     ruled.editions.push(wire::Edition { since: change.0, rules: stricter.rules().to_vec() });
     for world in [banned, ruled] {

@@ -32,8 +32,20 @@ fn format_1_signs_derives_and_places_as_it_always_has() {
         format!("world {}", hex::encode(&world.encoded)),
         format!("slot {:?}", world.overlay_shard(&name("/world/chest/12")).to_wire(0).encode_to_vec()),
         format!("read-key {}", hex::encode(ReadKey::studio(&key).for_player(b"ada").0)),
-        format!("invite {}", Invite { world: key.id(), addresses: addresses.clone() }),
-        format!("token {}", OperatorToken { key, addresses }),
+        format!("invite {}", Invite { world: key.id(), addresses: addresses.clone(), pass: None }),
+        format!("token {}", OperatorToken { key, addresses, invites: 1 }),
     ];
     assert_eq!(lines.join("\n") + "\n", include_str!("signed-1.txt"));
+}
+
+#[test]
+fn format_2_of_invites_and_tokens_reads_and_admits_as_it_always_has() {
+    let token =
+        OperatorToken { key: Keypair::from_secret([1; 32]), addresses: vec!["example.org:7600".into()], invites: 9 };
+    let pass = wire::Pass { invites: 9, id: 7, expires: 1_800_000_000_000_000, uses: 3, ..Default::default() }
+        .seal(&token.key);
+    let invite = Invite { pass: Some(pass), ..token.invite() };
+    assert_eq!(format!("{invite}\n{}\n{token}\n", token.invite()), include_str!("signed-2.txt"));
+    assert_eq!(invite.to_string().parse(), Ok(invite));
+    assert_eq!(token.to_string().parse::<OperatorToken>().unwrap().invite(), token.invite());
 }

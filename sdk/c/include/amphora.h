@@ -120,6 +120,12 @@
 // The node has left, and `amphora_destroy` will not wait.
 #define AMPHORA_EVENT_LEFT 12
 
+// The world wants a fresh ticket soon. Get one from the login service, and pass it to `amphora_reauthenticate`.
+#define AMPHORA_EVENT_TICKET_NEEDED 13
+
+// For `amphora_create_with`: keeps the player's IP address from other players, at the cost of a round trip.
+#define AMPHORA_HIDE_ADDRESS 1
+
 // Bytes or text that belong to whoever passed them.
 typedef struct AmphoraBytes {
   // May be null if `length` is 0.
@@ -321,6 +327,12 @@ uint32_t amphora_get(uint64_t node,
                      uint32_t mode,
                      uint64_t *id);
 
+// Shows a fresh ticket for the node's player, as `AMPHORA_EVENT_TICKET_NEEDED` asks.
+//
+// # Safety
+// The ticket's bytes are readable.
+uint32_t amphora_reauthenticate(uint64_t node, struct AmphoraBytes ticket, uint64_t *id);
+
 // Lists one page of objects, without their values.
 //
 // # Safety
@@ -356,6 +368,12 @@ const char *amphora_version(void);
 // The options' bytes are readable.
 uint32_t amphora_create(const struct AmphoraOptions *options,
                         uint64_t *node);
+
+// The same, with `flags` as 0 or `AMPHORA_HIDE_ADDRESS`.
+//
+// # Safety
+// The options' bytes are readable.
+uint32_t amphora_create_with(const struct AmphoraOptions *options, uint32_t flags, uint64_t *node);
 
 // Starts to leave gracefully, once the calls made so far have ended. `AMPHORA_EVENT_LEFT` comes last.
 uint32_t amphora_leave(uint64_t node);

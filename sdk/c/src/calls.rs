@@ -177,6 +177,19 @@ pub unsafe extern "C" fn amphora_get(node: u64, name: AmphoraBytes, mode: u32, i
     })
 }
 
+/// Shows a fresh ticket for the node's player, as `AMPHORA_EVENT_TICKET_NEEDED` asks.
+///
+/// # Safety
+/// The ticket's bytes are readable.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn amphora_reauthenticate(node: u64, ticket: AmphoraBytes, id: Option<&mut u64>) -> u32 {
+    with_node(node, |slot| {
+        // SAFETY: the caller's promise.
+        let ticket = unsafe { ticket.to_text() }?.unwrap_or_default();
+        started(slot.client.call(move |node| async move { node.reauthenticate(ticket).await }), id)
+    })
+}
+
 fn area(query: &AmphoraQuery) -> Result<Option<Area>> {
     check_reserved(&query.reserved)?;
     [None, Some(Area::around(query.x, query.y, query.radius)), Some(Area::around_me(query.radius))]

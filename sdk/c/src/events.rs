@@ -111,6 +111,7 @@ impl Lent {
             Polled::Event(Event::Demoted) => (AMPHORA_EVENT_DEMOTED, 0),
             Polled::Event(Event::ContactLost) => (AMPHORA_EVENT_CONTACT_LOST, 0),
             Polled::Event(Event::ContactRegained) => (AMPHORA_EVENT_CONTACT_REGAINED, 0),
+            Polled::Event(Event::TicketNeeded) => (AMPHORA_EVENT_TICKET_NEEDED, 0),
             Polled::Left => (AMPHORA_EVENT_LEFT, 0),
             _ => return None,
         };

@@ -75,9 +75,26 @@ pub extern "C" fn amphora_version() -> *const std::ffi::c_char {
 /// The options' bytes are readable.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn amphora_create(options: Option<&AmphoraOptions>, node: Option<&mut u64>) -> u32 {
+    // SAFETY: the caller's promise.
+    unsafe { amphora_create_with(options, 0, node) }
+}
+
+/// The same, with `flags` as 0 or `AMPHORA_HIDE_ADDRESS`.
+///
+/// # Safety
+/// The options' bytes are readable.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn amphora_create_with(
+    options: Option<&AmphoraOptions>,
+    flags: u32,
+    node: Option<&mut u64>,
+) -> u32 {
     guard(|| {
+        if flags & !AMPHORA_HIDE_ADDRESS != 0 {
+            return Err(bad("a flag is set that this library does not know"));
+        }
         // SAFETY: the caller's promise.
-        let (node, builder) = (given(node)?, unsafe { builder(given(options)?) }?);
+        let (node, builder) = (given(node)?, unsafe { builder(given(options)?) }?.hide_address(flags != 0));
         let slot = Slot { client: Client::start(builder)?, lent: Lent::default(), player: None };
         *node = NEXT_HANDLE.fetch_add(1, Ordering::Relaxed);
         NODES.lock().insert(*node, Arc::new(Mutex::new(Some(slot))));

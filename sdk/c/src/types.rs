@@ -77,6 +77,11 @@ pub const AMPHORA_EVENT_CONTACT_LOST: u32 = 10;
 pub const AMPHORA_EVENT_CONTACT_REGAINED: u32 = 11;
 /// The node has left, and `amphora_destroy` will not wait.
 pub const AMPHORA_EVENT_LEFT: u32 = 12;
+/// The world wants a fresh ticket soon. Get one from the login service, and pass it to `amphora_reauthenticate`.
+pub const AMPHORA_EVENT_TICKET_NEEDED: u32 = 13;
+
+/// For `amphora_create_with`: keeps the player's IP address from other players, at the cost of a round trip.
+pub const AMPHORA_HIDE_ADDRESS: u32 = 1;
 
 /// Bytes or text that belong to whoever passed them.
 #[repr(C)]

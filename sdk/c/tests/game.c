@@ -87,6 +87,10 @@ static void misuse(uint64_t node) {
     CHECK(amphora_write(node, NULL, AMPHORA_FAST, NULL) == AMPHORA_BAD_REQUEST);
     CHECK(amphora_commit(node, NULL, 1, text(""), NULL) == AMPHORA_BAD_REQUEST);
     CHECK(amphora_poll(node, NULL) == AMPHORA_BAD_REQUEST && amphora_move_to(node, -1, 0) == AMPHORA_BAD_REQUEST);
+    uint64_t id;
+    CHECK(amphora_create_with(&(AmphoraOptions){.invite = text("")}, 2, &id) == AMPHORA_BAD_REQUEST);
+    OK(amphora_reauthenticate(node, text("no ticket"), &id));
+    CHECK(await(node, AMPHORA_EVENT_DONE, id).code == AMPHORA_UNAUTHENTICATED);
     CHECK(amphora_leave(0) == AMPHORA_STALE_HANDLE && amphora_leave(node + 1000) == AMPHORA_STALE_HANDLE);
 }
 
@@ -142,7 +146,7 @@ int main(int count, char **arguments) {
     }
     CHECK(threads() <= threads_before);
 
-    OK(amphora_create(&options, &node));
+    OK(amphora_create_with(&options, AMPHORA_HIDE_ADDRESS, &node));
     OK(amphora_get(node, text("/rounds/c"), AMPHORA_SAFE, &id));
     AmphoraEvent last = await(node, AMPHORA_EVENT_DONE, id);
     CHECK(last.object_count == 1 && is(last.objects[0].value, "99"));

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use amphora_net::{Endpoint, Session, Tasks, Uplink};
+use amphora_net::{Credentials, Endpoint, Session, Tasks, Uplink};
 use amphora_peer::store::{Damage, MemoryStore};
 use amphora_peer::{Part, Peer, PeerConfig};
 use amphora_proto::{Error, Invite, Keypair, Result, Role, check_player_name};
@@ -26,6 +26,7 @@ impl NodeBuilder {
         let guard = tasks.guard();
         let invite = self.invite.clone()?;
         self.credentials.player.as_deref().map(check_player_name).transpose()?;
+        self.check_hiding()?;
         let (builder, world, uplink) = (self.clone(), invite.world, self.uplink()?);
         let (key, claims) = tasks.blocking(move || builder.claim(world)).await??;
         let endpoint = self.bind(&invite, &key, claims.folder.as_ref(), uplink, &tasks).await?;
@@ -46,6 +47,18 @@ impl NodeBuilder {
                 Err(error)
             }
         }
+    }
+
+    fn check_hiding(&self) -> Result<()> {
+        let why = match &self.credentials {
+            credentials if !credentials.hides => return Ok(()),
+            _ if !self.network.advertise.is_empty() => "a node cannot both hide its address and advertise one",
+            Credentials { operator: Some((_, Role::Keeper)), .. } => {
+                "a keeper cannot hide its address, since every player dials it"
+            }
+            _ => return Ok(()),
+        };
+        Err(Error::BadRequest(why.into()))
     }
 
     fn claim(&self, world: amphora_proto::NodeId) -> Result<(Keypair, Claims)> {
@@ -121,6 +134,7 @@ impl NodeBuilder {
             })
             .await??
             .flatten();
+        (self.credentials.pass, self.credentials.lasting) = (invite.pass, self.data.is_some() || self.key.is_some());
         let mut addresses = invite.addresses;
         if let Some(label) = label {
             addresses

@@ -111,6 +111,13 @@ impl NodeBuilder {
         self
     }
 
+    /// Keeps this player's IP address from the others. The node then talks only to the directory's members and the keepers, and reaches
+    /// players through the members' relays. That adds a round trip to their calls, and needs a member to be up.
+    pub fn hide_address(mut self, hide: bool) -> Self {
+        self.credentials.hides = hide;
+        self
+    }
+
     /// Where the player starts. The default is the middle of the world.
     pub fn at(mut self, x: f64, y: f64) -> Self {
         self.position = Some(Position::new(x, y));

@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use amphora_directory::{Member, MemberConfig, Start};
 use amphora_net::{Conditioner, Endpoint, Tasks};
-use amphora_proto::{Error, Keypair, OperatorToken, Result, Role, WorldFile};
+use amphora_proto::wire::Pass;
+use amphora_proto::{Admission, Error, Keypair, OperatorToken, Result, Role, WorldFile};
 use tokio::sync::watch;
 
 use super::Directory;
@@ -17,6 +18,9 @@ use crate::{Node, NodeBuilder, backup};
 
 /// The pause before the member's node tries again to join a directory that has no leader.
 const REJOIN: Duration = Duration::from_millis(200);
+
+/// Bytes a second. It leaves a third of a home's 5 Mbit/s to the member and its keeper.
+const RELAY_BUDGET: u64 = 400_000;
 
 /// The options of a directory member. [`Directory::builder`] makes one.
 #[derive(Clone)]
@@ -31,6 +35,7 @@ pub struct DirectoryBuilder {
     join: Option<String>,
     backups: Option<PathBuf>,
     trust_clock: bool,
+    pub(crate) relay_budget: u64,
     pub(crate) store_wrapper: Option<StoreWrapper>,
     pub(crate) snapshot_every: u64,
     pub(crate) restore: Option<(Keypair, Vec<amphora_proto::wire::Rows>)>,
@@ -48,6 +53,7 @@ impl DirectoryBuilder {
             join: None,
             backups: None,
             trust_clock: false,
+            relay_budget: RELAY_BUDGET,
             store_wrapper: None,
             snapshot_every: 20_000,
             restore: None,
@@ -105,6 +111,13 @@ impl DirectoryBuilder {
         self
     }
 
+    /// The most that the member's relay carries in a second, for players who cannot reach each other or hide their addresses. They
+    /// share it equally. The default is 400,000, the least 10,000, and `u64::MAX` is no limit.
+    pub fn relay_budget(mut self, bytes_per_second: u64) -> Self {
+        self.relay_budget = bytes_per_second;
+        self
+    }
+
     /// Writes a backup into this folder every hour in which something has changed, and at a graceful stop. It keeps the last 24, and one for each
     /// of the last 30 days that have any.
     pub fn backups(mut self, folder: impl Into<PathBuf>) -> Self {
@@ -131,6 +144,7 @@ impl DirectoryBuilder {
         let tasks = Tasks::new();
         let guard = tasks.guard();
         let uplink = self.network.new_uplink()?;
+        uplink.set_relay_budget(Some(self.relay_budget))?;
         let mut folder = Folder::open(&self.data, Kind::Directory)?;
         self.examine(&folder)?;
         let backups = self.backups.clone().map(backup::Series::open).transpose()?.map(std::sync::Arc::new);
@@ -148,7 +162,7 @@ impl DirectoryBuilder {
             } else {
                 endpoint.contact(endpoint.id()).addresses
             };
-            save(&folder.file(TOKEN), &OperatorToken { key: key.clone(), addresses })?;
+            save(&folder.file(TOKEN), &OperatorToken { key: key.clone(), addresses, invites: Pass::FIRST })?;
         }
         let joins = matches!(start, Start::Join(_));
         folder.relabel(key.id(), |label| {
@@ -177,6 +191,11 @@ impl DirectoryBuilder {
         {
             tracing::warn!(
                 "the world exists, so it keeps its own settings and rules, which differ from the world file's; `amphora rules` applies a file's rules"
+            );
+        }
+        if member.world().is_ok_and(|world| world.invites == 0 && world.settings.admission == Admission::Invite) {
+            tracing::warn!(
+                "this world's invite has no secret, so whoever learns its address can join; rotate it with `amphora invite --rotate`, which keeps the named players, and the guests who have been back since the upgrade"
             );
         }
         save(&folder.file(TOKEN), &token(&key, &endpoint, &member))?;

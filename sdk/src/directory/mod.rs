@@ -36,7 +36,7 @@ impl Directory {
         DirectoryBuilder::new(data.into())
     }
 
-    /// What players join with. It names every member that this one knows of.
+    /// What players join with. It names every member that this one knows of, and holds until the invites are rotated.
     pub fn invite(&self) -> String {
         token(&self.key, &self.endpoint, &self.member).invite().to_string()
     }

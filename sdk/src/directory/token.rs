@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use amphora_directory::Member;
 use amphora_net::Endpoint;
+use amphora_proto::wire::Pass;
 use amphora_proto::{Keypair, OperatorToken, Result};
 
 use crate::files;
@@ -24,6 +25,7 @@ pub(super) fn token(key: &Keypair, endpoint: &Endpoint, member: &Member) -> Oper
             .chain(others)
             .flat_map(|member| member.addresses)
             .collect(),
+        invites: member.world().map_or(Pass::FIRST, |world| world.invites),
     }
 }
 
@@ -31,13 +33,13 @@ pub(super) fn save(path: &Path, token: &OperatorToken) -> Result<()> {
     files::write_private(path, |file| writeln!(file, "{token}"))
 }
 
-/// Keeps the members' addresses in the token file current.
+/// Keeps the members' addresses and the series of invites in the token file current.
 pub(super) async fn keep_token(path: PathBuf, key: Keypair, endpoint: Endpoint, member: Arc<Member>) {
-    let mut saved = token(&key, &endpoint, &member).addresses;
+    let mut saved = token(&key, &endpoint, &member).to_string();
     let mut worlds = member.watch_world();
     while worlds.changed().await.is_ok() {
         let (token, path) = (token(&key, &endpoint, &member), path.clone());
-        if std::mem::replace(&mut saved, token.addresses.clone()) != token.addresses
+        if std::mem::replace(&mut saved, token.to_string()) != saved
             && let Ok(Err(error)) = endpoint.tasks().blocking(move || save(&path, &token)).await
         {
             tracing::warn!("{error}");

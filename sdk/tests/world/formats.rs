@@ -87,6 +87,22 @@ async fn a_directory_of_format_1_opens_whole() {
 }
 
 #[tokio::test]
+async fn the_invite_of_a_world_of_format_1_admits_until_it_is_rotated() {
+    let folder = scratch(1);
+    let world = directory(folder.path()).start().await.unwrap();
+    let operator = world.operator().await.unwrap();
+    let old = operator.new_invite().await.unwrap();
+    assert!(old.starts_with("amphora1."));
+    Node::builder(&old).join().await.unwrap().leave().await;
+    is_refused(operator.new_invite().uses(1).await, "bad_request", "rotate");
+    is_refused(world.node().player("Ada").join().await, "unauthenticated", "resembles \"ada\"");
+    let new = operator.new_invite().rotate(true).await.unwrap();
+    is_refused(Node::builder(&old).join().await, "unauthenticated", "withdrawn");
+    Node::builder(&new).join().await.unwrap();
+    Node::builder(&old).player("ada").key(ADA).join().await.unwrap();
+}
+
+#[tokio::test]
 async fn a_sqlite_peer_of_format_1_opens_whole() {
     let folder = scratch(1);
     let world = directory(folder.path()).start().await.unwrap();

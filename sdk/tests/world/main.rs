@@ -12,22 +12,28 @@ mod directory;
 mod disks;
 mod faults;
 mod finding;
+mod floods;
 mod forgetting;
 mod formats;
 mod groups;
 mod guarded;
+mod hiding;
+mod invites;
 mod large;
 mod polled;
+mod remit;
 mod restores;
 mod rewrites;
 mod room;
+mod sanctions;
 mod slow_links;
 mod trust;
 mod watching;
 
 use std::time::Duration;
 
-use amphora::testing::proto::{Draft, Record, Version, wire};
+use amphora::testing::net::{Endpoint, EndpointConfig, Tasks};
+use amphora::testing::proto::{Draft, Keypair, OperatorToken, Record, Version, wire};
 use amphora::testing::{Cluster, Layout, peer};
 use amphora::{Bytes, Name, Node, Position, Purpose, ReadMode};
 use rand::rngs::SmallRng;
@@ -160,6 +166,28 @@ async fn push(from: &Node, to: &Node, record: &Record) -> amphora::Result<wire::
             wire::Request { shards: vec![shard.to_wire(0)], op: Some(put) },
         )
         .await
+}
+
+/// An endpoint that has not enrolled, and does whatever a test makes it.
+async fn stranger(cluster: &Cluster, key: &Keypair, tasks: &Tasks) -> Endpoint {
+    let config = EndpointConfig {
+        key: key.clone(),
+        world: cluster.token().parse::<OperatorToken>().unwrap().key.id(),
+        listen: "127.0.0.1:0".parse().unwrap(),
+        insists: false,
+        advertise: vec![],
+        directory: false,
+        holder: true,
+        conditioner: None,
+        wall_clock: Default::default(),
+    };
+    Endpoint::bind(config, tasks.clone()).await.unwrap()
+}
+
+#[track_caller]
+fn is_refused<T: std::fmt::Debug>(result: amphora::Result<T>, code: &str, cause: &str) {
+    let error = result.unwrap_err();
+    assert!(error.code() == code && error.to_string().contains(cause), "{error:?} is not {code} for {cause:?}");
 }
 
 fn random() -> SmallRng {

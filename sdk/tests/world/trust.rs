@@ -4,7 +4,7 @@ use amphora::hooks::{self, Lie};
 use amphora::testing::net::{Lane, within};
 use amphora::testing::proto::wire::directory_client::DirectoryClient;
 use amphora::testing::proto::wire::raft_client::RaftClient;
-use amphora::testing::proto::{Certificate, Keypair, Role, VersionParts, WorldTime};
+use amphora::testing::proto::{Certificate, Role, VersionParts, WorldTime};
 use amphora::{Error, Operator};
 
 use crate::*;
@@ -77,7 +77,8 @@ async fn a_plain_peer_cannot_act_as_super_peer_operator_or_member_of_raft() {
     let channel = session.endpoint.channel(session.world().members[0].id, Lane::Play).await.unwrap();
     let (mut directory, own) =
         (DirectoryClient::new(channel.clone()), wire::Contact::from(&session.endpoint.contact(session.id())));
-    let reshape = |change| session.reshape(wire::ReshapeRequest { group: 1, epoch: 1, change: Some(change) });
+    let reshape =
+        |change| session.reshape(wire::ReshapeRequest { group: 1, epoch: 1, change: Some(change), candidacy: None });
     let refusals = [
         reshape(wire::reshape_request::Change::Dissolve(wire::Empty {})).await,
         reshape(wire::reshape_request::Change::HandOver(own.clone())).await,
@@ -99,24 +100,12 @@ async fn a_plain_peer_cannot_act_as_super_peer_operator_or_member_of_raft() {
 
 #[tokio::test]
 async fn a_stranger_is_served_nothing_but_enrolment() {
-    use amphora::testing::net::{Endpoint, EndpointConfig, Tasks};
     let cluster = start(layout(""), 1).await;
     let (ada, tasks) = (node(&cluster, 0), Tasks::new());
     let (session, _owner) = (&peer(&ada).session, tasks.guard());
     for foreign in [false, true] {
-        let (key, listen, world) = (Keypair::generate(), "127.0.0.1:0".parse().unwrap(), session.endpoint.world_key());
-        let config = EndpointConfig {
-            key: key.clone(),
-            world,
-            listen,
-            insists: false,
-            advertise: vec![],
-            directory: false,
-            holder: true,
-            conditioner: None,
-            wall_clock: Default::default(),
-        };
-        let stranger = Endpoint::bind(config, tasks.clone()).await.unwrap();
+        let key = Keypair::generate();
+        let stranger = stranger(&cluster, &key, &tasks).await;
         if foreign {
             stranger.set_certificate(
                 Certificate::issue(&Keypair::generate(), key.id(), "directory", Role::Directory, WorldTime(0)).into(),

@@ -13,7 +13,7 @@ namespace Amphora
     /// <summary>What has happened. Put, Remove, Synced and Reset are a watch's.</summary>
     public enum EventKind : uint
     {
-        None, Joined, Done, Put, Remove, Synced, Reset, GroupChanged, Promoted, Demoted, ContactLost, ContactRegained, Left,
+        None, Joined, Done, Put, Remove, Synced, Reset, GroupChanged, Promoted, Demoted, ContactLost, ContactRegained, Left, TicketNeeded,
     }
 
     /// <summary>A call that could not even start. One that fails later ends as an event with its code.</summary>

@@ -132,7 +132,8 @@ namespace Amphora
         const CallingConvention C = CallingConvention.Cdecl;
 
         [DllImport(Library, CallingConvention = C)] static extern uint amphora_last_error(out Bytes message);
-        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_create(ref Options options, out ulong node);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_create_with(ref Options options, uint flags, out ulong node);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_reauthenticate(ulong node, Bytes ticket, out ulong id);
         [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_leave(ulong node);
         [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_destroy(ulong node);
         [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_move_to(ulong node, double x, double y);

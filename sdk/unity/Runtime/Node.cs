@@ -19,7 +19,7 @@ namespace Amphora
             using (var pins = new Native.Pins())
             {
                 var native = options.ToNative(pins);
-                Native.Check(Native.amphora_create(ref native, out handle));
+                Native.Check(Native.amphora_create_with(ref native, options.HideAddress ? 1u : 0u, out handle));
             }
             try
             {
@@ -72,6 +72,10 @@ namespace Amphora
 
         /// <summary>The bytes a second that the node has lately sent and received.</summary>
         public void GetTraffic(out ulong sent, out ulong received) => Native.Check(Native.amphora_traffic(handle, out sent, out received));
+
+        /// <summary>Shows a fresh ticket for the node's player, as an event of kind TicketNeeded asks.</summary>
+        public ulong Reauthenticate(string ticket) => Start((Native.Pins pins, out ulong id) =>
+            Native.amphora_reauthenticate(handle, pins.Pin(ticket), out id));
 
         public ulong Put(string name, byte[] value, Mode mode = Mode.Fast) => Write(new Write { Name = name, Value = value }, mode);
 

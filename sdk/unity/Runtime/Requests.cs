@@ -36,6 +36,8 @@ namespace Amphora
         public ulong? DownloadLimit;
         /// <summary>Whether the player pays for each byte, so that the node should hold nothing for others.</summary>
         public bool Metered;
+        /// <summary>Whether to keep the player's IP address from other players, at the cost of a round trip.</summary>
+        public bool HideAddress;
 
         internal Native.Options ToNative(Native.Pins pins) => new Native.Options
         {

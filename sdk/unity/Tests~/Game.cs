@@ -58,6 +58,7 @@ public sealed class Game : MarshalByRefObject
         Check(Await(node, EventKind.Done, node.Commit(take)).Objects.Length == 2, "the pick-up");
         Await(node, EventKind.Done, node.Commit(take), Code.Conflict);
         Throws(Code.BadName, () => node.Get("no slash"));
+        Await(node, EventKind.Done, node.Reauthenticate("no ticket"), Code.Unauthenticated);
         Check(node.Status.Connected && node.Status.Members > 0, "the status");
 
         Throws(Code.BadRequest, () => node.SetUploadBudget(0));
@@ -102,7 +103,9 @@ public sealed class Game : MarshalByRefObject
             node.Dispose();
             Throws(Code.StaleHandle, () => node.Poll());
         }
-        using (var node = new Node(Options(arguments)))
+        var hidden = Options(arguments);
+        hidden.HideAddress = true;
+        using (var node = new Node(hidden))
         {
             Check(Await(node, EventKind.Done, node.Get("/rounds/cs", Mode.Safe)).Objects[0].Value[0] == 99, "the last round's write");
         }
