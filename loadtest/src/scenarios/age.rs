@@ -26,6 +26,8 @@ const OBJECTS: usize = 2000;
 const LARGE: usize = 40_000;
 /// The last third of the turnovers may cost this much more than the middle third.
 const TOLERANCE: f64 = 1.25;
+/// Idle spells that are measured in the larger world.
+const SPELLS: usize = 7;
 const COSTS: [&str; 5] = [
     "copies at the keeper",
     "keeper's disk, MB",
@@ -170,9 +172,14 @@ pub(super) async fn run(options: &Options) -> Result<Run> {
     let grown = live.start..live.start + 10 * OBJECTS;
     world.write(live.end..grown.end).await?;
     world.rest(&grown).await?;
-    // The holders first make sure of each new large value.
-    sleep(world.idle).await;
-    let (larger, before) = (world.costs().await?, typical(2, 4));
+    // After a night the super-peer compares its group with its tiles, once and at its own time. So this is a median too.
+    let mut spells = Vec::new();
+    for _ in 0..SPELLS {
+        spells.push(world.costs().await?);
+        eprintln!("ten times the objects: {:.1?}", spells[spells.len() - 1]);
+    }
+    spells.sort_by(|a, b| a[4].total_cmp(&b[4]));
+    let (larger, before) = (spells[SPELLS / 2], typical(2, 4));
     table.row(row("ten times the objects", larger));
     world.recorder.require(larger[4] <= 2.0 * before, || {
         format!("idle traffic went from {before:.0} to {:.0} with the objects", larger[4])
