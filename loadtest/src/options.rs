@@ -36,7 +36,7 @@ pub enum Scenario {
     Latency,
     /// Separate processes: what an idle node costs its player, and the bytes of a write
     Footprint,
-    /// From 50 nodes to 500, from 100,000 objects to a million, ten times too much load, a minute without CPU, a join to 1 GB, and a directory of 2 GB
+    /// From 50 nodes to 500, from 100,000 objects to a million, ten times too much load, a minute without CPU, a join to 1 GB, a directory of 2 GB, and floods
     Scale,
     /// Eight friends on home connections: the bytes of a write, and the game's ping beside an upload and a join
     Home,
@@ -86,8 +86,8 @@ pub struct Options {
     /// In chaos and trade, plant a fault, to see that the checks catch it
     #[arg(long)]
     pub plant: bool,
-    /// In speed, only these of read, write, guarded, bulk and gateway; in scale, of nodes, objects, overload, starvation, world and directory; in home, of markers, upload, join and members
-    #[arg(long, value_name = "PART", value_delimiter = ',', value_parser = ["read", "write", "guarded", "bulk", "gateway", "nodes", "objects", "overload", "starvation", "world", "directory", "markers", "upload", "join", "members"], hide_possible_values = true)]
+    /// In speed, only these of read, write, guarded, bulk and gateway; in scale, of nodes, objects, overload, starvation, world, directory and flood; in home, of markers, upload, join and members
+    #[arg(long, value_name = "PART", value_delimiter = ',', value_parser = ["read", "write", "guarded", "bulk", "gateway", "nodes", "objects", "overload", "starvation", "world", "directory", "flood", "markers", "upload", "join", "members"], hide_possible_values = true)]
     pub only: Vec<String>,
 }
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use amphora_net::Tasks;
+use amphora_proto::limits::INLINE_BYTES;
 use amphora_proto::wire::command::Action;
 use amphora_proto::{
     Certificate, Error, Keypair, NodeId, RateLimiter, Record, Refusals, Result, Signer, VersionParts, status, wire,
@@ -134,10 +135,10 @@ impl Committer {
         let mut spreading = self.spreading.lock();
         let reply = |(outcome, writer): (wire::Outcome, NodeId)| {
             let records: Vec<_> = records.by_ref().take(outcome.headers.len()).collect();
-            records
-                .iter()
-                .filter(|_| !outcome.repeat)
-                .for_each(|record| spreading.expect(record.version().time().0, writer));
+            for record in records.iter().filter(|_| !outcome.repeat) {
+                let bytes = record.header().size.min(INLINE_BYTES as u64) as usize;
+                spreading.expect(record.version().time().0, writer, bytes);
+            }
             let records = records.iter().map(Record::to_wire).collect();
             wire::CommitReply { records, refusal: outcome.refusal, repeat: outcome.repeat }
         };

@@ -1,7 +1,7 @@
 //! Seeing that every guarded record reaches its holders, even if its writer dies first. Each is followed by
 //! itself, so one that holders refuse holds up no other.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use amphora_proto::{Draft, NodeId, Result, WorldTime, wire};
@@ -19,12 +19,15 @@ const DOUBLINGS: u32 = 7;
 const HANDED: usize = 64;
 const HANDED_BYTES: usize = 12 << 10;
 const REMEMBERED: usize = 1 << 18;
+/// A tick reads each object that it confirms, and writes wait meanwhile.
+const CONFIRMED_BYTES: usize = 1 << 20;
 
 #[derive(Default)]
 struct Owed {
     /// Only these may say that it has been spread.
     writer: Option<NodeId>,
     agent: Option<NodeId>,
+    bytes: usize,
     attempts: u32,
     until: WorldTime,
 }
@@ -33,7 +36,8 @@ struct Owed {
 #[derive(Default)]
 pub(crate) struct Spreading {
     owed: BTreeMap<u64, Owed>,
-    spread: BTreeSet<u64>,
+    /// With the bytes of each one's content.
+    spread: BTreeMap<u64, usize>,
     overdue: VecDeque<(u64, Draft)>,
     /// Where the next look at the state starts.
     cursor: u64,
@@ -41,9 +45,10 @@ pub(crate) struct Spreading {
 
 impl Spreading {
     /// Notes a version that has just been committed.
-    pub(crate) fn expect(&mut self, time: u64, writer: NodeId) {
-        if self.owed.len() < REMEMBERED && !self.spread.contains(&time) {
-            self.owed.entry(time).or_default().writer = Some(writer);
+    pub(crate) fn expect(&mut self, time: u64, writer: NodeId, bytes: usize) {
+        if self.owed.len() < REMEMBERED && !self.spread.contains_key(&time) {
+            let owed = self.owed.entry(time).or_default();
+            (owed.writer, owed.bytes) = (Some(writer), bytes);
         }
     }
 
@@ -57,13 +62,19 @@ impl Spreading {
     }
 
     fn settle(&mut self, time: u64) {
-        self.owed.remove(&time);
-        self.spread.insert(time);
+        self.spread.insert(time, self.owed.remove(&time).map_or(0, |owed| owed.bytes));
     }
 
-    /// Those for the next tick to record.
-    pub(crate) fn confirmed(&self) -> Vec<u64> {
-        self.spread.iter().copied().take(COLLECTED_AT_ONCE as usize).collect()
+    /// Those for the next tick to record, and whether there are more.
+    pub(crate) fn confirmed(&self) -> (Vec<u64>, bool) {
+        let mut bytes = 0;
+        let fitting = self.spread.iter().take(COLLECTED_AT_ONCE as usize).take_while(|(_, more)| {
+            bytes += **more;
+            bytes <= CONFIRMED_BYTES
+        });
+        let times: Vec<_> = fitting.map(|(time, _)| *time).collect();
+        let has_more = times.len() < self.spread.len();
+        (times, has_more)
     }
 
     pub(crate) fn forget(&mut self, recorded: &[u64]) {
@@ -74,7 +85,7 @@ impl Spreading {
     fn choose<T>(&mut self, mut rows: Vec<(u64, T)>, now: WorldTime) -> Vec<(u64, T)> {
         self.cursor = rows.last().filter(|_| rows.len() >= COLLECTED as usize).map_or(0, |(time, _)| time + 1);
         rows.retain(|(time, _)| {
-            !self.spread.contains(time) && self.owed.get(time).is_none_or(|owed| owed.until <= now)
+            !self.spread.contains_key(time) && self.owed.get(time).is_none_or(|owed| owed.until <= now)
         });
         rows.sort_by_key(|(time, _)| self.owed.get(time).map_or(0, |owed| owed.attempts));
         rows.truncate(16 * HANDED);
@@ -85,11 +96,12 @@ impl Spreading {
     pub(crate) fn hand_out(&mut self, agent: NodeId, now: WorldTime) -> Vec<Draft> {
         let (mut drafts, mut bytes) = (Vec::new(), 0);
         while let Some((time, draft)) = self.overdue.pop_front_if(|_| drafts.len() < HANDED && bytes < HANDED_BYTES) {
-            if !self.spread.contains(&time) {
+            if !self.spread.contains_key(&time) {
                 let owed = self.owed.entry(time).or_default();
                 (owed.agent, owed.attempts) = (Some(agent), (owed.attempts + 1).min(DOUBLINGS));
                 owed.until = now + TURN * (1 << owed.attempts);
-                bytes += draft.content.as_ref().map_or(0, |content| content.len());
+                owed.bytes = draft.content.as_ref().map_or(0, |content| content.len());
+                bytes += owed.bytes;
                 drafts.push(draft);
             }
         }
@@ -135,10 +147,18 @@ mod tests {
     #[test]
     fn no_report_confirms_another_s_record_or_crowds_out_a_true_one() {
         let mut spreading = Spreading::default();
-        [5, 6].into_iter().for_each(|time| spreading.expect(time, ADA));
+        [5, 6].into_iter().for_each(|time| spreading.expect(time, ADA, 0));
         spreading.confirm(&(0..2 * REMEMBERED as u64).collect::<Vec<_>>(), BOB);
         spreading.confirm(&[6, 7], ADA);
-        assert_eq!((spreading.confirmed(), spreading.owed.len()), (vec![6], 1));
+        assert_eq!((spreading.confirmed(), spreading.owed.len()), ((vec![6], false), 1));
+    }
+
+    #[test]
+    fn a_tick_confirms_only_so_many_bytes() {
+        let mut spreading = Spreading::default();
+        (0..3).for_each(|time| spreading.expect(time, ADA, CONFIRMED_BYTES / 2));
+        spreading.confirm(&[0, 1, 2], ADA);
+        assert_eq!(spreading.confirmed(), (vec![0, 1], true));
     }
 
     #[test]

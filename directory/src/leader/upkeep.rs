@@ -114,12 +114,12 @@ impl Upkeep {
             self.ticked = None;
         }
         spreading::find_overdue(&self.spreading, &self.database, self.consensus.now()).await?;
-        let is_backed_up = self.spreading.lock().confirmed().len() >= COLLECTED_AT_ONCE as usize;
+        let (_, is_backed_up) = self.spreading.lock().confirmed();
         if is_backed_up || self.ticked.is_none_or(|ticked| ticked.elapsed() >= TICK) {
             let (began, mut more) = (Instant::now(), true);
             while more && began.elapsed() < ROUND {
-                let spread = self.spreading.lock().confirmed();
-                more = self.tick(spread.clone()).await? || spread.len() >= COLLECTED_AT_ONCE as usize;
+                let (spread, is_backed_up) = self.spreading.lock().confirmed();
+                more = self.tick(spread.clone()).await? || is_backed_up;
                 self.spreading.lock().forget(&spread);
             }
             self.ticked = Some(Instant::now());

@@ -146,6 +146,7 @@ impl Repair {
             rounds.run(tasks.clone()).boxed(),
             refiler.run().boxed(),
             auditor.clone().audit().boxed(),
+            auditor.clone().check_after_changes().boxed(),
             reconciler.run().boxed(),
             sweeper.run().boxed(),
             forgetter.run().boxed(),

@@ -130,6 +130,10 @@ impl Overlay {
         self.keepers.iter().any(|keeper| keeper.id == node)
     }
 
+    pub(crate) fn keepers(&self) -> Vec<NodeId> {
+        self.keepers.iter().map(|keeper| keeper.id).collect()
+    }
+
     pub(crate) fn len(&self) -> usize {
         self.players.len() + self.keepers.len()
     }

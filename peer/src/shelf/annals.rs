@@ -7,8 +7,9 @@
 
 use std::time::Duration;
 
-use amphora_proto::{Shard, Space, WorldTime, Zone, wire};
+use amphora_proto::{NodeId, Shard, Space, WorldTime, Zone, wire};
 
+use super::succession::Succession;
 use super::timeline::{Spans, Timeline};
 
 // All in milliseconds.
@@ -39,7 +40,9 @@ pub(crate) struct Posture {
     pub(crate) whole: Vec<Zone>,
     /// Those of which it has shown every entry.
     pub(crate) shown: Vec<Zone>,
-    pub(crate) keeper_in_reach: bool,
+    pub(crate) keepers_in_reach: Vec<NodeId>,
+    /// Whether it is one of them, and has caught up on all its names.
+    pub(crate) is_sound_keeper: bool,
 }
 
 #[derive(Clone, Default)]
@@ -51,6 +54,7 @@ pub(crate) struct Annals {
     /// When a keeper was last in reach of any holder, and of one that is still running; 0 for never.
     kept: u64,
     met: u64,
+    succession: Succession,
     /// The last moment at which the node was in its world, and its standing then, if it has been in it ever since.
     present: u64,
     unbroken: Option<Posture>,
@@ -62,15 +66,16 @@ pub(crate) struct Annals {
 
 impl Annals {
     pub(crate) fn from_wire(annals: wire::Annals) -> Self {
-        let wire::Annals { covered, shown, whole, kept, met, present, in_step } = annals;
+        let wire::Annals { covered, shown, whole, kept, met, present, in_step, succession } = annals;
+        let succession = Succession::from_wire(succession.unwrap_or_default());
         let [covered, shown, whole] =
             [covered, shown, whole].map(|timeline| Timeline::from_wire(timeline.unwrap_or_default()));
-        Self { covered, shown, whole, kept, met, present, in_step, ..Self::default() }
+        Self { covered, shown, whole, kept, met, succession, present, in_step, ..Self::default() }
     }
 
     /// Those that a node saved, whose `newest` entry may have come after that.
     pub(crate) fn reopened(annals: wire::Annals, newest: WorldTime) -> Self {
-        let mut annals = Self { met: 0, ..Self::from_wire(annals) };
+        let mut annals = Self { met: 0, succession: Succession::default(), ..Self::from_wire(annals) };
         annals.prolong(newest);
         annals
     }
@@ -86,6 +91,7 @@ impl Annals {
             met: self.met,
             present: self.present,
             in_step: self.in_step,
+            succession: Some(self.succession.to_wire()),
         }
     }
 
@@ -110,7 +116,8 @@ impl Annals {
             *spans = Spans::default();
             spans.add(now, now);
         });
-        if posture.keeper_in_reach {
+        self.succession.note(&posture.keepers_in_reach, posture.is_sound_keeper, now);
+        if !posture.keepers_in_reach.is_empty() {
             (self.kept, self.met) = (now, now);
         }
         self.saved = self.saved.filter(|_| self.unbroken.as_ref() == Some(&posture));
@@ -194,6 +201,7 @@ impl Annals {
     pub(crate) fn hear_of_keeper(&mut self, other: &Self, now: WorldTime) {
         self.kept = self.kept.max(other.kept.min(millis(now)));
         self.met = self.met.max(other.met.min(millis(now)));
+        self.succession.hear(&other.succession, millis(now + Duration::from_millis(SLACK)));
     }
 
     /// Whether the world has a keeper, though it may be away.
@@ -207,6 +215,13 @@ impl Annals {
         let recent = parts.filter(|(spans, _)| spans.latest(u64::MAX) >= Some(self.met.saturating_sub(SLACK)));
         let slots: u32 = recent.flat_map(|(_, zones)| zones).map(|zone| 1 << zone.free.count_ones()).sum();
         self.met != 0 && self.expects_a_keeper(now) && slots < 1 << zone.free.count_ones()
+    }
+
+    /// Whether this keeper has held a slot before, and another that is away went on with it. A new keeper waits for none.
+    pub(crate) fn is_outdated(&self, slot: u16, keepers_in_reach: &[NodeId], now: WorldTime) -> bool {
+        let left = self.covered.at(slot).and_then(|spans| spans.latest(u64::MAX));
+        let is_awaited = millis(now) < self.succession.at.saturating_add(RETIRED);
+        is_awaited && left.is_some_and(|left| self.succession.went_on_elsewhere(keepers_in_reach, left))
     }
 
     pub(crate) fn note_in_step(&mut self, time: WorldTime) {
@@ -280,7 +295,9 @@ mod tests {
     /// A holder of everything that was in its world for these spans of seconds.
     fn holder(spans: &[(u64, u64)], keeper_in_reach: bool) -> Annals {
         let (mut annals, all) = (Annals::default(), vec![Zone::ALL]);
-        let posture = Posture { ready: all.clone(), whole: all.clone(), shown: all, keeper_in_reach };
+        let keepers_in_reach = keeper_in_reach.then_some(NodeId([1; 32])).into_iter().collect();
+        let posture =
+            Posture { ready: all.clone(), whole: all.clone(), shown: all, keepers_in_reach, is_sound_keeper: false };
         for (start, end) in spans {
             annals.pause(WorldTime(0));
             [start, end].into_iter().for_each(|time| annals.attend(posture.clone(), at(*time)));

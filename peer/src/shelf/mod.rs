@@ -12,6 +12,7 @@ mod keys;
 mod listing;
 mod room;
 mod rows;
+mod succession;
 mod summaries;
 mod timeline;
 

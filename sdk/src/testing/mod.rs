@@ -5,17 +5,20 @@ mod convergence;
 mod disks;
 mod machines;
 
+use std::net::Ipv4Addr;
 use std::sync::Arc;
 use std::time::Duration;
 
 pub use amphora_net::{self as net, WallClock};
+use amphora_net::{Endpoint, Tasks};
 pub use amphora_peer::{Holding, Peer, Query, store};
 pub use amphora_proto as proto;
-use amphora_proto::Name;
+use amphora_proto::{Keypair, Name, NodeId};
 pub use cluster::{Cluster, Layout};
 pub use disks::{Disk, FolderCopy, Harm, Health};
 pub use machines::Machine;
 
+use crate::builder::{Network, Tenant};
 use crate::{DirectoryBuilder, Node, NodeBuilder};
 
 /// The node's insides.
@@ -37,6 +40,12 @@ pub fn overlay_holders(node: &Node, name: &Name) -> Vec<String> {
         .iter()
         .map(ToString::to_string)
         .collect()
+}
+
+/// An endpoint on loopback that has not enrolled, and does whatever it is made to.
+pub async fn stranger(world: NodeId, key: &Keypair, tasks: &Tasks) -> Result<Endpoint, crate::Error> {
+    let tenant = Tenant { key, world, is_member: false, holds: true };
+    Network::default().bind(tenant, (Ipv4Addr::LOCALHOST, 0).into(), false, &Default::default(), tasks).await
 }
 
 /// Gives a node a store that the test can reach into.

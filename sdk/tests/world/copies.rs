@@ -105,6 +105,15 @@ async fn a_write_that_is_replaced_while_it_is_pursued_leaves_the_group_that_it_r
 }
 
 #[tokio::test]
+async fn a_write_that_reached_only_its_group_and_has_been_replaced_leaves_it_after_its_writer_dies() {
+    let cluster = start(layout("replicas = 2"), 6).await;
+    outdated_in_group(&node(&cluster, 5)).await;
+    cluster.kill(5).await;
+    settle(&cluster).await;
+    assert!(node(&cluster, 0).get("/0").only(Tier::Group).safe().await.unwrap().is_none());
+}
+
+#[tokio::test]
 async fn a_leaving_holder_that_missed_an_eviction_cannot_hand_the_old_copy_back() {
     let cluster = start(layout(""), 2).await;
     let (leaver, holder) = (node(&cluster, 0), node(&cluster, 1));

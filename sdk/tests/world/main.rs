@@ -32,7 +32,7 @@ mod watching;
 
 use std::time::Duration;
 
-use amphora::testing::net::{Endpoint, EndpointConfig, Tasks};
+use amphora::testing::net::{Endpoint, Tasks};
 use amphora::testing::proto::{Draft, Keypair, OperatorToken, Record, Version, wire};
 use amphora::testing::{Cluster, Layout, peer};
 use amphora::{Bytes, Name, Node, Position, Purpose, ReadMode};
@@ -170,18 +170,7 @@ async fn push(from: &Node, to: &Node, record: &Record) -> amphora::Result<wire::
 
 /// An endpoint that has not enrolled, and does whatever a test makes it.
 async fn stranger(cluster: &Cluster, key: &Keypair, tasks: &Tasks) -> Endpoint {
-    let config = EndpointConfig {
-        key: key.clone(),
-        world: cluster.token().parse::<OperatorToken>().unwrap().key.id(),
-        listen: "127.0.0.1:0".parse().unwrap(),
-        insists: false,
-        advertise: vec![],
-        directory: false,
-        holder: true,
-        conditioner: None,
-        wall_clock: Default::default(),
-    };
-    Endpoint::bind(config, tasks.clone()).await.unwrap()
+    amphora::testing::stranger(cluster.token().parse::<OperatorToken>().unwrap().key.id(), key, tasks).await.unwrap()
 }
 
 #[track_caller]

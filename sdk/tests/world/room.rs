@@ -1,5 +1,7 @@
 //! Worlds that are larger than their players: space, quotas and download limits.
 
+use std::path::Path;
+
 use amphora::{Area, Error, NodeBuilder};
 use futures::{StreamExt, stream};
 
@@ -87,6 +89,48 @@ async fn while_the_keeper_is_away_nothing_that_it_alone_has_is_taken_for_absent_
     settle(&cluster).await;
     all_read(&cluster, "/meanwhile", Some("x")).await;
     reads_all(&players[1], OBJECTS).await;
+}
+
+/// Two keepers, of which the first goes, the second takes a write alone and goes too, and the first returns.
+async fn with_an_outdated_keeper() -> (Cluster, Vec<Node>, tempfile::TempDir, impl Fn(&Cluster, &Path) -> NodeBuilder) {
+    let (cluster, folders) = (Cluster::start(layout("")).await.unwrap(), tempfile::tempdir().unwrap());
+    let keeper = |cluster: &Cluster, folder: &Path| cluster.builder().keeper(&cluster.token()).data(folder);
+    let start = async |folder: &str| keeper(&cluster, &folders.path().join(folder)).join().await.unwrap();
+    let (first, second) = (start("first").await, start("second").await);
+    build(&first, 0..OBJECTS / 3).await;
+    let players = join(&cluster, 3, |builder| builder.space(1000)).await;
+    let have = async |keepers: usize| {
+        until("all know the keepers", async || {
+            players.iter().all(|player| peer(player).session.world().keepers.len() == keepers)
+        })
+        .await
+    };
+    first.leave().await;
+    have(1).await;
+    let is_left_to_the_keeper = async || players.iter().all(|player| player.stats().stored_bytes < 1000);
+    players[0].put(uri(0), value(1)).safe().await.unwrap();
+    until("only the second has it", is_left_to_the_keeper).await;
+    second.leave().await;
+    have(0).await;
+    let returned = start("first").await;
+    have(1).await;
+    let early = players[1].get(uri(0)).safe().timeout(Duration::from_secs(4)).await;
+    is_refused(early.map(drop), "unavailable", "yet to catch up");
+    (cluster, players.into_iter().chain([returned]).collect(), folders, keeper)
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_keeper_that_another_went_on_without_waits_for_that_one() {
+    let (cluster, nodes, folders, keeper) = with_an_outdated_keeper().await;
+    let _second = keeper(&cluster, &folders.path().join("second")).join().await.unwrap();
+    assert!(read(&nodes[1], &uri(0), ReadMode::Safe).await == Some(value(1)));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_new_keeper_ends_the_wait_for_one_that_is_lost() {
+    let (cluster, nodes, folders, keeper) = with_an_outdated_keeper().await;
+    let _new = keeper(&cluster, &folders.path().join("new")).join().await.unwrap();
+    assert!(read(&nodes[1], &uri(1), ReadMode::Safe).await == Some(value(1)));
 }
 
 #[tokio::test(flavor = "multi_thread")]

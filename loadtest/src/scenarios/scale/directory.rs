@@ -25,17 +25,18 @@ const CATCHING_UP: Duration = Duration::from_secs(1200);
 
 /// The milliseconds of the slowest of the small writes that are made, one after another, while `action` runs.
 async fn slowest_write<T>(node: &Node, action: impl Future<Output = T>) -> Result<(f64, T)> {
-    let mut slowest = Duration::ZERO;
+    let (start, mut slowest) = (Instant::now(), Default::default());
     let writing = async {
         loop {
             let began = Instant::now();
             node.put("/guarded/small", "x").await?;
-            slowest = slowest.max(began.elapsed());
+            slowest = (began.elapsed(), began - start).max(slowest);
             sleep(Duration::from_millis(20)).await;
         }
     };
     let done = tokio::select! { failed = writing => return failed, done = action => done };
-    Ok((slowest.as_secs_f64() * 1000.0, done))
+    eprintln!("the slowest write began after {:.1?}", slowest.1);
+    Ok((slowest.0.as_secs_f64() * 1000.0, done))
 }
 
 pub(super) async fn run() -> Result<Run> {

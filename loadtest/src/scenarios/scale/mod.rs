@@ -1,6 +1,7 @@
 //! `scale`: more nodes, more objects, more load than a node can serve, and less CPU than a world needs.
 
 mod directory;
+mod flood;
 mod nodes;
 mod objects;
 mod overload;
@@ -31,6 +32,9 @@ pub(super) async fn run(options: &Options) -> Result<Vec<Run>> {
     }
     if options.includes("directory") {
         runs.push(Box::pin(directory::run()).await?);
+    }
+    if options.includes("flood") {
+        runs.push(Box::pin(flood::run(options)).await?);
     }
     Ok(runs)
 }

@@ -82,7 +82,7 @@ impl Attendance {
             let (posture, in_step) = (self.posture(duties), self.in_step_until(duties, now));
             let mut annals = self.chronicler.annals();
             // A keeper that is away may hold what has been deleted, and will take no player's word for that.
-            if self.part == Part::Keeper || posture.keeper_in_reach || !annals.expects_a_keeper(now) {
+            if self.part == Part::Keeper || !posture.keepers_in_reach.is_empty() || !annals.expects_a_keeper(now) {
                 annals.note_in_step(in_step);
             }
             annals.attend(posture, now);
@@ -97,6 +97,7 @@ impl Attendance {
         let mut readiness = self.standing.readiness();
         let held = duties.held.iter().filter(|(shard, _)| shard.space == Space::Names);
         let ready: Vec<_> = held.clone().filter(|(shard, _)| readiness.covers(*shard)).collect();
+        let is_sound_keeper = self.part == Part::Keeper && !ready.is_empty() && ready.len() == held.clone().count();
         let seats: Vec<_> = held.map(|(shard, _)| *shard).chain(duties.stand_ins.iter().copied().map(names)).collect();
         // There is nothing to show, or nobody to show it to.
         let empty = seats.iter().copied().filter(|shard| self.shelf.summary(*shard).count == 0);
@@ -114,7 +115,8 @@ impl Attendance {
             ready: coalesce(zones.clone()),
             whole: coalesce(zones.filter(is_whole)),
             shown: coalesce(seats.into_iter().filter(|shard| readiness.has_shown(*shard)).map(|shard| shard.zone)),
-            keeper_in_reach: duties.overlay.keeper_seats() > 0,
+            keepers_in_reach: duties.overlay.keepers(),
+            is_sound_keeper,
         }
     }
 

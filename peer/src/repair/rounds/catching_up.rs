@@ -110,11 +110,15 @@ impl CatchingUp {
     }
 
     /// With no ready holder to learn from, a slot is taken to be empty. A small island must not think so, nor must a
-    /// node to which a keeper has yet to give the slot.
+    /// node to which a keeper has yet to give the slot, nor a keeper that another has gone on without.
     fn may_be_empty(&self, overlay: &Overlay, shard: Shard) -> bool {
         let is_mainland = self.session.directory_is_up() || 2 * overlay.len() > self.session.holders();
-        let awaits_a_keeper =
-            self.part != Part::Keeper && self.chronicler.annals().awaits_a_keeper(shard, self.session.now());
+        let awaits_a_keeper = match self.part {
+            Part::Keeper => {
+                self.chronicler.annals().is_outdated(shard.zone.value, &overlay.keepers(), self.session.now())
+            }
+            _ => self.chronicler.annals().awaits_a_keeper(shard, self.session.now()),
+        };
         is_mainland && !awaits_a_keeper && !self.standing.readiness().is_owed(shard)
     }
 
