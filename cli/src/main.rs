@@ -9,6 +9,8 @@ mod process;
 mod router;
 mod serve;
 mod tickets;
+#[cfg(windows)]
+mod windows;
 
 use std::io::IsTerminal;
 use std::process::ExitCode;
@@ -31,9 +33,12 @@ fn main() -> ExitCode {
     tracing_subscriber::fmt()
         .with_env_filter(filter)
         .with_writer(std::io::stderr)
-        .with_ansi(std::io::stderr().is_terminal())
+        // An older console on Windows would print the codes.
+        .with_ansi(std::io::stderr().is_terminal() && cfg!(unix))
         .with_target(false)
         .init();
+    #[cfg(windows)]
+    windows::sharpen_timers();
     match run(command) {
         Ok(()) => ExitCode::SUCCESS,
         // The reader of the output, such as `head`, has had enough.
@@ -69,5 +74,6 @@ fn run(command: Command) -> anyhow::Result<()> {
 }
 
 fn block_on(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
-    tokio::runtime::Runtime::new()?.block_on(command)
+    // Boxed, since the main thread has a small stack on Windows.
+    tokio::runtime::Runtime::new()?.block_on(Box::pin(command))
 }

@@ -11,7 +11,7 @@ use crate::arguments::Serving;
 
 pub(crate) type Stop = Shared<BoxFuture<'static, ()>>;
 
-/// Returns at SIGINT or SIGTERM. It listens from the moment that it is called.
+/// Returns at SIGINT or SIGTERM, or their like on Windows. It listens from the moment that it is called.
 pub(crate) fn stop_signal() -> Result<Stop> {
     #[cfg(unix)]
     let signal = {
@@ -21,8 +21,8 @@ pub(crate) fn stop_signal() -> Result<Stop> {
             tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
         }
     };
-    #[cfg(not(unix))]
-    let signal = tokio::signal::ctrl_c().map(drop);
+    #[cfg(windows)]
+    let signal = crate::windows::stop_signal()?;
     Ok(signal.boxed().shared())
 }
 

@@ -57,6 +57,8 @@ pub(crate) struct Status {
     population: usize,
     /// Whether it is reached through a relay or a punched hole.
     behind_nat: bool,
+    /// Whether its machine denies it UDP.
+    tcp_only: bool,
     /// The nodes that it is connected to, and those of them that it reaches only through the relay.
     connections: usize,
     relayed: usize,
@@ -109,6 +111,7 @@ pub(crate) async fn status(context: State) -> Json<Status> {
         directory_up: status.directory_up,
         population: status.population,
         behind_nat: status.behind_nat,
+        tcp_only: status.tcp_only,
         connections: stats.connections,
         relayed: stats.relayed,
         addresses: status.addresses,

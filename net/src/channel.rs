@@ -42,7 +42,9 @@ impl Channel {
             .max_frame_size(FRAME)
             .handshake(TokioIo::new(Box::new(io) as Box<dyn Io>))
             .await
-            .map_err(|error| Error::Unavailable(format!("the connection broke: {error}")))?;
+            .map_err(|error| {
+                Error::Unavailable(format!("the connection broke: {}", crate::causes::with_causes(&error)))
+            })?;
         tasks.spawn(connection.map(drop));
         Ok(Self { sender, progress: Progress::default() })
     }

@@ -103,6 +103,7 @@ impl Endpoint {
             depth: 0.into(),
             beyond_loopback: !config.directory && !config.listen.ip().is_loopback(),
             sheltered: AtomicBool::new(false),
+            tcp_only: AtomicBool::new(false),
             advertises: !config.advertise.is_empty(),
             veil: Default::default(),
             addresses: Mutex::default(),
@@ -211,6 +212,11 @@ impl Endpoint {
     /// Whether others cannot dial this node directly.
     pub fn is_sheltered(&self) -> bool {
         self.0.gate.sheltered.load(Ordering::Relaxed) || self.is_hidden()
+    }
+
+    /// Whether its machine has denied it UDP.
+    pub fn is_tcp_only(&self) -> bool {
+        self.0.gate.tcp_only.load(Ordering::Relaxed)
     }
 
     /// From now on it gives no address, and talks only to and through members and keepers.

@@ -44,6 +44,8 @@ pub(crate) struct Gate {
     /// Whether it may be behind NAT, and whether the directory has seen it at an address that is not its own.
     pub(crate) beyond_loopback: bool,
     pub(crate) sheltered: AtomicBool,
+    /// Whether its machine has denied it UDP.
+    pub(crate) tcp_only: AtomicBool,
     /// Whether it was told where others reach it.
     pub(crate) advertises: bool,
     pub(crate) veil: Veil,

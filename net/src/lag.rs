@@ -6,8 +6,8 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-/// Timers are this late on an idle machine.
-const TIMER_GRAIN: Duration = Duration::from_millis(5);
+/// Timers are this late on an idle machine. Windows ticks every 16 ms unless the program asks for more.
+const TIMER_GRAIN: Duration = Duration::from_millis(if cfg!(windows) { 20 } else { 5 });
 /// An exchange is many turns of many tasks, each as late as a timer.
 const TURNS: u32 = 32;
 const MOST_FORBEARANCE: Duration = Duration::from_secs(10);

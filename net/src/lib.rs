@@ -5,6 +5,7 @@
 
 mod address;
 mod alarm;
+mod causes;
 mod channel;
 mod clock;
 mod conditioner;
@@ -43,7 +44,7 @@ pub use directory::{DirectoryClient, LEADER_HINT};
 pub use endpoint::{Endpoint, EndpointConfig};
 pub use lag::Lag;
 pub use lane::{Lane, Purpose};
-pub use machine_clock::WallClock;
+pub use machine_clock::{WallClock, awake};
 pub use papers::Credentials;
 pub use progress::Progress;
 pub use routing::{Neighbour, overlay_key};

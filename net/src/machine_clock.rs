@@ -1,4 +1,4 @@
-//! The two clocks of a machine that go on while it sleeps, as timers and `Instant` do not.
+//! The clocks of a machine: two that go on while it sleeps, and one that does not.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -23,6 +23,23 @@ fn since_boot() -> Duration {
 fn since_boot() -> Duration {
     static START: std::sync::LazyLock<std::time::Instant> = std::sync::LazyLock::new(std::time::Instant::now);
     START.elapsed()
+}
+
+/// Time since some moment, without the machine's sleep.
+#[cfg(not(windows))]
+pub fn awake() -> Duration {
+    static START: std::sync::LazyLock<std::time::Instant> = std::sync::LazyLock::new(std::time::Instant::now);
+    START.elapsed()
+}
+
+/// Time since some moment, without the machine's sleep.
+#[cfg(windows)]
+#[allow(unsafe_code)]
+pub fn awake() -> Duration {
+    let mut ticks = 0;
+    // SAFETY: it only writes to `ticks`.
+    unsafe { windows_sys::Win32::System::WindowsProgramming::QueryUnbiasedInterruptTime(&mut ticks) };
+    Duration::from_micros(ticks / 10)
 }
 
 /// The machine's wall clock and its steady one, which a test can tamper with. Clones are the same machine.

@@ -35,11 +35,18 @@ pub(crate) fn lasting() -> u16 {
     *last
 }
 
-/// An address that is free for both UDP and TCP. libp2p lets TCP listeners share a port, so it
+/// An address that nobody has for UDP or TCP. libp2p lets TCP listeners share a port, so it
 /// would not notice that one is in use.
 pub(crate) fn free(address: SocketAddr) -> io::Result<SocketAddr> {
     let address = TcpListener::bind(address)?.local_addr()?;
-    UdpSocket::bind(address).map(|_| address)
+    match UdpSocket::bind(address) {
+        Err(error) if error.kind() == io::ErrorKind::AddrInUse => Err(error),
+        _ => Ok(address),
+    }
+}
+
+pub(crate) fn is_taken_for_udp(address: SocketAddr) -> bool {
+    UdpSocket::bind(address).is_err_and(|error| error.kind() == io::ErrorKind::AddrInUse)
 }
 
 async fn wait_until_free(address: SocketAddr, deadline: Instant) {

@@ -4,6 +4,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -142,16 +143,22 @@ impl Transport for Dialling {
         if !address::socket_addr(&address).is_some_and(may_dial) {
             return Err(TransportError::MultiaddrNotSupported(address));
         }
-        if !matches!(address.iter().nth(1), Some(Protocol::Tcp(_))) && !is_relayed(&address) {
+        let (is_tcp, tcp_only) =
+            (matches!(address.iter().nth(1), Some(Protocol::Tcp(_))), self.gate.tcp_only.load(Relaxed));
+        if tcp_only && !is_tcp && !is_relayed(&address) {
+            return Err(TransportError::MultiaddrNotSupported(address));
+        }
+        if !is_tcp && !is_relayed(&address) {
             return self.inner.dial(address, options);
         }
         // From the listening port, a second connection to one node would collide with the first.
         options.port_use = PortUse::New;
         // The socket connects only once the dial is polled.
         let turn = OptionFuture::from(is_relayed(&address).then(|| self.relayed_dials.clone().acquire_owned()));
+        let head_start = if tcp_only && !is_relayed(&address) { Duration::ZERO } else { HEAD_START };
         let dial = self.inner.dial(address, options)?;
         Ok(async move {
-            tokio::time::sleep(HEAD_START).await;
+            tokio::time::sleep(head_start).await;
             let _turn = turn.await;
             dial.await
         }

@@ -1,10 +1,12 @@
 //! Reads.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use amphora_peer::Query;
 use amphora_proto::wire::Tiers;
 use amphora_proto::{Error, Name, Result};
+use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use tokio::time::Instant;
@@ -125,19 +127,24 @@ impl Download {
     pub async fn whole(self) -> Result<Object> {
         let value = match self.small_value()? {
             Some(value) => value,
-            None => self.node.call(false, None, gather(&self).boxed()).await?,
+            None => self.range(0..self.info.size()).await?,
         };
         Ok(Object { info: self.info, value, source: self.source })
     }
+
+    /// The bytes in `range`, as far as the value goes, in memory.
+    pub async fn range(&self, range: Range<u64>) -> Result<Bytes> {
+        self.node.call(false, None, gather(self, range.start..range.end.min(self.info.size())).boxed()).await
+    }
 }
 
-async fn gather(download: &Download) -> Result<bytes::Bytes> {
-    let (mut value, mut pieces) = (Vec::new(), download.read(..));
+async fn gather(download: &Download, range: Range<u64>) -> Result<Bytes> {
+    let (length, mut value, mut pieces) = (range.end.saturating_sub(range.start), Vec::new(), download.read(range));
     while let Some(piece) = pieces.next().await.transpose()? {
-        if piece.len() as u64 == download.info.size() {
+        if piece.len() as u64 == length {
             return Ok(piece);
         }
-        value.reserve_exact((download.info.size().min(RESERVED) as usize).saturating_sub(value.len()));
+        value.reserve_exact((length.min(RESERVED) as usize).saturating_sub(value.len()));
         value.extend_from_slice(&piece);
     }
     Ok(value.into())

@@ -53,6 +53,8 @@ pub struct Status {
     pub population: usize,
     /// Whether it is behind NAT, and so is reached through a relay or a punched hole.
     pub behind_nat: bool,
+    /// Whether its machine denies it UDP, as Wine 8 does. It then connects more slowly, and behind NAT only through a relay.
+    pub tcp_only: bool,
     /// Where others dial it.
     pub addresses: Vec<String>,
     /// The most that it sends in a second, if there is a limit. [`Node::stats`] has what it does send.
@@ -101,6 +103,7 @@ pub(crate) fn status_of(peer: &amphora_peer::Peer, left: bool) -> Status {
         directory_up: session.directory_is_up(),
         population: session.population(),
         behind_nat: session.endpoint.is_sheltered(),
+        tcp_only: session.endpoint.is_tcp_only(),
         addresses: session.endpoint.contact(peer.session.id()).addresses,
         upload_budget: session.endpoint.uplink().budget(),
         download_limit: peer.storage.download_limit(),

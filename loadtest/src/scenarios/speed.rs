@@ -241,7 +241,7 @@ async fn bulk(results: &mut Results) -> Result<()> {
     for (size, label) in [(100_000, "100 KB"), (5_000_000, "5 MB")] {
         let (ours, redis, count, mut rounds) =
             (Ours::start(1).await?, Redis::start().await?, BULK_BYTES / size, Vec::new());
-        let value = Bytes::from(rand::random_iter().take(size).collect::<Vec<u8>>());
+        let value = Bytes::from(rand::random_iter::<u8>().take(size).collect::<Vec<_>>());
         let both_ways = |writes: f64, reads: f64| 2.0 * size as f64 / 1e6 / (1.0 / writes + 1.0 / reads);
         for first in (0..ROUNDS).map(|round| round * count) {
             let own = both_ways(

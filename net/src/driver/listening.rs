@@ -1,5 +1,6 @@
 //! Where the swarm can be reached: on its own port, and at the directory's relays.
 
+use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -7,10 +8,12 @@ use std::time::Duration;
 use amphora_proto::{Error, NodeId, Result};
 use futures::StreamExt;
 use libp2p::core::ConnectedPoint;
+use libp2p::core::transport::ListenerId;
 use libp2p::multiaddr::Protocol;
 use libp2p::{Multiaddr, PeerId};
 
 use super::Driver;
+use crate::causes::with_causes;
 use crate::greeting::Remote;
 use crate::relay::{self, Reservations};
 use crate::{address, port};
@@ -25,7 +28,7 @@ const ADDRESSES: usize = 4;
 /// The addresses that a listener takes. `[::]` is every interface of both families, and loopback is of both if the other is advertised.
 fn families(wanted: IpAddr, advertised: &[String]) -> Vec<IpAddr> {
     if wanted == Ipv6Addr::UNSPECIFIED {
-        let has_ipv6 = std::net::UdpSocket::bind((wanted, 0)).is_ok();
+        let has_ipv6 = std::net::TcpListener::bind((wanted, 0)).is_ok();
         return [Ipv4Addr::UNSPECIFIED.into()].into_iter().chain(has_ipv6.then_some(wanted)).collect();
     }
     let mut advertised = advertised.iter().filter_map(|address| address.parse().ok()).map(|at: SocketAddr| at.ip());
@@ -57,9 +60,11 @@ impl Driver {
         let lasting = wanted.port() == 0 && self.gate.admits_strangers;
         let socket = loop {
             attempts -= 1;
-            match self.listen_once(&ips, if lasting { port::lasting() } else { wanted.port() }) {
+            match self.listen_once(&ips, if lasting { port::lasting() } else { wanted.port() }, attempts > 0) {
                 Ok(port) => break SocketAddr::new(wanted.ip(), port),
-                Err(error) if attempts == 0 => return Err(Error::Local(format!("cannot listen on {wanted}: {error}"))),
+                Err(error) if attempts == 0 => {
+                    return Err(Error::Local(format!("cannot listen on {wanted}: {}", with_causes(&error))));
+                }
                 Err(_) => {}
             }
         };
@@ -125,24 +130,48 @@ impl Driver {
         let socket = SocketAddr::from((Ipv4Addr::LOCALHOST, NEXT_PORT.fetch_add(1, Ordering::Relaxed)));
         self.swarm
             .listen_on(Protocol::Memory(socket.port().into()).into())
-            .map_err(|error| Error::Local(format!("cannot listen in memory: {error}")))?;
+            .map_err(|error| Error::Local(format!("cannot listen in memory: {}", with_causes(&error))))?;
         Ok((socket, vec![socket]))
     }
 
-    /// Listens on one port at all of `ips`, or at none.
-    fn listen_once(&mut self, ips: &[IpAddr], port: u16) -> std::io::Result<u16> {
+    /// Listens on one port at all of `ips`, or at none. Unless it `needs_udp`, it makes do with TCP on a machine that allows no more.
+    fn listen_once(&mut self, ips: &[IpAddr], port: u16, needs_udp: bool) -> io::Result<u16> {
         let port = ips.iter().try_fold(port, |port, ip| port::free((*ip, port).into()).map(|free| free.port()))?;
-        let mut listeners = Vec::new();
-        for address in ips.iter().flat_map(|ip| address::multiaddrs((*ip, port).into())) {
-            match self.swarm.listen_on(address) {
-                Ok(listener) => listeners.push(listener),
-                Err(error) => {
-                    listeners.into_iter().for_each(|listener| _ = self.swarm.remove_listener(listener));
-                    return Err(std::io::Error::other(error));
-                }
+        let (quic, tcp) = ips.iter().map(|ip| address::multiaddrs((*ip, port).into()).into()).unzip();
+        let listeners = self.listen_at(tcp)?;
+        match self.listen_at(quic) {
+            Ok(_) => {}
+            Err(error) if needs_udp || ips.iter().any(|ip| port::is_taken_for_udp((*ip, port).into())) => {
+                self.stop_listening(listeners);
+                return Err(error);
+            }
+            Err(error) => {
+                tracing::warn!(
+                    "this node cannot use UDP ({}), so it goes on with TCP, which is slower to connect and cannot punch through NAT",
+                    with_causes(&error)
+                );
+                self.gate.tcp_only.store(true, Ordering::Relaxed);
             }
         }
         Ok(port)
+    }
+
+    fn listen_at(&mut self, addresses: Vec<Multiaddr>) -> io::Result<Vec<ListenerId>> {
+        let mut listeners = Vec::new();
+        for address in addresses {
+            match self.swarm.listen_on(address) {
+                Ok(listener) => listeners.push(listener),
+                Err(error) => {
+                    self.stop_listening(listeners);
+                    return Err(io::Error::other(error));
+                }
+            }
+        }
+        Ok(listeners)
+    }
+
+    fn stop_listening(&mut self, listeners: Vec<ListenerId>) {
+        listeners.into_iter().for_each(|listener| _ = self.swarm.remove_listener(listener));
     }
 
     /// Learns from a member of the directory how this node is seen, and reserves a place at its relay.

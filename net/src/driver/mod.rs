@@ -27,6 +27,7 @@ use libp2p::{Multiaddr, PeerId, Stream, Swarm, dcutr};
 use lobby::Lobby;
 use tokio::sync::{mpsc, oneshot};
 
+use crate::causes::with_causes;
 use crate::greeting::Remote;
 use crate::hello::Gate;
 use crate::paced::Paced;
@@ -360,15 +361,21 @@ impl Driver {
 
 /// A dial's error in plain words. libp2p's layers hide a refused greeting behind their own types.
 fn explain(error: &DialError) -> Error {
-    let DialError::Transport(attempts) = error else { return Error::Unavailable(format!("cannot connect: {error}")) };
-    let mut reason = "its address is not one that this node may dial";
+    let DialError::Transport(attempts) = error else {
+        return Error::Unavailable(format!("cannot connect: {}", with_causes(error)));
+    };
+    let mut reason = "its address is not one that this node may dial".to_string();
     for (_, attempt) in attempts {
         let TransportError::Other(error) = attempt else { continue };
-        let text = error.to_string();
-        if let Some((_, refusal)) = text.split_once(crate::hello::REFUSED) {
+        let text = with_causes(error);
+        if let Some((_, refusal)) = error.to_string().split_once(crate::hello::REFUSED) {
             return Error::Unauthenticated(refusal.into());
         }
-        reason = if text.contains("refused") { "nothing listens there" } else { "no answer" };
+        reason = match text.to_lowercase() {
+            said if said.contains("refused") => "nothing listens there".into(),
+            said if said.contains("timeout") || said.contains("timed out") => "no answer".into(),
+            _ => format!("no answer ({text})"),
+        };
     }
     Error::Unavailable(format!("cannot connect: {reason}"))
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use amphora_net::Session;
+use amphora_net::{Session, awake};
 use amphora_proto::{Error, Result};
 use derive_new::new;
 use tokio::time::{Instant, sleep, timeout_at};
@@ -77,11 +77,12 @@ impl Lookout {
 
     pub(super) async fn run(self: Arc<Self>) {
         let (clock, lag) = (self.session.endpoint.clock(), self.session.lag());
-        let mut last_round = Instant::now();
+        let mut last_round = awake();
         loop {
             let slept = Instant::now();
             sleep(ROUND).await;
-            let timed = std::mem::replace(&mut last_round, Instant::now()).elapsed();
+            let before = std::mem::replace(&mut last_round, awake());
+            let timed = last_round.saturating_sub(before);
             let round = self.standing.vigil.round(clock.steady(), clock.wall(), timed, lag.forbearance());
             let paused = matches!(round, Round::AfterPause(_));
             if paused {

@@ -54,7 +54,7 @@ impl Directory {
         directory.stop().await;
         filled?;
         let _ = fs::remove_dir(data);
-        fs::rename(staging.path().join("world"), data).map_err(io_error("create", data))
+        crate::files::rename_lastingly(&staging.path().join("world"), data).map_err(io_error("create", data))
     }
 }
 

@@ -168,7 +168,7 @@ impl Folder {
         for path in
             SqliteFile(&self.file(SQLITE)).parts().into_iter().chain([self.file(ROCKSDB)]).filter(|path| path.exists())
         {
-            fs::rename(&path, aside.join(path.file_name().unwrap_or_default())).map_err(io_error("move", &path))?;
+            files::rename(&path, aside.join(path.file_name().unwrap_or_default())).map_err(io_error("move", &path))?;
         }
         Ok(())
     }

@@ -32,6 +32,8 @@
 //! # }
 //! ```
 
+#[cfg(feature = "local-world")]
+mod host;
 mod reply;
 mod worker;
 #[cfg(feature = "local-world")]
@@ -44,6 +46,8 @@ use std::thread::JoinHandle;
 use amphora_net::Uplink;
 use amphora_proto::{Error, Position, Result};
 use futures::FutureExt;
+#[cfg(feature = "local-world")]
+pub use host::{Host, HostState};
 pub use reply::{Id, Polled, Reply};
 use tokio::sync::{Semaphore, mpsc, oneshot};
 use worker::{Job, Output, Shared};

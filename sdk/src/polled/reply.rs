@@ -1,6 +1,8 @@
 use amphora_proto::Result;
 
-use crate::{Change, Committed, Event, Info, Lock, Object, Page, Written};
+use bytes::Bytes;
+
+use crate::{Change, Committed, Download, Event, Info, Lock, Object, Page, Written};
 
 /// Tells one call or watch from the others of its client. Ids start at 1 and never repeat.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -50,6 +52,10 @@ pub enum Reply {
     Committed(Committed),
     /// From a lock.
     Lock(Lock),
+    /// From an open; none if there is no such object.
+    Download(Option<Download>),
+    /// From a read of a range.
+    Bytes(Bytes),
 }
 
 macro_rules! replies {
@@ -71,4 +77,6 @@ replies! {
     Vec<Info> => |objects| Reply::Page(Page { objects, cursor: None }),
     Committed => Reply::Committed,
     Lock => Reply::Lock,
+    Option<Download> => Reply::Download,
+    Bytes => Reply::Bytes,
 }

@@ -1,10 +1,15 @@
 //! Small files: private ones, text ones and locks.
 
+#[cfg_attr(windows, path = "windows.rs")]
+#[cfg_attr(not(windows), path = "unix.rs")]
+mod system;
+
 use std::fs::{self, File, TryLockError};
 use std::io;
 use std::path::Path;
 
 use amphora_proto::{Error, Result};
+pub(crate) use system::{create_private, rename};
 
 pub(crate) fn io_error(doing: &str, path: &Path) -> impl FnOnce(io::Error) -> Error + use<> {
     let what = format!("cannot {doing} {}", path.display());
@@ -19,28 +24,15 @@ pub(crate) fn write_private(path: &Path, write: impl FnOnce(&mut File) -> io::Re
         let mut file = create_private(draft.as_ref())?;
         write(&mut file)?;
         file.sync_all()?;
+        drop(file);
         rename_lastingly(draft.as_ref(), path)
     };
     replace().inspect_err(|_| _ = fs::remove_file(&draft)).map_err(io_error("write", path))
 }
 
 pub(crate) fn rename_lastingly(from: &Path, to: &Path) -> io::Result<()> {
-    // Windows does not replace a file that is read-only.
-    #[cfg(windows)]
-    if let Ok(mut permissions) = fs::metadata(to).map(|metadata| metadata.permissions()) {
-        permissions.set_readonly(false);
-        fs::set_permissions(to, permissions)?;
-    }
-    fs::rename(from, to)?;
-    // Windows cannot open a folder, and does not need to.
-    to.parent().and_then(|folder| File::open(folder).ok()).map_or(Ok(()), |folder| folder.sync_all())
-}
-
-pub(crate) fn create_private(path: &Path) -> io::Result<File> {
-    let mut options = File::options();
-    #[cfg(unix)]
-    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
-    options.write(true).create(true).truncate(true).open(path)
+    rename(from, to)?;
+    system::sync_folder(to.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(".".as_ref()))
 }
 
 /// A file's text, or none if there is no such file.
@@ -57,7 +49,7 @@ pub(crate) fn read_text(path: &Path) -> Result<Option<String>> {
 /// Holds a lock file until dropped. None if another node has it.
 pub(crate) fn lock(path: &Path) -> Result<Option<File>> {
     let file = File::options().write(true).create(true).truncate(false).open(path).map_err(io_error("open", path))?;
-    match file.try_lock() {
+    match system::try_lock(&file) {
         Ok(()) => Ok(Some(file)),
         Err(TryLockError::WouldBlock) => Ok(None),
         Err(TryLockError::Error(error)) => Err(io_error("lock", path)(error)),
