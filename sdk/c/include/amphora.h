@@ -2,7 +2,7 @@
  *
  * - Text is UTF-8 with a length, and is not NUL-terminated. A length of 0 means none.
  * - Zero a struct, then set what you need. What is passed in is copied before the call returns.
- * - Nothing calls back, and only amphora_destroy waits. Any thread may make any call.
+ * - Nothing calls back, and only amphora_destroy and amphora_host_destroy wait. Any thread may make any call.
  * - A function that can fail returns AMPHORA_OK or a code; amphora_last_error then gives the cause.
  */
 
@@ -51,7 +51,7 @@
 // Something on this machine failed: a port, a folder, a disk, or the library itself.
 #define AMPHORA_LOCAL 12
 
-// The handle is of no node, or of one that has been destroyed.
+// The handle or id is of nothing, or of something that has been destroyed or closed.
 #define AMPHORA_STALE_HANDLE 13
 
 // A write returns once one other node has it; a read asks one holder.
@@ -126,6 +126,18 @@
 // For `amphora_create_with`: keeps the player's IP address from other players, at the cost of a round trip.
 #define AMPHORA_HIDE_ADDRESS 1
 
+// For `amphora_lock`: takes the lock even if this same player holds it, as on another device.
+#define AMPHORA_TAKE_OVER 1
+
+// Players cannot join yet.
+#define AMPHORA_HOST_STARTING 0
+
+// Players can join.
+#define AMPHORA_HOST_UP 1
+
+// The world has stopped, or could not start; see `code`.
+#define AMPHORA_HOST_STOPPED 2
+
 // Bytes or text that belong to whoever passed them.
 typedef struct AmphoraBytes {
   // May be null if `length` is 0.
@@ -185,6 +197,36 @@ typedef struct AmphoraQuery {
   // Zero.
   uint32_t reserved[7];
 } AmphoraQuery;
+
+// How to host a world.
+typedef struct AmphoraHostOptions {
+  // The world's folder, which is not its host's node's.
+  struct AmphoraBytes data;
+  // The text of a world file, for a new world; none for the defaults.
+  struct AmphoraBytes world;
+  // `host:port`; `[::]:7600` lets in the local network. With neither this nor `advertise`, a new world is for this machine alone.
+  struct AmphoraBytes listen;
+  // The `host:port` at which friends beyond the router reach it.
+  struct AmphoraBytes advertise;
+  // Zero.
+  uint64_t reserved[8];
+} AmphoraHostOptions;
+
+// A hosted world at one moment.
+typedef struct AmphoraHostStatus {
+  // One of `AMPHORA_HOST_*`.
+  uint32_t state;
+  // `AMPHORA_OK`, or why it could not start or has stopped by itself.
+  uint32_t code;
+  // The failure's cause, for people.
+  struct AmphoraBytes message;
+  // While it is up, what friends join with.
+  struct AmphoraBytes invite;
+  // The same for the host's own node.
+  struct AmphoraBytes own_invite;
+  // Zero.
+  uint64_t reserved[4];
+} AmphoraHostStatus;
 
 // How to join.
 typedef struct AmphoraOptions {
@@ -359,6 +401,54 @@ uint32_t amphora_watch_at_rate(uint64_t node,
 // Ends a watch. No later poll gives a change of it.
 uint32_t amphora_unwatch(uint64_t node, uint64_t watch);
 
+// Starts to create or reopen a world, on a thread of its own. `amphora_host_status` tells how that goes.
+//
+// # Safety
+// The options' bytes are readable.
+uint32_t amphora_host(const struct AmphoraHostOptions *options,
+                      uint64_t *host);
+
+// The world as it is now. What the status points to lasts until the next call on this host.
+uint32_t amphora_host_status(uint64_t host, struct AmphoraHostStatus *status);
+
+// Starts to stop the world gracefully. Let the host's own node leave first.
+uint32_t amphora_host_stop(uint64_t host);
+
+// Stops the world and joins its threads, which takes no time after `AMPHORA_HOST_STOPPED`. On return its folder is free.
+uint32_t amphora_host_destroy(uint64_t host);
+
+// Takes a lock under a guarded name, for `ttl_ms` unless it is renewed. `flags` is 0 or `AMPHORA_TAKE_OVER`. The call ends as
+// `AMPHORA_CONFLICT` if the lock is held. Once it has ended as `AMPHORA_OK`, its id is the lock's.
+//
+// # Safety
+// The name's bytes are readable.
+uint32_t amphora_lock(uint64_t node,
+                      struct AmphoraBytes name,
+                      uint64_t ttl_ms,
+                      uint32_t flags,
+                      uint64_t *id);
+
+// Holds a lock for its TTL again. `AMPHORA_CONFLICT` means that it has been lost; after any other failure, try again.
+uint32_t amphora_renew(uint64_t node,
+                       uint64_t lock,
+                       uint64_t *id);
+
+// Frees a lock, after the calls that were made with it. `AMPHORA_CONFLICT` means that it had been lost.
+uint32_t amphora_unlock(uint64_t node,
+                        uint64_t lock,
+                        uint64_t *id);
+
+// As `amphora_commit`, but only while `lock` is still held, which fences out a holder that has lost it.
+//
+// # Safety
+// `writes` points to `count` writes, and all bytes are readable.
+uint32_t amphora_commit_holding(uint64_t node,
+                                uint64_t lock,
+                                const struct AmphoraWrite *writes,
+                                size_t count,
+                                struct AmphoraBytes transaction_id,
+                                uint64_t *id);
+
 // The library's release, such as `0.1.0`, as text that ends in a zero byte and lasts for ever.
 const char *amphora_version(void);
 
@@ -405,6 +495,51 @@ uint32_t amphora_status(uint64_t node, struct AmphoraStatus *status);
 
 // Gives the next event, or one of kind `AMPHORA_EVENT_NONE`. Call it each frame until that comes.
 uint32_t amphora_poll(uint64_t node, struct AmphoraEvent *event);
+
+// Starts a write whose value, of `size` bytes, is given by `amphora_push`. The write's own `value` must be empty. Nobody sees the object
+// until all of it is stored, and the call fails if nothing is pushed for as long as the node's timeout.
+//
+// # Safety
+// The write's bytes are readable.
+uint32_t amphora_upload(uint64_t node,
+                        const struct AmphoraWrite *write,
+                        uint64_t size,
+                        uint32_t mode,
+                        uint64_t *id);
+
+// Gives an upload its next bytes, and says how many it has `taken`. That may be none; offer the rest in a later frame.
+//
+// # Safety
+// The bytes are readable.
+uint32_t amphora_push(uint64_t node,
+                      uint64_t upload,
+                      struct AmphoraBytes bytes,
+                      size_t *taken);
+
+// How many bytes have `arrived` at their holders, of an upload or a write of over 16 KiB that is under way. It is 0 for any other call.
+uint32_t amphora_progress(uint64_t node,
+                          uint64_t call,
+                          uint64_t *arrived);
+
+// Finds an object, and leaves its value where it is. If the call ends with one, its id stands for that version in `amphora_read`, until `amphora_close`.
+//
+// # Safety
+// The name's bytes are readable.
+uint32_t amphora_open(uint64_t node,
+                      struct AmphoraBytes name,
+                      uint32_t mode,
+                      uint64_t *id);
+
+// Reads up to `length` bytes of an open value from `offset`, as the `value` of the event's one object. Multiples of 256 KiB waste nothing.
+uint32_t amphora_read(uint64_t node,
+                      uint64_t value,
+                      uint64_t offset,
+                      uint64_t length,
+                      uint64_t *id);
+
+// Forgets an open value; or a lock, which then expires; or an upload that lacks bytes, which then fails and changes nothing.
+uint32_t amphora_close(uint64_t node,
+                       uint64_t id);
 
 #ifdef __cplusplus
 }  // extern "C"

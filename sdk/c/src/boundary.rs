@@ -81,14 +81,21 @@ impl AmphoraBytes {
     /// # Safety
     /// `data` points to `length` readable bytes.
     pub(crate) unsafe fn to_vec(self) -> Result<Vec<u8>> {
+        // SAFETY: the caller's promise.
+        unsafe { self.as_slice() }.map(<[u8]>::to_vec)
+    }
+
+    /// # Safety
+    /// As for `to_vec`, and they stay so while the slice lives.
+    pub(crate) unsafe fn as_slice(&self) -> Result<&[u8]> {
         match self.length {
-            0 => Ok(Vec::new()),
+            0 => Ok(&[]),
             _ if self.data.is_null() => Err(bad("bytes have a length and a null pointer")),
             length if length as u64 > amphora::limits::VALUE_BYTES => {
                 Err(Failure(AMPHORA_TOO_LARGE, "a length is past the limit of 4 GiB".into()))
             }
             // SAFETY: the caller's promise.
-            length => Ok(unsafe { std::slice::from_raw_parts(self.data, length) }.to_vec()),
+            length => Ok(unsafe { std::slice::from_raw_parts(self.data, length) }),
         }
     }
 

@@ -10,9 +10,9 @@ use crate::nodes::with_node;
 use crate::types::*;
 
 /// A copy of an `AmphoraWrite` that owns its bytes.
-struct Write {
+pub(crate) struct Write {
     action: u32,
-    name: Name,
+    pub(crate) name: Name,
     value: Vec<u8>,
     metadata: Vec<u8>,
     if_version: Option<Version>,
@@ -24,7 +24,7 @@ struct Write {
 
 /// # Safety
 /// The bytes are readable.
-unsafe fn name(name: AmphoraBytes) -> Result<Name> {
+pub(crate) unsafe fn name(name: AmphoraBytes) -> Result<Name> {
     // SAFETY: the caller's promise.
     Ok(unsafe { name.to_text() }?.as_deref().unwrap_or("/").parse()?)
 }
@@ -32,7 +32,7 @@ unsafe fn name(name: AmphoraBytes) -> Result<Name> {
 impl Write {
     /// # Safety
     /// The write's bytes are readable.
-    unsafe fn copy(write: &AmphoraWrite) -> Result<Self> {
+    pub(crate) unsafe fn copy(write: &AmphoraWrite) -> Result<Self> {
         check_reserved(&write.reserved)?;
         if write.action > AMPHORA_CHECK || (write.if_absent != 0 && write.if_version.length > 0) {
             return Err(bad("a write has an unknown action, or two conditions"));
@@ -60,9 +60,10 @@ impl Write {
         })
     }
 
-    fn put(self, node: &amphora::Node) -> Put {
+    /// Adds its options to the write that `start` makes of its name and value.
+    pub(crate) fn describe(self, start: impl FnOnce(Name, Vec<u8>) -> Put) -> Put {
         let mut put =
-            self.if_version.into_iter().fold(node.put(self.name, self.value).metadata(self.metadata), Put::if_version);
+            self.if_version.into_iter().fold(start(self.name, self.value).metadata(self.metadata), Put::if_version);
         put = self.at.into_iter().fold(self.ttl.into_iter().fold(put, Put::ttl), |put, (x, y)| put.at(x, y));
         self.owner.into_iter().fold(if self.if_absent { put.if_absent() } else { put }, Put::owner)
     }
@@ -87,7 +88,20 @@ impl Write {
     }
 }
 
-fn started(id: amphora::Result<Id>, out: Option<&mut u64>) -> Result<()> {
+pub(crate) fn write_mode(mode: u32) -> Result<WriteMode> {
+    let modes = [WriteMode::Fast, WriteMode::Safe];
+    modes.get(mode as usize).copied().ok_or_else(|| bad("a write's mode is AMPHORA_FAST or AMPHORA_SAFE"))
+}
+
+pub(crate) fn read_mode(mode: u32) -> Result<ReadMode> {
+    let modes = [ReadMode::Fast, ReadMode::Safe, ReadMode::Parallel];
+    modes
+        .get(mode as usize)
+        .copied()
+        .ok_or_else(|| bad("a read's mode is AMPHORA_FAST, AMPHORA_SAFE or AMPHORA_PARALLEL"))
+}
+
+pub(crate) fn started(id: amphora::Result<Id>, out: Option<&mut u64>) -> Result<()> {
     let id = id?;
     out.into_iter().for_each(|out| *out = id.0);
     Ok(())
@@ -107,12 +121,9 @@ pub unsafe extern "C" fn amphora_write(
     with_node(node, |slot| {
         // SAFETY: the caller's promise.
         let write = unsafe { Write::copy(given(write)?) }?;
-        let mode = *[WriteMode::Fast, WriteMode::Safe]
-            .get(mode as usize)
-            .ok_or_else(|| bad("a write's mode is AMPHORA_FAST or AMPHORA_SAFE"))?;
-        let name = write.name.clone();
+        let (mode, name) = (write_mode(mode)?, write.name.clone());
         let call = match write.action {
-            AMPHORA_PUT => slot.client.call(move |node| write.put(&node).mode(mode)),
+            AMPHORA_PUT => slot.client.call(move |node| write.describe(|name, value| node.put(name, value)).mode(mode)),
             AMPHORA_DELETE if !write.if_absent => slot.client.call(move |node| {
                 write.if_version.into_iter().fold(node.delete(write.name).mode(mode), amphora::Delete::if_version)
             }),
@@ -136,28 +147,35 @@ pub unsafe extern "C" fn amphora_commit(
     id: Option<&mut u64>,
 ) -> u32 {
     with_node(node, |slot| {
-        if count > limits::TRANSACTION_WRITES {
-            return Err(Failure(
-                AMPHORA_TOO_LARGE,
-                format!("the transaction is past the limit of {} writes", limits::TRANSACTION_WRITES),
-            ));
-        }
         // SAFETY: the caller's promise.
-        let (writes, key) = unsafe {
-            (
-                std::slice::from_raw_parts(given(writes.as_ref())?, count)
-                    .iter()
-                    .map(|write| Write::copy(write))
-                    .collect::<Result<Vec<_>>>()?,
-                transaction_id.to_vec()?,
-            )
-        };
-        let commit = move |node: amphora::Node| {
-            let transaction =
-                writes.into_iter().fold(node.transaction(), |transaction, write| write.add_to(transaction));
-            if key.is_empty() { transaction } else { transaction.id(key) }.commit()
-        };
-        started(slot.client.call(commit), id)
+        let transaction = unsafe { commit(writes, count, transaction_id) }?;
+        started(slot.client.call(|node| transaction(node).commit()), id)
+    })
+}
+
+/// What makes a transaction of a copy of these writes.
+///
+/// # Safety
+/// `writes` points to `count` writes, and all bytes are readable.
+pub(crate) unsafe fn commit(
+    writes: *const AmphoraWrite,
+    count: usize,
+    id: AmphoraBytes,
+) -> Result<impl FnOnce(amphora::Node) -> Transaction + Send + 'static> {
+    if count > limits::TRANSACTION_WRITES {
+        return Err(Failure(
+            AMPHORA_TOO_LARGE,
+            format!("the transaction is past the limit of {} writes", limits::TRANSACTION_WRITES),
+        ));
+    }
+    // SAFETY: the caller's promise.
+    let (writes, id) = unsafe {
+        let writes = std::slice::from_raw_parts(given(writes.as_ref())?, count);
+        (writes.iter().map(|write| Write::copy(write)).collect::<Result<Vec<_>>>()?, id.to_vec()?)
+    };
+    Ok(move |node: amphora::Node| {
+        let transaction = writes.into_iter().fold(node.transaction(), |transaction, write| write.add_to(transaction));
+        if id.is_empty() { transaction } else { transaction.id(id) }
     })
 }
 
@@ -170,9 +188,7 @@ pub unsafe extern "C" fn amphora_get(node: u64, name: AmphoraBytes, mode: u32, i
     with_node(node, |slot| {
         // SAFETY: the caller's promise.
         let name = unsafe { self::name(name) }?;
-        let mode = *[ReadMode::Fast, ReadMode::Safe, ReadMode::Parallel]
-            .get(mode as usize)
-            .ok_or_else(|| bad("a read's mode is AMPHORA_FAST, AMPHORA_SAFE or AMPHORA_PARALLEL"))?;
+        let mode = read_mode(mode)?;
         started(slot.client.call(move |node| node.get(name).mode(mode)), id)
     })
 }

@@ -26,6 +26,10 @@ impl Lent {
         self.writing.insert(write, name);
     }
 
+    pub(crate) fn name_of(&self, write: Id) -> Option<&Name> {
+        self.writing.get(&write)
+    }
+
     /// Frees what the last event pointed to.
     pub(crate) fn recall(&mut self) {
         self.bytes.clear();
@@ -78,6 +82,10 @@ impl Lent {
                 committed.versions.iter().map(|(name, version)| self.version_of(name, Some(*version))).collect()
             }
             Ok(Reply::Object(Some(object))) => vec![self.object(object.info(), Some(object.value()))],
+            Ok(Reply::Download(Some(value))) => vec![self.object(value.info(), None)],
+            Ok(Reply::Bytes(bytes)) => {
+                vec![AmphoraObject { has_value: 1, value: self.lend(bytes), ..Default::default() }]
+            }
             Ok(Reply::Page(page)) => {
                 event.cursor = self.lend(page.cursor.unwrap_or_default());
                 page.objects.iter().map(|info| self.object(info, None)).collect()

@@ -11,9 +11,12 @@ use parking_lot::Mutex;
 
 use crate::boundary::{Failure, Result, bad, check_reserved, given, guard};
 use crate::events::Lent;
+use crate::held::Held;
 use crate::types::*;
 
 pub(crate) struct Slot {
+    /// Before the client, which would wait for an upload that lacks bytes.
+    pub(crate) held: Held,
     pub(crate) client: Client,
     /// What the last event points to.
     pub(crate) lent: Lent,
@@ -25,6 +28,10 @@ pub(crate) struct Slot {
 static NODES: Mutex<BTreeMap<u64, Arc<Mutex<Option<Slot>>>>> = Mutex::new(BTreeMap::new());
 /// Handles never repeat, so a stale one is never taken for a new node.
 static NEXT_HANDLE: AtomicU64 = AtomicU64::new(1);
+
+pub(crate) fn next_handle() -> u64 {
+    NEXT_HANDLE.fetch_add(1, Ordering::Relaxed)
+}
 
 fn stale(handle: u64) -> Failure {
     Failure(AMPHORA_STALE_HANDLE, format!("there is no node with handle {handle}; it may have been destroyed"))
@@ -95,8 +102,8 @@ pub unsafe extern "C" fn amphora_create_with(
         }
         // SAFETY: the caller's promise.
         let (node, builder) = (given(node)?, unsafe { builder(given(options)?) }?.hide_address(flags != 0));
-        let slot = Slot { client: Client::start(builder)?, lent: Lent::default(), player: None };
-        *node = NEXT_HANDLE.fetch_add(1, Ordering::Relaxed);
+        let slot = Slot { held: Held::default(), client: Client::start(builder)?, lent: Lent::default(), player: None };
+        *node = next_handle();
         NODES.lock().insert(*node, Arc::new(Mutex::new(Some(slot))));
         Ok(())
     })
@@ -106,6 +113,7 @@ pub unsafe extern "C" fn amphora_create_with(
 #[unsafe(no_mangle)]
 pub extern "C" fn amphora_leave(node: u64) -> u32 {
     with_node(node, |slot| {
+        slot.held.uploads.clear();
         slot.client.leave();
         Ok(())
     })
@@ -186,7 +194,10 @@ pub extern "C" fn amphora_poll(node: u64, event: Option<&mut AmphoraEvent>) -> u
         let event = given(event)?;
         slot.lent.recall();
         *event = std::iter::from_fn(|| slot.client.poll_one())
-            .find_map(|polled| slot.lent.event(polled))
+            .find_map(|mut polled| {
+                slot.held.take_from(&mut polled);
+                slot.lent.event(polled)
+            })
             .unwrap_or_default();
         Ok(())
     })

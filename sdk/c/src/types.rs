@@ -27,7 +27,7 @@ pub const AMPHORA_OUTCOME_UNKNOWN: u32 = 10;
 pub const AMPHORA_STORE_FULL: u32 = 11;
 /// Something on this machine failed: a port, a folder, a disk, or the library itself.
 pub const AMPHORA_LOCAL: u32 = 12;
-/// The handle is of no node, or of one that has been destroyed.
+/// The handle or id is of nothing, or of something that has been destroyed or closed.
 pub const AMPHORA_STALE_HANDLE: u32 = 13;
 
 /// A write returns once one other node has it; a read asks one holder.
@@ -82,6 +82,16 @@ pub const AMPHORA_EVENT_TICKET_NEEDED: u32 = 13;
 
 /// For `amphora_create_with`: keeps the player's IP address from other players, at the cost of a round trip.
 pub const AMPHORA_HIDE_ADDRESS: u32 = 1;
+
+/// For `amphora_lock`: takes the lock even if this same player holds it, as on another device.
+pub const AMPHORA_TAKE_OVER: u32 = 1;
+
+/// Players cannot join yet.
+pub const AMPHORA_HOST_STARTING: u32 = 0;
+/// Players can join.
+pub const AMPHORA_HOST_UP: u32 = 1;
+/// The world has stopped, or could not start; see `code`.
+pub const AMPHORA_HOST_STOPPED: u32 = 2;
 
 /// Bytes or text that belong to whoever passed them.
 #[repr(C)]
@@ -252,6 +262,38 @@ pub struct AmphoraStatus {
     pub connected: u32,
     /// Whether it leads its group.
     pub super_peer: u32,
+    /// Zero.
+    pub reserved: [u64; 4],
+}
+
+/// How to host a world.
+#[repr(C)]
+pub struct AmphoraHostOptions {
+    /// The world's folder, which is not its host's node's.
+    pub data: AmphoraBytes,
+    /// The text of a world file, for a new world; none for the defaults.
+    pub world: AmphoraBytes,
+    /// `host:port`; `[::]:7600` lets in the local network. With neither this nor `advertise`, a new world is for this machine alone.
+    pub listen: AmphoraBytes,
+    /// The `host:port` at which friends beyond the router reach it.
+    pub advertise: AmphoraBytes,
+    /// Zero.
+    pub reserved: [u64; 8],
+}
+
+/// A hosted world at one moment.
+#[repr(C)]
+pub struct AmphoraHostStatus {
+    /// One of `AMPHORA_HOST_*`.
+    pub state: u32,
+    /// `AMPHORA_OK`, or why it could not start or has stopped by itself.
+    pub code: u32,
+    /// The failure's cause, for people.
+    pub message: AmphoraBytes,
+    /// While it is up, what friends join with.
+    pub invite: AmphoraBytes,
+    /// The same for the host's own node.
+    pub own_invite: AmphoraBytes,
     /// Zero.
     pub reserved: [u64; 4],
 }

@@ -1,52 +1,5 @@
 /* Drives the C ABI as a game would. Usage: game INVITE FOLDER HOST:PORT */
-#define _POSIX_C_SOURCE 200809L
-#include <amphora.h>
-#include <dirent.h>
-#include <stdio.h>
-#include <stdlib.h>
-#include <string.h>
-#include <time.h>
-
-#define CHECK(holds) \
-    do { \
-        if (!(holds)) { \
-            fprintf(stderr, "line %d: %s\n", __LINE__, #holds); \
-            exit(1); \
-        } \
-    } while (0)
-#define OK(call) CHECK((call) == AMPHORA_OK)
-
-static AmphoraBytes text(const char *string) {
-    return (AmphoraBytes){(const uint8_t *)string, strlen(string)};
-}
-
-static int is(AmphoraBytes bytes, const char *string) {
-    return bytes.length == strlen(string) && memcmp(bytes.data, string, bytes.length) == 0;
-}
-
-/* Polls until an event of this kind and id comes. */
-static AmphoraEvent await(uint64_t node, uint32_t kind, uint64_t id) {
-    for (time_t start = time(NULL);; nanosleep(&(struct timespec){0, 500000}, NULL)) {
-        AmphoraEvent event;
-        do {
-            OK(amphora_poll(node, &event));
-            if (event.kind == kind && event.id == id) {
-                if (event.code) printf("code %u: %.*s\n", event.code, (int)event.message.length, event.message.data);
-                return event;
-            }
-        } while (event.kind != AMPHORA_EVENT_NONE);
-        CHECK(time(NULL) - start < 40);
-    }
-}
-
-static int threads(void) {
-    int count = 0;
-    DIR *tasks = opendir("/proc/self/task");
-    CHECK(tasks);
-    while (readdir(tasks)) count++;
-    closedir(tasks);
-    return count;
-}
+#include "harness.h"
 
 static void play(uint64_t node) {
     uint64_t id, watch;

@@ -16,12 +16,18 @@ namespace Amphora
         None, Joined, Done, Put, Remove, Synced, Reset, GroupChanged, Promoted, Demoted, ContactLost, ContactRegained, Left, TicketNeeded,
     }
 
-    /// <summary>A call that could not even start. One that fails later ends as an event with its code.</summary>
+    /// <summary>A call that could not even start, or a task that has failed. Any other call that fails ends as an event with its code.</summary>
     public sealed class AmphoraException : Exception
     {
         public readonly Code Code;
+        /// <summary>For a task's conflict, the object whose condition failed, with its version if it exists.</summary>
+        public readonly WorldObject Conflict;
 
-        internal AmphoraException(Code code, string message) : base(message) { Code = code; }
+        internal AmphoraException(Code code, string message, WorldObject conflict = null) : base(message)
+        {
+            Code = code;
+            Conflict = conflict;
+        }
     }
 
     /// <summary>One version of an object. After a write or a removal, only the name and version are set.</summary>

@@ -101,11 +101,26 @@ namespace Amphora
             public Reserved Reserved;
         }
 
+        [StructLayout(LayoutKind.Sequential)]
+        internal struct HostOptions
+        {
+            public Bytes Data, World, Listen, Advertise;
+            public Reserved Reserved, MoreReserved;
+        }
+
+        [StructLayout(LayoutKind.Sequential)]
+        internal struct HostStatus
+        {
+            public uint State, Code;
+            public Bytes Message, Invite, OwnInvite;
+            public Reserved Reserved;
+        }
+
         /// <summary>Keeps arrays in place for the length of one call.</summary>
         internal sealed class Pins : IDisposable
         {
             // A lone surrogate throws, rather than becoming another name.
-            static readonly Encoding Strict = new UTF8Encoding(false, true);
+            static readonly UTF8Encoding Strict = new UTF8Encoding(false, true);
             readonly List<GCHandle> handles = new List<GCHandle>();
 
             public Bytes Pin(string text) => Pin(text == null ? null : Strict.GetBytes(text));
@@ -125,7 +140,7 @@ namespace Amphora
         {
             if (code == 0) return;
             Bytes message;
-            amphora_last_error(out message);
+            _ = amphora_last_error(out message);
             throw new AmphoraException((Code)code, message.ToText());
         }
 
@@ -150,5 +165,19 @@ namespace Amphora
         [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_set_metered(ulong node, uint metered);
         [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_traffic(ulong node, out ulong sent, out ulong received);
         [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_unwatch(ulong node, ulong watch);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_lock(ulong node, Bytes name, ulong ttlMs, uint flags, out ulong id);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_renew(ulong node, ulong held, out ulong id);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_unlock(ulong node, ulong held, out ulong id);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_commit_holding(ulong node, ulong held, [In] Write[] writes, UIntPtr count, Bytes transactionId, out ulong id);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_upload(ulong node, ref Write write, ulong size, uint mode, out ulong id);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_push(ulong node, ulong upload, Bytes bytes, out UIntPtr taken);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_progress(ulong node, ulong call, out ulong arrived);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_open(ulong node, Bytes name, uint mode, out ulong id);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_read(ulong node, ulong value, ulong offset, ulong length, out ulong id);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_close(ulong node, ulong id);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_host(ref HostOptions options, out ulong host);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_host_status(ulong host, out HostStatus status);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_host_stop(ulong host);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_host_destroy(ulong host);
     }
 }

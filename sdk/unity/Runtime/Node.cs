@@ -1,9 +1,11 @@
 using System;
+using System.Collections.Generic;
+using System.Threading.Tasks;
 
 namespace Amphora
 {
     /// <summary>
-    /// A game's place in a world. Calls return an id at once, and Poll gives their results. Nothing
+    /// A game's place in a world. Calls return an id at once, and Poll gives their results; those of NodeTasks return a task. Nothing
     /// calls back from another thread. Dispose it in OnDestroy; one that is forgotten is destroyed
     /// when its scripts are unloaded.
     /// </summary>
@@ -12,6 +14,8 @@ namespace Amphora
         readonly ulong handle;
         // What an event points to lasts only until the next poll or the destruction.
         readonly object polling = new object();
+        readonly Dictionary<ulong, TaskCompletionSource<NodeEvent>> tasks = new Dictionary<ulong, TaskCompletionSource<NodeEvent>>();
+        readonly TaskCompletionSource<NodeEvent> joined = new TaskCompletionSource<NodeEvent>();
 
         /// <summary>Starts to join. An event of kind Joined tells how it went.</summary>
         public Node(NodeOptions options)
@@ -29,7 +33,7 @@ namespace Amphora
             }
             catch (AmphoraException)
             {
-                Native.amphora_destroy(handle);
+                _ = Native.amphora_destroy(handle);
                 throw;
             }
             AppDomain.CurrentDomain.DomainUnload += OnUnload;
@@ -46,15 +50,56 @@ namespace Amphora
             }
         }
 
-        /// <summary>The next event, or null. An empty poll allocates nothing.</summary>
+        /// <summary>
+        /// The next event, or null. It also completes the tasks whose calls have ended, and gives no
+        /// event for those. An empty poll allocates nothing.
+        /// </summary>
         public NodeEvent Poll()
         {
-            lock (polling)
+            while (true)
             {
-                Native.Event polled;
-                Native.Check(Native.amphora_poll(handle, out polled));
-                return polled.Kind == (uint)EventKind.None ? null : new NodeEvent(polled);
+                NodeEvent next;
+                TaskCompletionSource<NodeEvent> task = null;
+                lock (polling)
+                {
+                    Native.Event polled;
+                    Native.Check(Native.amphora_poll(handle, out polled));
+                    if (polled.Kind == (uint)EventKind.None) return null;
+                    next = new NodeEvent(polled);
+                    if (next.Kind == EventKind.Done && tasks.TryGetValue(next.Id, out task)) tasks.Remove(next.Id);
+                }
+                // Outside the lock, since the game's code runs on from here.
+                if (next.Kind == EventKind.Joined) Complete(joined, next);
+                if (task == null) return next;
+                Complete(task, next);
             }
+        }
+
+        /// <summary>Completes in the Poll that gives the event Joined.</summary>
+        public Task Joined => joined.Task;
+
+        /// <summary>
+        /// Starts any call as a task, as in <c>node.Async(() => node.Get(name))</c>. It completes inside
+        /// Poll, so never wait for it on the thread that polls. A failure is an AmphoraException.
+        /// </summary>
+        public Task<NodeEvent> Async(Func<ulong> call)
+        {
+            var task = new TaskCompletionSource<NodeEvent>();
+            try
+            {
+                lock (polling) tasks.Add(call(), task);
+            }
+            catch (AmphoraException error)
+            {
+                task.SetException(error);
+            }
+            return task.Task;
+        }
+
+        static void Complete(TaskCompletionSource<NodeEvent> task, NodeEvent ended)
+        {
+            if (ended.Code == Code.Ok) task.TrySetResult(ended);
+            else task.TrySetException(new AmphoraException(ended.Code, ended.Message, ended.Objects.Length > 0 ? ended.Objects[0] : null));
         }
 
         public void MoveTo(double x, double y) => Native.Check(Native.amphora_move_to(handle, x, y));
@@ -110,6 +155,48 @@ namespace Amphora
 
         public void Unwatch(ulong watch) => Native.Check(Native.amphora_unwatch(handle, watch));
 
+        /// <summary>Takes a lock under a guarded name. Once the call has ended well, its id is the lock's. takeOver takes it from this player's other device.</summary>
+        public ulong Lock(string name, TimeSpan ttl, bool takeOver = false) => Start((Native.Pins pins, out ulong id) =>
+            Native.amphora_lock(handle, pins.Pin(name), Amphora.Write.Milliseconds(ttl), takeOver ? 1u : 0u, out id));
+
+        public ulong Renew(ulong held) => Start((Native.Pins pins, out ulong id) => Native.amphora_renew(handle, held, out id));
+
+        public ulong Unlock(ulong held) => Start((Native.Pins pins, out ulong id) => Native.amphora_unlock(handle, held, out id));
+
+        /// <summary>As Commit, but only while the lock is still held.</summary>
+        public ulong CommitHolding(ulong held, Write[] writes, string transactionId = null) => Start((Native.Pins pins, out ulong id) =>
+            Native.amphora_commit_holding(handle, held, Array.ConvertAll(writes, write => write.ToNative(pins)), (UIntPtr)writes.Length, pins.Pin(transactionId), out id));
+
+        /// <summary>Starts a write whose value, of so many bytes, is given by Push.</summary>
+        public ulong Upload(Write write, ulong size, Mode mode = Mode.Fast) => Start((Native.Pins pins, out ulong id) =>
+        {
+            var native = write.ToNative(pins);
+            return Native.amphora_upload(handle, ref native, size, (uint)mode, out id);
+        });
+
+        /// <summary>Gives an upload its next bytes, and returns how many it took. Offer the rest in a later frame.</summary>
+        public int Push(ulong upload, ArraySegment<byte> bytes) => (int)Start((Native.Pins pins, out ulong count) =>
+        {
+            UIntPtr taken;
+            var part = new Native.Bytes { Data = pins.Pin(bytes.Array).Data + bytes.Offset, Length = (UIntPtr)bytes.Count };
+            var code = Native.amphora_push(handle, upload, part, out taken);
+            count = taken.ToUInt64();
+            return code;
+        });
+
+        /// <summary>The bytes of a large write under way that have arrived at their holders.</summary>
+        public ulong Progress(ulong call) => Start((Native.Pins pins, out ulong arrived) => Native.amphora_progress(handle, call, out arrived));
+
+        /// <summary>Finds an object without its value. If the call ends with one, its id is for Read and Close.</summary>
+        public ulong Open(string name, Mode mode = Mode.Fast) => Start((Native.Pins pins, out ulong id) =>
+            Native.amphora_open(handle, pins.Pin(name), (uint)mode, out id));
+
+        public ulong Read(ulong value, ulong offset, ulong length) => Start((Native.Pins pins, out ulong id) =>
+            Native.amphora_read(handle, value, offset, length, out id));
+
+        /// <summary>Forgets an open value, a lock or an upload that lacks bytes.</summary>
+        public void Close(ulong id) => Native.Check(Native.amphora_close(handle, id));
+
         /// <summary>Starts to leave without waiting. After an event of kind Left, Dispose is instant.</summary>
         public void Leave() => Native.Check(Native.amphora_leave(handle));
 
@@ -118,7 +205,15 @@ namespace Amphora
         {
             AppDomain.CurrentDomain.DomainUnload -= OnUnload;
             AppDomain.CurrentDomain.ProcessExit -= OnUnload;
-            lock (polling) Native.amphora_destroy(handle);
+            List<TaskCompletionSource<NodeEvent>> unheard;
+            lock (polling)
+            {
+                _ = Native.amphora_destroy(handle);
+                unheard = new List<TaskCompletionSource<NodeEvent>>(tasks.Values);
+                tasks.Clear();
+            }
+            joined.TrySetCanceled();
+            unheard.ForEach(task => task.SetException(new AmphoraException(Code.OutcomeUnknown, "the node was disposed before this call's result was polled")));
         }
 
         void OnUnload(object sender, EventArgs arguments) => Dispose();

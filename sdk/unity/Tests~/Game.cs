@@ -3,9 +3,10 @@
 using System;
 using System.Text;
 using System.Threading;
+using System.Threading.Tasks;
 using Amphora;
 
-public sealed class Game : MarshalByRefObject
+sealed class Game : MarshalByRefObject
 {
     static void Check(bool holds, string what)
     {
@@ -49,7 +50,7 @@ public sealed class Game : MarshalByRefObject
         node.Delete(chest.Name);
         Await(node, EventKind.Remove, watch);
 
-        var sword = Await(node, EventKind.Done, node.Put("/guarded/cs/sword", new byte[0])).Objects[0];
+        var sword = Await(node, EventKind.Done, node.Put("/guarded/cs/sword", Array.Empty<byte>())).Objects[0];
         var take = new[]
         {
             new Write { Action = WriteAction.Delete, Name = sword.Name, IfVersion = sword.Version },
@@ -75,8 +76,68 @@ public sealed class Game : MarshalByRefObject
         node.SetUploadBudget(null);
     }
 
+    [ThreadStatic] static bool isPolling;
+
+    static async Task<Code> FailureOf(Task call)
+    {
+        try { await call; }
+        catch (AmphoraException error) { return error.Code; }
+        return Code.Ok;
+    }
+
+    static async Task PlayWithTasks(Node node)
+    {
+        await node.Joined;
+        var held = await node.LockAsync("/guarded/lock", TimeSpan.FromMinutes(1));
+        Check(isPolling, "a task completes inside Poll");
+        var sword = new[] { new Write { Name = "/guarded/sword", Value = new byte[] { 7 }, IfAbsent = true } };
+        await node.Async(() => node.Renew(held));
+        await node.Async(() => node.CommitHolding(held, sword));
+        Check((await node.GetAsync("/guarded/sword", Mode.Safe)).Value[0] == 7 && await node.GetAsync("/none") == null && isPolling, "the reads");
+        Check(await FailureOf(node.CommitAsync(sword)) == Code.Conflict && await FailureOf(node.GetAsync("no slash")) == Code.BadName, "the failures");
+        await node.Async(() => node.Unlock(held));
+
+        var map = new byte[1500000];
+        map[1400000] = 9;
+        ulong upload = 0;
+        var uploaded = node.Async(() => upload = node.Upload(new Write { Name = "/map" }, (ulong)map.Length, Mode.Safe));
+        for (var pushed = 0; pushed < map.Length; await node.GetAsync("/none"))
+        {
+            pushed += node.Push(upload, new ArraySegment<byte>(map, pushed, map.Length - pushed));
+            Check(node.Progress(upload) <= (ulong)pushed, "the progress");
+        }
+        Check((await uploaded).Durable, "the upload");
+        var opened = await node.Async(() => node.Open("/map"));
+        Check((await node.Async(() => node.Read(opened.Id, 1400000, 1))).Objects[0].Value[0] == 9, "a range");
+        node.Close(opened.Id);
+    }
+
+    static void Host(string folder)
+    {
+        using (var host = new WorldHost(folder))
+        {
+            while (host.Status.State == WorldHostState.Starting) Thread.Sleep(1);
+            Task unheard;
+            using (var node = new Node(new NodeOptions { Invite = host.Status.OwnInvite }))
+            {
+                var playing = PlayWithTasks(node);
+                for (; !playing.IsCompleted; Thread.Sleep(1))
+                {
+                    isPolling = true;
+                    for (NodeEvent polled; (polled = node.Poll()) != null;) Check(polled.Kind != EventKind.Done, "a task's result is no event");
+                    isPolling = false;
+                }
+                playing.GetAwaiter().GetResult();
+                unheard = node.PutAsync("/last", new byte[1]);
+            }
+            Check(FailureOf(unheard).Result == Code.OutcomeUnknown, "no task waits for ever");
+        }
+    }
+
+#if !NET
     /// <summary>Runs in a domain of its own, and forgets its node as a script might.</summary>
     public void Forget(string[] arguments) => Await(new Node(Options(arguments)), EventKind.Joined);
+#endif
 
     static void Main(string[] arguments)
     {
@@ -85,10 +146,13 @@ public sealed class Game : MarshalByRefObject
             Await(node, EventKind.Joined);
             Play(node);
         }
+        Host(arguments[1] + "-hosted");
+#if !NET
         // As Unity does when scripts reload. The rounds below need the port and the folder again.
         var scripts = AppDomain.CreateDomain("scripts");
         ((Game)scripts.CreateInstanceAndUnwrap(typeof(Game).Assembly.FullName, nameof(Game))).Forget(arguments);
         AppDomain.Unload(scripts);
+#endif
 
         for (var round = 0; round < 100; round++)
         {
