@@ -55,6 +55,8 @@ pub(crate) struct Annals {
     kept: u64,
     met: u64,
     succession: Succession,
+    /// False for a keeper that has yet to catch up for the first time, whatever it has inherited on the way.
+    has_kept: bool,
     /// The last moment at which the node was in its world, and its standing then, if it has been in it ever since.
     present: u64,
     unbroken: Option<Posture>,
@@ -77,6 +79,7 @@ impl Annals {
     pub(crate) fn reopened(annals: wire::Annals, newest: WorldTime) -> Self {
         let mut annals = Self { met: 0, succession: Succession::default(), ..Self::from_wire(annals) };
         annals.prolong(newest);
+        annals.has_kept = annals.covered.within(Zone::ALL).next().is_some();
         annals
     }
 
@@ -116,6 +119,7 @@ impl Annals {
             *spans = Spans::default();
             spans.add(now, now);
         });
+        self.has_kept |= posture.is_sound_keeper;
         self.succession.note(&posture.keepers_in_reach, posture.is_sound_keeper, now);
         if !posture.keepers_in_reach.is_empty() {
             (self.kept, self.met) = (now, now);
@@ -220,7 +224,7 @@ impl Annals {
     /// Whether this keeper has held a slot before, and another that is away went on with it. A new keeper waits for none.
     pub(crate) fn is_outdated(&self, slot: u16, keepers_in_reach: &[NodeId], now: WorldTime) -> bool {
         let left = self.covered.at(slot).and_then(|spans| spans.latest(u64::MAX));
-        let is_awaited = millis(now) < self.succession.at.saturating_add(RETIRED);
+        let is_awaited = self.has_kept && millis(now) < self.succession.at.saturating_add(RETIRED);
         is_awaited && left.is_some_and(|left| self.succession.went_on_elsewhere(keepers_in_reach, left))
     }
 
