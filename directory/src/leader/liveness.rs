@@ -21,6 +21,8 @@ pub(crate) struct Liveness {
     since: Instant,
     /// The last report, the members in it, and those of them that are metered.
     groups: BTreeMap<GroupId, (Instant, u32, u32)>,
+    /// Each group's epoch when the map was last looked at, and that map's revision.
+    epochs: Option<(u64, BTreeMap<GroupId, u64>)>,
     /// The first claim since that report.
     claimed: BTreeMap<GroupId, Instant>,
     /// The last report, or none after a farewell.
@@ -34,6 +36,7 @@ impl Liveness {
         Self {
             since: now,
             groups: BTreeMap::new(),
+            epochs: None,
             claimed: BTreeMap::new(),
             keepers: BTreeMap::new(),
             forbearance: Duration::ZERO,
@@ -45,10 +48,17 @@ impl Liveness {
         self.claimed.remove(&group);
     }
 
-    /// Gives a super-peer that has just been appointed the time to report.
-    pub(crate) fn appoint(&mut self, group: GroupId, now: Instant) {
-        self.groups.entry(group).or_insert((now, 1, 0)).0 = now;
-        self.claimed.remove(&group);
+    /// Gives each super-peer that has been appointed since the last look the time to report.
+    pub(crate) fn follow(&mut self, world: &World, now: Instant) {
+        if self.epochs.as_ref().is_some_and(|(revision, _)| *revision >= world.revision) {
+            return;
+        }
+        let epochs = world.map.groups.iter().map(|group| (group.id, group.epoch)).collect();
+        let Some((_, before)) = self.epochs.replace((world.revision, epochs)) else { return };
+        for group in world.map.groups.iter().filter(|group| before.get(&group.id) != Some(&group.epoch)) {
+            self.groups.entry(group.id).or_insert((now, 1, 0)).0 = now;
+            self.claimed.remove(&group.id);
+        }
     }
 
     pub(crate) fn hear_keeper(&mut self, keeper: Contact, now: Instant) {
@@ -72,6 +82,7 @@ impl Liveness {
 
     /// Groups that have gone, with their epochs. Forgets those that are no longer on the map.
     pub(crate) fn abandoned(&mut self, world: &World, now: Instant) -> Vec<(GroupId, u64)> {
+        self.follow(world, now);
         let newest = world.map.groups.last().map_or(0, |group| group.id);
         self.groups.retain(|id, _| *id > newest || world.map.group(*id).is_some());
         self.claimed.retain(|id, _| world.map.group(*id).is_some());
@@ -148,6 +159,19 @@ mod tests {
         assert!(!liveness.may_claim(1, 1, noticed) && !liveness.may_claim(1, 1, noticed + HEAD_START));
         assert!(liveness.may_claim(1, 1, claimed) && liveness.abandoned(&world, claimed).is_empty());
         assert_eq!(liveness.abandoned(&world, claimed + 2 * ABANDONED), [(1, 1)]);
+    }
+
+    #[test]
+    fn a_group_that_is_seen_before_its_founder_has_been_answered_has_its_time_to_report() {
+        let (key, mut world) = (amphora_proto::Keypair::generate(), amphora_proto::WorldFile::default().genesis());
+        let mut liveness = Liveness::new(Instant::now());
+        liveness.follow(&World::sign(&key, &world).unwrap(), liveness.since);
+        let super_peer = Some((&Contact { id: key.id(), addresses: Vec::new() }).into());
+        world.groups.push(amphora_proto::wire::Group { id: 1, site: None, epoch: 1, super_peer });
+        world.revision += 1;
+        let (world, founded) = (World::sign(&key, &world).unwrap(), liveness.since + 10 * ABANDONED);
+        assert!(liveness.abandoned(&world, founded).is_empty());
+        assert_eq!(liveness.abandoned(&world, founded + ABANDONED), [(1, 1)]);
     }
 
     #[test]

@@ -87,12 +87,8 @@ impl Reshaper {
                     caller: Some(caller.contact().into()),
                 }))
                 .await?;
-            let (changed, mut liveness) = (self.consensus.world()?, self.liveness.lock());
-            for group in
-                changed.map.groups.iter().filter(|new| world.map.group(new.id).is_none_or(|old| old.epoch != new.epoch))
-            {
-                liveness.appoint(group.id, Instant::now());
-            }
+            let changed = self.consensus.world()?;
+            self.liveness.lock().follow(&changed, Instant::now());
         }
         self.herald.news(0)
     }

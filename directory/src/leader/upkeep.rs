@@ -92,7 +92,9 @@ impl Upkeep {
             self.tick(Vec::new()).await?;
         }
         *self.twins.lock() = Twins::default();
-        *self.liveness.lock() = Liveness::new(Instant::now());
+        let mut liveness = Liveness::new(Instant::now());
+        self.consensus.world().iter().for_each(|world| liveness.follow(world, Instant::now()));
+        *self.liveness.lock() = liveness;
         *self.spreading.lock() = Spreading::default();
         self.consensus.serving.send_replace(Some(term));
         tracing::info!("this member leads the directory, in term {term}");
