@@ -6,7 +6,7 @@ use std::time::Duration;
 use amphora::{NewInvite, Operator, PlayerReport};
 use anyhow::Result;
 
-use crate::arguments::{Operate, Player, Token};
+use crate::arguments::{Dossier, Operate, Player, Token};
 use crate::process::read_world;
 
 async fn connect(token: &Token) -> Result<Operator> {
@@ -31,6 +31,18 @@ pub(crate) async fn run(command: Operate) -> Result<()> {
             let heading = (!json).then(|| row(["STATE", "SENT B/s", "RECEIVED B/s", "STORED B", "PLAYER"]));
             let lines = heading.into_iter().chain(players.iter().map(|player| report(player, json)));
             return Ok(lines.into_iter().try_for_each(|line| writeln!(std::io::stdout(), "{line}"))?);
+        }
+        Operate::Player(Dossier::Export { name, file, token }) => {
+            connect(&token).await?.node().export_player(&name, &file).await?;
+            format!("Wrote {}. It has the player's private values in the clear.", file.display())
+        }
+        Operate::Player(Dossier::Erase(player)) => {
+            connect(&player.token).await?.node().erase_player(&named(&player)).await?;
+            format!(
+                "Erased {:?}. Members and running holders clear their files within a minute, and the rest when they return.\n\
+What remains: the shared objects that the player wrote, backups from before now, and any copy that a hostile holder has kept.",
+                named(&player)
+            )
         }
         Operate::Demote(player) => {
             connect(&player.token).await?.demote(&named(&player)).await?;

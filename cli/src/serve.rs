@@ -85,7 +85,9 @@ pub(crate) async fn peer(options: arguments::Peer) -> Result<()> {
     builder = options
         .upload_budget
         .into_iter()
-        .fold(builder.metered(options.metered), |builder, bytes| builder.upload_budget(bytes));
+        .fold(builder.metered(options.metered).allow_offline(options.allow_offline), |builder, bytes| {
+            builder.upload_budget(bytes)
+        });
     builder = options.download_limit.into_iter().fold(builder, |builder, bytes| builder.download_limit(bytes));
     builder = options.listen.iter().fold(builder, |builder, address| builder.listen(address));
     builder = options.advertise.iter().fold(builder, |builder, address| builder.advertise(address));
@@ -94,6 +96,9 @@ pub(crate) async fn peer(options: arguments::Peer) -> Result<()> {
 
     let (status, http): (_, Vec<_>) = (node.status(), gateway.iter().map(Gateway::url).collect());
     let mut text = format!("Joined {:?} as {:?}, a {}.", node.settings().name, status.player, status.role.as_str());
+    if !status.connected {
+        text = format!("Started offline as {:?}. It joins {:?} when it can.", status.player, node.settings().name);
+    }
     text.extend(http.iter().map(|url| format!("\nHTTP and dashboard: {url}/")));
     announce(&options.serving, None, &http, &text);
     let serve = async {

@@ -130,6 +130,14 @@ impl Directory for Service {
         .await
     }
 
+    async fn history(&self, request: Request<wire::HistoryRequest>) -> Reply<wire::HistoryReply> {
+        self.serve(
+            request,
+            |caller, request| async move { self.office.vault.recall(&*self.admit(&caller)?, request).await },
+        )
+        .await
+    }
+
     async fn administer(&self, request: Request<wire::AdminRequest>) -> Reply<wire::AdminReply> {
         self.serve(request, |caller, request| async move {
             self.office.administration.administer(self.admit(&caller)?.role, request).await

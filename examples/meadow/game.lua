@@ -43,6 +43,7 @@ local Game = {}
 Game.__index = Game
 
 --- What can be built, once a player has found so many coins.
+---@type [string, integer][]
 Game.KINDS = { { "flowers", 0 }, { "path", 0 }, { "tree", 1 }, { "lantern", 3 }, { "cottage", 6 } }
 
 local COIN = "/guarded/meadow/coin"
@@ -90,7 +91,6 @@ end
 function Game:own(suffix) return "/players/" .. amphora.escape(self.me.name) .. suffix end
 
 --- Takes in an object. Any player can write anything, so nothing in it is taken on trust.
----@private
 ---@param object amphora.Object
 function Game:see(object)
     local name, x, y = object.name, object.x or 0, object.y or 0
@@ -104,12 +104,12 @@ function Game:see(object)
         self.things[name] = { kind = object.value or "", x = x, y = y, age = self.things[name] and 1 or 0 }
     elseif name:find("^/players/[^/]+/meadow$") and object.writer ~= self.me.name then
         local other = self.others[name] or { name = object.writer, x = x, y = y, stride = 0 }
-        other.goal, other.coins = { x, y }, tonumber((object.value or ""):match("^%d%d?%d?%d?%d?$") or 0)
+        other.goal, other.coins =
+            { x, y }, math.floor(tonumber((object.value or ""):match("^%d%d?%d?%d?%d?$") or 0) or 0)
         self.others[name] = other
     end
 end
 
----@private
 function Game:hide_first_coin()
     if not self.coin then
         -- A conflict only means that another player was first.
@@ -175,7 +175,7 @@ end
 ---@param y number
 ---@param clear? boolean
 function Game:build(x, y, clear)
-    local kind, coins = unpack(Game.KINDS[self.chosen])
+    local kind, coins = Game.KINDS[self.chosen][1], Game.KINDS[self.chosen][2]
     local name, at =
         ("/meadow/%d/%d"):format(math.floor(x), math.floor(y)), { math.floor(x) + 0.5, math.floor(y) + 0.5 }
     if clear then

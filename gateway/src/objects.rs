@@ -1,6 +1,6 @@
 //! `/v1/objects/{name}`.
 
-use amphora::{Download, Error, Name, Node, Position, ReadMode, Version, WriteMode, limits};
+use amphora::{Download, Error, Name, Node, Position, ReadMode, Version, WriteMode, Written, limits};
 use axum::Json;
 use axum::body::Body;
 use axum::extract::Request;
@@ -12,6 +12,7 @@ use tokio_util::io::StreamReader;
 use utoipa::{IntoParams, ToSchema};
 
 use crate::context::State;
+use crate::history::unknown_version;
 use crate::params;
 use crate::problem::{Problem, Reply};
 use crate::range::{self, Wanted};
@@ -67,6 +68,9 @@ pub(crate) struct PutQuery {
     /// For a guarded name: the player who alone may change it. Empty frees it.
     #[param(nullable = false)]
     owner: Option<String>,
+    /// With `--allow-offline`: if it cannot be made now, it is synced to the node's folder, and the answer is 202.
+    #[serde(default)]
+    offline: bool,
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -76,6 +80,12 @@ pub(crate) struct GetQuery {
     #[serde(default)]
     #[param(inline)]
     mode: Reading,
+    /// For a guarded name: one of the versions in its history.
+    #[param(nullable = false)]
+    version: Option<String>,
+    /// With `--allow-offline`: it may be answered from the node's folder, with `Amphora-Source: offline`.
+    #[serde(default)]
+    offline: bool,
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -86,6 +96,9 @@ pub(crate) struct DeleteQuery {
     #[serde(default)]
     #[param(inline)]
     mode: Writing,
+    /// As for a write.
+    #[serde(default)]
+    offline: bool,
 }
 
 /// What a write did.
@@ -99,6 +112,19 @@ pub(crate) struct Receipt {
     durable: bool,
     /// Whether a keeper or the directory has it.
     kept: bool,
+    /// With 202: its id in the queue. The version is then a stand-in, which later offline writes may name in `If-Match`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    queued: Option<u64>,
+}
+
+pub(crate) fn written_status(queued: Option<u64>) -> StatusCode {
+    queued.map_or(StatusCode::OK, |_| StatusCode::ACCEPTED)
+}
+
+pub(crate) fn receipt(name: &Name, written: Written) -> Response {
+    let Written { version, durable, kept, queued, .. } = written;
+    let receipt = Receipt { name: name.to_string(), version: version.to_string(), durable, kept, queued };
+    (written_status(queued), [(header::ETAG, etag(version))], Json(receipt)).into_response()
 }
 
 /// The name as it stands in the path: decoding it first would turn `%2F` into a separator.
@@ -119,12 +145,18 @@ enum Condition {
     Absent,
 }
 
-async fn condition(node: &Node, name: &Name, headers: &HeaderMap) -> Reply<Option<Condition>> {
+async fn condition(node: &Node, name: &Name, headers: &HeaderMap, offline: bool) -> Reply<Option<Condition>> {
     Ok(Some(match (text(headers, header::IF_MATCH), text(headers, header::IF_NONE_MATCH)) {
         (None, None) => return Ok(None),
         (None, Some("*")) => Condition::Absent,
         (Some("*"), None) => Condition::Version(
-            node.get(name).safe().open().await?.map(|found| found.info().version()).unwrap_or_default(),
+            node.get(name)
+                .safe()
+                .offline(offline)
+                .open()
+                .await?
+                .map(|found| found.info().version())
+                .unwrap_or_default(),
         ),
         (Some(tag), None) if !tag.contains(',') => Condition::Version(params::version(tag.trim_matches('"'))),
         _ => return Err(Problem::bad_request("a write takes either If-Match with one version, or If-None-Match: *")),
@@ -140,19 +172,19 @@ async fn condition(node: &Node, name: &Name, headers: &HeaderMap) -> Reply<Optio
         ("If-None-Match" = Option<String>, Header, nullable = false, description = "For a guarded name: `*` if it must not exist."),
     ),
     request_body(content = Option<String>, content_type = "application/octet-stream"),
-    responses((status = 200, description = "Written.", body = Receipt, headers(("ETag" = String)))))]
+    responses((status = 200, description = "Written.", body = Receipt, headers(("ETag" = String))), (status = 202, description = "Queued.", body = Receipt)))]
 pub(crate) async fn put(context: State, request: Request) -> Reply {
     let (request, body) = request.into_parts();
     let (node, name, query) = (&context.node, name_in(&request.uri)?, params::query::<PutQuery>(&request.uri)?);
     let (ttl, at) = (query.ttl.map(params::ttl).transpose()?, query.at.map(|at| at.parse::<Position>()).transpose()?);
-    let condition = condition(node, &name, &request.headers).await?;
+    let condition = condition(node, &name, &request.headers, query.offline).await?;
     let mut put = match axum::body::HttpBody::size_hint(&body).exact() {
         Some(size) if size <= limits::INLINE_BYTES as u64 => {
             node.put(&name, params::bytes(body, limits::INLINE_BYTES).await?)
         }
         size => node.upload(&name, StreamReader::new(body.into_data_stream().map_err(std::io::Error::other)), size),
     };
-    put = ttl.into_iter().fold(put.mode(query.mode.into()), amphora::Put::ttl);
+    put = ttl.into_iter().fold(put.mode(query.mode.into()).offline(query.offline), amphora::Put::ttl);
     put = at.into_iter().fold(put, |put, at| put.at(at.x, at.y));
     put = query.owner.into_iter().fold(put, amphora::Put::owner);
     let written = match condition {
@@ -160,13 +192,7 @@ pub(crate) async fn put(context: State, request: Request) -> Reply {
         Some(Condition::Absent) => put.if_absent().await?,
         None => put.await?,
     };
-    let receipt = Receipt {
-        name: name.to_string(),
-        version: written.version.to_string(),
-        durable: written.durable,
-        kept: written.kept,
-    };
-    Ok(([(header::ETAG, etag(written.version))], Json(receipt)).into_response())
+    Ok(receipt(&name, written))
 }
 
 /// Deletes an object, whether or not it exists.
@@ -176,15 +202,17 @@ pub(crate) async fn put(context: State, request: Request) -> Reply {
         DeleteQuery,
         ("If-Match" = Option<String>, Header, nullable = false, description = "For a guarded name: the version that it must have, in quotes."),
     ),
-    responses((status = 204, description = "Deleted.")))]
-pub(crate) async fn delete(context: State, uri: Uri, headers: HeaderMap) -> Reply<StatusCode> {
+    responses((status = 204, description = "Deleted."), (status = 202, description = "Queued.", body = Receipt)))]
+pub(crate) async fn delete(context: State, uri: Uri, headers: HeaderMap) -> Reply {
     let (node, name, query) = (&context.node, name_in(&uri)?, params::query::<DeleteQuery>(&uri)?);
-    match condition(node, &name, &headers).await? {
-        Some(Condition::Version(version)) => drop(node.delete(name).if_version(version).await?),
-        Some(Condition::Absent) => drop(node.transaction().check(name).if_absent().commit().await?),
-        None => drop(node.delete(name).mode(query.mode.into()).await?),
-    }
-    Ok(StatusCode::NO_CONTENT)
+    let delete = node.delete(&name).mode(query.mode.into()).offline(query.offline);
+    let written = match condition(node, &name, &headers, query.offline).await? {
+        Some(Condition::Version(version)) => Some(delete.if_version(version).await?),
+        Some(Condition::Absent) => node.transaction().check(&name).if_absent().commit().await.map(|_| None)?,
+        None => Some(delete.await?),
+    };
+    let queued = written.filter(|written| written.queued.is_some());
+    Ok(queued.map_or(StatusCode::NO_CONTENT.into_response(), |written| receipt(&name, written)))
 }
 
 /// Reads an object's value. `HEAD` gives the headers alone.
@@ -197,22 +225,23 @@ pub(crate) async fn delete(context: State, uri: Uri, headers: HeaderMap) -> Repl
     ),
     responses(
         (status = 200, description = "The value.", content_type = "application/octet-stream",
-            headers(("ETag" = String), ("Amphora-Source" = String, description = "`group`, `overlay`, `directory` or `watch`."))),
+            headers(("ETag" = String), ("Amphora-Source" = String, description = "`group`, `overlay`, `directory`, `watch` or `offline`."))),
         (status = 206, description = "Part of the value.", content_type = "application/octet-stream"),
         (status = 304, description = "The client has this version."),
-        (status = 404, description = "There is no such object.", body = Problem, content_type = "application/problem+json"),
+        (status = 404, description = "There is no such object, or no such version of it.", body = Problem, content_type = "application/problem+json"),
         (status = 416, description = "The range is past the value's end.", body = Problem, content_type = "application/problem+json"),
     ))]
 pub(crate) async fn get(context: State, request: Request) -> Reply {
     let (request, _) = request.into_parts();
     let (name, query, headers) = (name_in(&request.uri)?, params::query::<GetQuery>(&request.uri)?, &request.headers);
-    let found = context
-        .node
-        .get(&name)
-        .mode(query.mode.into())
-        .open()
-        .await?
-        .ok_or_else(|| Problem::not_found(format!("{name} does not exist")))?;
+    let read = context.node.get(&name).mode(query.mode.into()).offline(query.offline);
+    let found = match &query.version {
+        Some(version) => {
+            let found = read.version(params::version(version)).open().await.map_err(unknown_version(&name, version))?;
+            found.ok_or_else(|| Problem::not_found(format!("version {version} of {name} is its deletion")))?
+        }
+        None => read.open().await?.ok_or_else(|| Problem::not_found(format!("{name} does not exist")))?,
+    };
     let (tag, size) = (etag(found.info().version()), found.info().size());
     let has =
         |tags: &str| tags.split(',').map(str::trim).any(|other| other == "*" || other.trim_start_matches("W/") == tag);

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use utoipa::OpenApi;
 
 use crate::nomad::{config, storage};
-use crate::{listing, metrics, objects, overview, players, transactions, uplink};
+use crate::{history, listing, metrics, objects, offers, overview, players, queue, transactions, uplink};
 
 #[derive(OpenApi)]
 #[openapi(
@@ -17,6 +17,17 @@ use crate::{listing, metrics, objects, overview, players, transactions, uplink};
         objects::get,
         objects::delete,
         transactions::commit,
+        history::list,
+        history::restore,
+        offers::make,
+        offers::inspect,
+        offers::accept,
+        offers::withdraw,
+        queue::list,
+        queue::retry,
+        queue::discard,
+        players::export,
+        players::erase,
         listing::list,
         listing::watch,
         overview::position,

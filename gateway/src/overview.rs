@@ -49,7 +49,7 @@ pub(crate) struct Status {
     /// The members of its group.
     members: usize,
     at: Option<[f64; 2]>,
-    /// False while it is cut off.
+    /// False while it is cut off, or has yet to reach its world.
     connected: bool,
     /// Whether the directory has lately been heard from.
     directory_up: bool,
@@ -66,6 +66,9 @@ pub(crate) struct Status {
     address_hidden: bool,
     /// Whether it must soon be given a fresh ticket, or is late with one.
     needs_ticket: bool,
+    /// The entries in its queue of offline writes, and those of them that are stuck.
+    queued: usize,
+    stuck: usize,
     /// Where other nodes dial it.
     addresses: Vec<String>,
     /// Copies held for groups and for the overlay, markers included.
@@ -117,6 +120,8 @@ pub(crate) async fn status(context: State) -> Json<Status> {
         addresses: status.addresses,
         address_hidden: status.address_hidden,
         needs_ticket: status.needs_ticket,
+        queued: status.queued,
+        stuck: status.stuck,
         group_copies: stats.group_copies,
         overlay_copies: stats.overlay_copies,
         stored_bytes: stats.stored_bytes,

@@ -2,13 +2,19 @@
 
 use axum::Json;
 use axum::body::Body;
+use axum::extract::Path;
+use axum::extract::rejection::PathRejection;
 use axum::http::StatusCode;
+use axum::http::header::CONTENT_TYPE;
+use axum::response::IntoResponse;
+use futures::StreamExt;
 use serde::{Deserialize, Serialize};
+use tokio_util::io::ReaderStream;
 use utoipa::ToSchema;
 
 use crate::context::State;
 use crate::params;
-use crate::problem::Reply;
+use crate::problem::{Problem, Reply};
 
 /// The players who are online, the thousand who store the most, and those who are banned.
 #[derive(Serialize, ToSchema)]
@@ -63,4 +69,30 @@ pub(crate) struct Ticket {
 pub(crate) async fn ticket(context: State, body: Body) -> Reply<StatusCode> {
     let Ticket { ticket } = params::json(body).await?;
     Ok(context.node.reauthenticate(ticket).await.map(|()| StatusCode::NO_CONTENT)?)
+}
+
+fn player_in(path: Result<Path<String>, PathRejection>) -> Reply<String> {
+    Ok(path.map_err(|_| Problem::bad_request("a player's name is UTF-8"))?.0)
+}
+
+/// All that the world has about a player, decrypted, as a ZIP file with an `index.json`. It needs the studio role, unless the player is this node's.
+#[utoipa::path(get, path = "/v1/players/{player}/export", tag = "players", params(("player" = String, Path)),
+    responses((status = 200, description = "The archive.", content_type = "application/zip")))]
+pub(crate) async fn export(context: State, player: Result<Path<String>, PathRejection>) -> Reply {
+    let failed = |error: std::io::Error| amphora::Error::Local(format!("cannot use a temporary file: {error}"));
+    let folder = tempfile::tempdir().map_err(failed)?;
+    let path = folder.path().join("player.zip");
+    context.node.export_player(&player_in(player)?, &path).await?;
+    // The folder goes with the body.
+    let pieces =
+        ReaderStream::new(tokio::fs::File::open(path).await.map_err(failed)?).inspect(move |_| _ = folder.path());
+    Ok(([(CONTENT_TYPE, "application/zip")], Body::from_stream(pieces)).into_response())
+}
+
+/// Erases everything under a player's prefixes, with its history, and frees the name. It needs the studio role.
+#[utoipa::path(delete, path = "/v1/players/{player}", tag = "players", params(("player" = String, Path)),
+    responses((status = 204, description = "Erased.")))]
+pub(crate) async fn erase(context: State, player: Result<Path<String>, PathRejection>) -> Reply<StatusCode> {
+    context.node.erase_player(&player_in(player)?).await?;
+    Ok(StatusCode::NO_CONTENT)
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use amphora::{Error, Node, Result};
 use axum::Router;
 use axum::http::StatusCode;
-use axum::routing::{any, get, patch, post, put};
+use axum::routing::{any, delete, get, patch, post, put};
 use axum::serve::ListenerExt;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
@@ -15,7 +15,10 @@ use tokio_util::sync::CancellationToken;
 use crate::context::Context;
 use crate::guard::Guard;
 use crate::problem::Problem;
-use crate::{dashboard, listing, metrics, nomad, objects, openapi, overview, players, transactions, uplink};
+use crate::{
+    dashboard, history, listing, metrics, nomad, objects, offers, openapi, overview, players, queue, transactions,
+    uplink,
+};
 
 /// How long requests under way may take once the gateway has been told to stop.
 const DRAIN: Duration = Duration::from_secs(2);
@@ -135,6 +138,16 @@ impl Gateway {
                 )
                 .route("/v1/objects/{*name}", get(objects::get).put(objects::put).delete(objects::delete))
                 .route("/v1/transactions", post(transactions::commit))
+                .route("/v1/history/{*name}", get(history::list).post(history::restore))
+                .route("/v1/offers", post(offers::make))
+                .route("/v1/offers/inspect", post(offers::inspect))
+                .route("/v1/offers/accept", post(offers::accept))
+                .route("/v1/offers/withdraw", post(offers::withdraw))
+                .route("/v1/queue", get(queue::list))
+                .route("/v1/queue/{id}", delete(queue::discard))
+                .route("/v1/queue/{id}/retry", post(queue::retry))
+                .route("/v1/players/{player}", delete(players::erase))
+                .route("/v1/players/{player}/export", get(players::export))
                 .route("/v1/watch", get(listing::watch))
                 .route("/v1/position", put(overview::position))
                 .route("/v1/ticket", put(players::ticket))

@@ -2,15 +2,18 @@
 
 use std::collections::BTreeMap;
 
-use amphora::{Position, Transaction};
+use amphora::{Committed, PlannedWrite, Position, Transaction, WriteKind};
 use axum::Json;
 use axum::body::Body;
 use axum::http::header::{IF_MATCH, IF_NONE_MATCH};
-use axum::http::{HeaderMap, Uri};
+use axum::http::{HeaderMap, StatusCode, Uri};
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
+use utoipa::{IntoParams, ToSchema};
 
 use crate::context::State;
+use crate::objects::written_status;
 use crate::params;
 use crate::problem::{Problem, Reply};
 
@@ -63,9 +66,73 @@ pub(crate) enum At {
 pub(crate) struct Versions {
     /// The new version of each object that was written or deleted, by its name as the request gave it.
     versions: BTreeMap<String, String>,
+    /// With 202: its id in the queue. The versions are then stand-ins.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    queued: Option<u64>,
 }
 
-fn add(transaction: Transaction, write: &Write) -> Reply<Transaction> {
+impl Versions {
+    pub(crate) fn of(committed: &Committed, names: impl Iterator<Item = String>) -> Self {
+        let versions = names.filter_map(|name| committed.version(&name).map(|version| (name, version.to_string())));
+        Self { versions: versions.collect(), queued: committed.queued }
+    }
+}
+
+/// A write that is yet to be made.
+#[derive(Serialize, ToSchema)]
+pub(crate) struct Planned {
+    name: String,
+    /// `put`, `delete` or `check`.
+    action: &'static str,
+    /// In base64. Null if it is over 16 KiB, or another player's secret.
+    value: Option<String>,
+    size: u64,
+    if_version: Option<String>,
+    if_absent: bool,
+    /// The new owner; empty for none. With null, the object keeps its owner.
+    owner: Option<String>,
+    at: Option<[f64; 2]>,
+    /// In seconds.
+    ttl: Option<f64>,
+}
+
+impl From<PlannedWrite> for Planned {
+    fn from(write: PlannedWrite) -> Self {
+        Self {
+            name: write.name.to_string(),
+            action: match write.kind {
+                WriteKind::Put => "put",
+                WriteKind::Delete => "delete",
+                _ => "check",
+            },
+            value: write.value.map(|value| STANDARD.encode(value)),
+            size: write.size,
+            if_version: write.if_version.map(|version| version.to_string()),
+            if_absent: write.if_absent,
+            owner: write.owner,
+            at: write.position.map(|at| [at.x, at.y]),
+            ttl: write.ttl.map(|ttl| ttl.as_secs_f64()),
+        }
+    }
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct CommitQuery {
+    /// As for a write.
+    #[serde(default)]
+    offline: bool,
+}
+
+pub(crate) fn idempotency_key(headers: &HeaderMap) -> Option<Vec<u8>> {
+    headers
+        .get("idempotency-key")
+        .filter(|key| !key.is_empty())
+        .map(|key| blake3::hash(key.as_bytes()).as_bytes().to_vec())
+}
+
+pub(crate) fn add(transaction: Transaction, write: &Write) -> Reply<Transaction> {
     let bad = |why: &str| Problem::bad_request(format!("the write to {:?} {why}", write.name));
     let mut transaction = match (&write.value, write.delete == Some(true), write.check == Some(true)) {
         (Some(value), false, false) => transaction.put(&write.name, params::base64(value)?),
@@ -90,26 +157,23 @@ fn add(transaction: Transaction, write: &Write) -> Reply<Transaction> {
 
 /// Commits a transaction.
 #[utoipa::path(post, path = "/v1/transactions", tag = "objects", request_body = Writes,
-    params(("Idempotency-Key" = Option<String>, Header, nullable = false, description = "For an hour, a repeat with the same key gets the first result.")),
-    responses((status = 200, description = "Committed.", body = Versions)))]
-pub(crate) async fn commit(context: State, uri: Uri, headers: HeaderMap, body: Body) -> Reply<Json<Versions>> {
+    params(CommitQuery, ("Idempotency-Key" = Option<String>, Header, nullable = false, description = "For an hour, a repeat with the same key gets the first result.")),
+    responses((status = 200, description = "Committed.", body = Versions), (status = 202, description = "Queued.", body = Versions)))]
+pub(crate) async fn commit(
+    context: State,
+    uri: Uri,
+    headers: HeaderMap,
+    body: Body,
+) -> Reply<(StatusCode, Json<Versions>)> {
     // Ignoring a misplaced condition would commit without it.
-    if uri.query().is_some_and(|query| !query.is_empty())
-        || [IF_MATCH, IF_NONE_MATCH].iter().any(|name| headers.contains_key(name))
-    {
+    let has_condition = [IF_MATCH, IF_NONE_MATCH].iter().any(|name| headers.contains_key(name));
+    let Some(CommitQuery { offline }) = params::query(&uri).ok().filter(|_| !has_condition) else {
         return Err(Problem::bad_request(
-            "a transaction takes no query and no conditional header; each write in the body states its own",
+            "a transaction takes no query but offline=true, and no conditional header; each write in the body states its own",
         ));
-    }
+    };
     let Writes { writes } = params::json(body).await?;
-    let mut transaction = writes.iter().try_fold(context.node.transaction(), add)?;
-    if let Some(key) = headers.get("idempotency-key").filter(|key| !key.is_empty()) {
-        transaction = transaction.id(blake3::hash(key.as_bytes()).as_bytes().to_vec());
-    }
-    let committed = transaction.commit().await?;
-    let versions = writes
-        .into_iter()
-        .filter_map(|write| Some((committed.version(&write.name)?.to_string(), write.name)))
-        .map(|(version, name)| (name, version));
-    Ok(Json(Versions { versions: versions.collect() }))
+    let transaction = writes.iter().try_fold(context.node.transaction().offline(offline), add)?;
+    let committed = idempotency_key(&headers).into_iter().fold(transaction, Transaction::id).commit().await?;
+    Ok((written_status(committed.queued), Json(Versions::of(&committed, writes.into_iter().map(|write| write.name)))))
 }

@@ -234,6 +234,11 @@ impl Endpoint {
         wire::Candidacy::sign(&self.0.key, self.world_key(), group, &self.0.gate.told_addresses())
     }
 
+    /// Signs an offer with this node's key.
+    pub fn sign_offer(&self, terms: wire::OfferTerms) -> Result<amphora_proto::SignedOffer> {
+        amphora_proto::SignedOffer::sign(self.world_key(), &self.0.key, terms)
+    }
+
     /// Whether it keeps a place at each directory member's relay, as any node beyond loopback does.
     pub(crate) fn uses_relay(&self) -> bool {
         self.0.gate.uses_relay()

@@ -32,7 +32,7 @@ pub struct Session {
     /// Players and keepers, and how many of them are metered.
     census: Mutex<(u32, u32)>,
     /// When the directory was last known to be up, by the steady clock.
-    heard: Mutex<Duration>,
+    heard: Mutex<Option<Duration>>,
     doubt: Notify,
     /// Why the directory refused the last report, if it did.
     dismissal: watch::Sender<Option<Error>>,
@@ -50,44 +50,102 @@ impl Session {
         position: Option<amphora_proto::Position>,
         patience: Duration,
     ) -> Result<Arc<Self>> {
-        let directory = DirectoryClient::new(endpoint.clone(), addresses);
-        if credentials.hides {
-            endpoint.hide();
-        }
-        let request = credentials.request(endpoint.id(), position, endpoint.clock().wall());
+        let (directory, request) = prepare(&endpoint, addresses, credentials, position);
         let (reply, asked) = enrol(&directory, endpoint.clock(), &request, patience).await?;
-        let (papers, news) = (Papers::new(endpoint.world_key(), request, &reply)?, reply.news.unwrap_or_default());
-        let session = Arc::new(Self {
+        let world = world_in(&endpoint, &reply)?;
+        let session = Self::new(Papers::new(endpoint.world_key(), request, &reply)?, world, endpoint, directory);
+        session.begin(&reply, asked).await;
+        if session.endpoint.uses_relay() {
+            // Without a reservation, a node behind NAT could reach no other that is.
+            session.refresh().await?;
+        }
+        Ok(session)
+    }
+
+    /// A session that knows its player and the rules from [`Session::papers`] of an earlier one, and takes no part in the
+    /// world until the future has enrolled it. That waits for the directory for ever, and fails if the directory refuses.
+    pub fn dormant(
+        endpoint: Endpoint,
+        addresses: Vec<String>,
+        credentials: Credentials,
+        papers: &wire::EnrolReply,
+    ) -> Result<(Arc<Self>, impl Future<Output = Result<()>> + use<>)> {
+        let (directory, request) = prepare(&endpoint, addresses, credentials, None);
+        let mut world = world_in(&endpoint, papers)?;
+        (world.revision, world.map.groups, world.keepers) = Default::default();
+        let session =
+            Self::new(Papers::new(endpoint.world_key(), request.clone(), papers)?, world, endpoint, directory);
+        Ok((session.clone(), session.wake(request)))
+    }
+
+    async fn wake(self: Arc<Self>, mut request: wire::EnrolRequest) -> Result<()> {
+        let renewal = || self.papers.lock().renewal();
+        loop {
+            request.wall = self.endpoint.clock().wall().0;
+            match enrol(&self.directory, self.endpoint.clock(), &request, PATIENCE).await {
+                Ok((reply, asked)) => {
+                    *self.papers.lock() = Papers::new(self.endpoint.world_key(), request, &reply)?;
+                    self.world.send_replace(Arc::new(world_in(&self.endpoint, &reply)?));
+                    self.begin(&reply, asked).await;
+                    self.check_in();
+                    return Ok(());
+                }
+                // Its ticket may have run out while it waited. The game may yet show a fresh one, or may just have.
+                Err(Error::Unauthenticated(_))
+                    if self.needs_ticket() || request.certificate != renewal().certificate =>
+                {
+                    if request.certificate == renewal().certificate {
+                        tokio::time::sleep(RETRY).await;
+                    }
+                    request = renewal();
+                }
+                Err(refusal @ (Error::Unauthenticated(_) | Error::Forbidden(_) | Error::BadRequest(_))) => {
+                    self.dismissal.send_replace(Some(refusal.clone()));
+                    return Err(refusal);
+                }
+                Err(_) => tokio::time::sleep(RETRY).await,
+            }
+        }
+    }
+
+    fn new(papers: Papers, world: World, endpoint: Endpoint, directory: DirectoryClient) -> Arc<Self> {
+        Arc::new(Self {
             papers: Mutex::new(papers),
-            world: watch::Sender::new(Arc::new(World::verify(endpoint.world_key(), &news.world)?)),
+            world: watch::Sender::new(Arc::new(world)),
             census: Mutex::default(),
-            heard: Mutex::new(endpoint.clock().steady()),
+            heard: Mutex::default(),
             doubt: Notify::new(),
             dismissal: watch::Sender::default(),
             twin_warning: Once::new(),
             stray: Mutex::default(),
             endpoint,
             directory,
-        });
-        if session.world().settings.hide_addresses && session.certificate().role.plays() {
-            session.endpoint.hide();
+        })
+    }
+
+    /// Shows others the certificate that the directory has just given, and keeps it current.
+    async fn begin(self: &Arc<Self>, reply: &wire::EnrolReply, asked: Duration) {
+        if self.world().settings.hide_addresses && self.certificate().role.plays() {
+            self.endpoint.hide();
         }
-        session.endpoint.set_certificate(session.certificate());
-        session.apply(&session.world());
-        session.hear_directory(&news, asked);
+        self.endpoint.set_certificate(self.certificate());
+        self.apply(&self.world());
+        self.hear_directory(&reply.news.clone().unwrap_or_default(), asked);
         // The members know this node as a stranger until it greets them again.
-        session.endpoint.disconnect_all().await;
-        session.endpoint.tasks().spawn(session.clone().keep_current());
-        if session.endpoint.uses_relay() {
-            // Without a reservation, a node behind NAT could reach no other that is.
-            session.refresh().await?;
-            let relayed = session.clone();
-            session
-                .endpoint
-                .tasks()
+        self.endpoint.disconnect_all().await;
+        self.endpoint.tasks().spawn(self.clone().keep_current());
+        if self.endpoint.uses_relay() {
+            let relayed = self.clone();
+            self.tasks()
                 .spawn(async move { relayed.directory.stay_connected(|| relayed.world().members.clone()).await });
         }
-        Ok(session)
+    }
+
+    /// The certificate, the read key and the world, as a later start without the directory needs them.
+    pub fn papers(&self) -> wire::EnrolReply {
+        let (certificate, read_key) = self.certificate_and_key();
+        let news = Some(wire::News { world: self.world().encoded.clone(), ..Default::default() });
+        wire::EnrolReply { certificate: certificate.encoded.clone(), news, read_key: read_key.0.to_vec().into() }
     }
 
     /// This node.
@@ -150,19 +208,24 @@ impl Session {
 
     /// Whether this node, or its super-peer, has lately heard from the directory.
     pub fn directory_is_up(&self) -> bool {
-        self.endpoint.clock().steady() < *self.heard.lock() + FRESH
+        self.heard.lock().is_some_and(|heard| self.endpoint.clock().steady() < heard + FRESH)
     }
 
     /// Fails once this node is known to be banned, or its name released, and while it is late with a ticket.
     pub fn check_standing(&self) -> Result<()> {
-        self.dismissal.borrow().clone().map_or(Ok(()), Err)?;
+        self.check_dismissal()?;
         let world = self.world();
         let is_late =
             world.settings.reauthenticate_after.is_some() && world.is_ticket_late(&self.certificate(), self.now());
         if is_late { Err(Error::ticket_due()) } else { Ok(()) }
     }
 
-    /// Returns once this node is known to be banned, or its name released.
+    /// The same, but a late ticket passes.
+    pub fn check_dismissal(&self) -> Result<()> {
+        self.dismissal.borrow().clone().map_or(Ok(()), Err)
+    }
+
+    /// Returns once this node is known to be banned or erased, or its name released.
     pub async fn dismissed(&self) -> Error {
         let mut dismissals = self.dismissal.subscribe();
         let dismissal = dismissals.wait_for(Option::is_some).await.ok().and_then(|dismissal| dismissal.clone());
@@ -173,6 +236,22 @@ impl Session {
     fn note_dismissal(&self, refusal: &Error) {
         if matches!(refusal, Error::Forbidden(_)) {
             self.dismissal.send_replace(Some(refusal.clone()));
+        }
+    }
+
+    /// The same, from the directory. A node whose own player has been erased is told no more of the world than that, and must drop its copies too.
+    fn hear_refusal(&self, refusal: &Error) {
+        self.note_dismissal(refusal);
+        let (certificate, known) = (self.certificate(), self.world());
+        let is_news = || known.erasures.of_player(certificate.player.as_bytes()) <= Some(certificate.from);
+        if *refusal == Error::erased(&certificate.player)
+            && is_news()
+            && let Ok(mut world) = World::verify(self.endpoint.world_key(), &known.encoded)
+        {
+            world.erasures.presume(&certificate.player, self.now());
+            self.world.send_if_modified(|known| {
+                (known.revision <= world.revision).then(|| *known = Arc::new(world)).is_some()
+            });
         }
     }
 
@@ -206,7 +285,7 @@ impl Session {
 
     fn hear(&self, news: &wire::News, directory_is_up: bool) {
         if directory_is_up {
-            *self.heard.lock() = self.endpoint.clock().steady();
+            *self.heard.lock() = Some(self.endpoint.clock().steady());
         }
         if news.population > 0 && (directory_is_up || self.population() == 0) {
             *self.census.lock() = (news.population, news.metered);
@@ -270,7 +349,7 @@ impl Session {
         match &reply {
             Ok(_) => _ = self.dismissal.send_if_modified(|dismissal| dismissal.take().is_some()),
             Err(Error::Unauthenticated(_)) => self.check_in(),
-            Err(error) => self.note_dismissal(error),
+            Err(error) => self.hear_refusal(error),
         }
         let (reply, asked) = reply?;
         self.hear_directory(&reply.news.clone().unwrap_or_default(), asked);
@@ -362,7 +441,7 @@ impl Session {
             };
             if let Err(error) = current {
                 tracing::debug!("cannot check in with the directory: {error}");
-                self.note_dismissal(&error);
+                self.hear_refusal(&error);
                 if self.certificate().until < self.now() {
                     self.check_in();
                 }
@@ -370,6 +449,23 @@ impl Session {
             }
         }
     }
+}
+
+fn prepare(
+    endpoint: &Endpoint,
+    addresses: Vec<String>,
+    credentials: Credentials,
+    position: Option<amphora_proto::Position>,
+) -> (DirectoryClient, wire::EnrolRequest) {
+    let directory = DirectoryClient::new(endpoint.clone(), addresses);
+    if credentials.hides {
+        endpoint.hide();
+    }
+    (directory, credentials.request(endpoint.id(), position, endpoint.clock().wall()))
+}
+
+fn world_in(endpoint: &Endpoint, reply: &wire::EnrolReply) -> Result<World> {
+    World::verify(endpoint.world_key(), reply.news.as_ref().map_or(&[][..], |news| &news.world))
 }
 
 /// Adds to a reply the moment that its call was sent, which bounds the age of the time in it.

@@ -48,6 +48,7 @@ mod peer;
 pub use amphora_store as store;
 pub use calls::{
     Attributes, CallKind, Found, Latencies, Prepared, Query, ReadMode, Source, WriteMode, Written, committed,
+    from_queue,
 };
 pub use feeds::Notice;
 pub use inspection::{Holding, Inspector, Stats};

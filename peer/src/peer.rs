@@ -8,6 +8,7 @@ use amphora_net::Session;
 use amphora_proto::wire::holder_server::HolderServer;
 use amphora_proto::{Keypair, Result, Shard, Space, Zone};
 use amphora_store::Store;
+use tokio::sync::watch;
 use tokio::time::{Instant, timeout, timeout_at};
 use tonic::service::Routes;
 
@@ -62,6 +63,8 @@ pub struct Peer {
     pub large: Large,
     /// Its watches.
     pub watcher: Arc<Watcher>,
+    /// Whether it has entered the world.
+    pub joined: watch::Sender<bool>,
     repair: Repair,
     service: Service,
     presence: Presence,
@@ -80,7 +83,7 @@ impl Peer {
         let cache = ContentStore::new(config.cache_file, config.cache_bytes, session.tasks().clone());
         let large = Large::new(&session, cache, &storage, &placement, &asking, &serving, &calls);
         let watcher = watcher(&session, &storage, &placement, &asking, &serving, &calls);
-        let repair = Repair::start(&session, &storage, &placement, &asking, &serving, &calls, &large.custody, backlog);
+        let repair = Repair::start(&session, &storage, &placement, &asking, &serving, &calls, &large, backlog);
         let service = service(
             &session,
             &storage,
@@ -101,6 +104,7 @@ impl Peer {
             calls,
             large,
             watcher,
+            joined: watch::Sender::default(),
             repair,
             service,
             presence,
@@ -119,6 +123,7 @@ impl Peer {
             self.repair.keep_within_bounds();
         }
         self.presence.enter(deadline).await?;
+        self.joined.send_replace(true);
         if *part != Part::Observer {
             self.repair.take_up_duties();
             // Not needed, but a node that has caught up serves its first calls sooner. A keeper serves them meanwhile.

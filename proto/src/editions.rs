@@ -43,7 +43,7 @@ fn either(one: &Rules, other: &Rules) -> Vec<wire::Rule> {
             let (a, b) = (fields(one, pattern), fields(other, pattern));
             let guarded = if a.2 == b.2 { a.2 } else { [a.2, b.2].contains(&Some(false)).then_some(false) };
             let (write, read) = (laxer(a.0, b.0).into(), laxer(a.1, b.1).into());
-            let fields = wire::Rule { prefix: prefix.clone(), write, read, guarded, together: None };
+            let fields = wire::Rule { prefix: prefix.clone(), write, read, guarded, ..Default::default() };
             merged.push(Rule { pattern: pattern.clone(), fields });
         }
     }

@@ -102,6 +102,9 @@ pub trait Refusals: Sized {
     /// The refusal of a certificate from before its name was released.
     fn released(player: &str) -> Self;
 
+    /// The same, if the player was erased.
+    fn erased(player: &str) -> Self;
+
     /// The refusal of a player who has gone too long without showing a ticket.
     fn ticket_due() -> Self;
 }
@@ -140,6 +143,10 @@ impl Refusals for Error {
 
     fn released(player: &str) -> Self {
         Self::Forbidden(format!("the name {player:?} was released, so this node's certificate is void"))
+    }
+
+    fn erased(player: &str) -> Self {
+        Self::Forbidden(format!("player {player:?} has been erased, so this node's certificate is void"))
     }
 
     fn ticket_due() -> Self {

@@ -27,6 +27,8 @@ pub enum Purpose {
     Warrant,
     /// A player's consent to be appointed a super-peer.
     Candidacy,
+    /// Writes that one player lets another commit.
+    Offer,
 }
 
 impl Purpose {
@@ -37,6 +39,7 @@ impl Purpose {
             Self::World => b"amphora 1 world\0",
             Self::Warrant => b"amphora 1 warrant\0",
             Self::Candidacy => b"amphora 1 candidacy\0",
+            Self::Offer => b"amphora 1 offer\0",
         };
         [tag, body].concat()
     }

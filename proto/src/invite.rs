@@ -60,12 +60,17 @@ fn encode(
     write!(f, "{kind}{format}.{}", URL_SAFE_NO_PAD.encode(body))
 }
 
+/// Without what a chat or a sentence puts in it and around it.
+pub(crate) fn unpasted(text: &str) -> String {
+    let pasted = |c: &char| c.is_whitespace() || "\"'`<>\u{201c}\u{201d}\u{200b}\u{feff}".contains(*c);
+    text.chars().filter(|c| !pasted(c)).collect::<String>().trim_end_matches(['.', ',']).into()
+}
+
 fn decode(text: &str, kind: &str, noun: &str) -> Result<([u8; 32], Option<Pass>, Vec<String>)> {
     // The text is never repeated in an error: it may be a secret pasted in the wrong place.
     let bad = |why: &str| Error::BadRequest(format!("bad {noun}: {why}"));
-    let pasted = |c: &char| c.is_whitespace() || "\"'`<>\u{201c}\u{201d}\u{200b}\u{feff}".contains(*c);
-    let text: String = text.chars().filter(|c| !pasted(c)).collect();
-    let (label, body) = text.trim_end_matches(['.', ',']).split_once('.').unwrap_or_default();
+    let text = unpasted(text);
+    let (label, body) = text.split_once('.').unwrap_or_default();
     let has_pass = match label.strip_prefix(kind).and_then(|format| format.parse().ok()) {
         Some(format @ 1..=FORMAT) => format > 1,
         Some(format) if format > FORMAT => return Err(bad("a later release of Amphora made it; upgrade to use it")),

@@ -44,3 +44,8 @@ pub fn check_transaction(writes: usize, inline_bytes: usize) -> crate::Result<()
 
 /// Copies in each tier.
 pub const REPLICAS: u32 = 16;
+
+/// The earlier versions that a rule may keep.
+pub const HISTORY: u32 = 100;
+/// The longest that an offer may stand.
+pub const OFFER_TERM: std::time::Duration = std::time::Duration::from_secs(7 * 24 * 3600);

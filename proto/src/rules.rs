@@ -3,9 +3,11 @@
 use crate::name::GENERIC;
 use crate::uri::parse_component;
 use crate::wire::{self, Access};
-use crate::{Error, Name, Result, Role};
+use crate::{Error, Name, Result, Role, limits};
 
 const PLAYER: &str = "{player}";
+/// The earlier versions of a save that are kept unless a world says otherwise.
+const SAVES: u32 = 10;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Part {
@@ -22,6 +24,9 @@ pub(crate) struct Rule {
 impl Rule {
     fn parse(fields: &wire::Rule) -> Result<Self> {
         let bad = |why: &str| Error::BadRequest(format!("bad rule for {:?}: {why}", fields.prefix));
+        if fields.history > Some(limits::HISTORY) {
+            return Err(bad(&format!("history must be from 0 to {}", limits::HISTORY)));
+        }
         // Checks the slashes and the limits.
         fields.prefix.replace(PLAYER, "p").parse::<Name>()?;
         let part = |text: &str| match text {
@@ -49,6 +54,13 @@ impl Rule {
         })
     }
 
+    fn prefix_for(&self, player: &str) -> Name {
+        self.pattern.iter().fold(Name::root(), |name, part| match part {
+            Part::Literal(kind, value) => name.with(*kind, value),
+            Part::Player => name.with(GENERIC, player.as_bytes()),
+        })
+    }
+
     fn player<'a>(&self, name: &'a Name) -> Option<&'a [u8]> {
         let at = self.pattern.iter().position(|part| *part == Part::Player)?;
         name.components().nth(at).map(|component| if component.kind == GENERIC { component.value } else { &[] })
@@ -66,6 +78,8 @@ pub struct Policy<'a> {
     pub guarded: bool,
     /// The number of leading components that decide its overlay holders, if not all do.
     pub together: Option<usize>,
+    /// The earlier versions that are kept, if a rule says.
+    pub history: Option<u32>,
 }
 
 impl Policy<'_> {
@@ -100,7 +114,12 @@ impl Rules {
             rule("/studio", Access::Studio),
             wire::Rule { guarded: Some(true), ..rule("/guarded", Access::Inherited) },
             players("/players/{player}"),
-            wire::Rule { read: Access::Player.into(), guarded: Some(true), ..players("/players/{player}/save") },
+            wire::Rule {
+                read: Access::Player.into(),
+                guarded: Some(true),
+                history: Some(SAVES),
+                ..players("/players/{player}/save")
+            },
         ]
     }
 
@@ -114,11 +133,35 @@ impl Rules {
         Ok(Self(rules))
     }
 
+    fn over(&self, name: &Name) -> impl Iterator<Item = &Rule> {
+        let length = name.components().count();
+        self.0.iter().filter(move |rule| rule.pattern.len() <= length && rule.agrees(name))
+    }
+
+    /// The players under whose prefixes a name is.
+    pub fn owners<'a>(&'a self, name: &'a Name) -> impl Iterator<Item = &'a [u8]> {
+        self.over(name).filter_map(|rule| rule.player(name))
+    }
+
+    /// A player's prefixes, of which none is under another.
+    pub fn prefixes_of(&self, player: &str) -> Vec<Name> {
+        let personal = self.0.iter().filter(|rule| rule.pattern.contains(&Part::Player));
+        outermost(personal.map(|rule| rule.prefix_for(player)).collect())
+    }
+
+    /// Whether the rules with this prefix keep history for names that are not guarded.
+    pub(crate) fn keeps_history_in_vain(&self, prefix: &str) -> bool {
+        self.0.iter().filter(|rule| rule.fields.prefix == prefix).any(|rule| {
+            let name = rule.prefix_for(PLAYER);
+            let policy = self.policy(&name);
+            policy.history > Some(0) && !policy.guarded
+        })
+    }
+
     /// What applies to `name`.
     pub fn policy<'a>(&self, name: &'a Name) -> Policy<'a> {
-        let length = name.components().count();
         let mut policy = Policy::default();
-        for rule in self.0.iter().filter(|rule| rule.pattern.len() <= length && rule.agrees(name)) {
+        for rule in self.over(name) {
             let player = |access| rule.player(name).filter(|_| access == Access::Player);
             let (write, read) = (rule.fields.write(), rule.fields.read());
             if write != Access::Inherited {
@@ -128,6 +171,7 @@ impl Rules {
                 policy.reader = player(read);
             }
             policy.guarded = rule.fields.guarded.unwrap_or(policy.guarded);
+            policy.history = rule.fields.history.or(policy.history);
             if let Some(together) = rule.fields.together {
                 // The outer prefix stays, so that it too is listed from one set of holders.
                 policy.together = policy.together.or(Some(rule.pattern.len())).filter(|_| together);
@@ -169,15 +213,13 @@ impl Rules {
                 .map_while(|part| if let Part::Literal(kind, value) = part { Some((*kind, value)) } else { None });
             literals.fold(Name::root(), |name, (kind, value)| name.with(kind, value))
         };
-        let mut prefixes: Vec<_> = self
-            .0
-            .iter()
-            .chain(&other.0)
-            .filter(|rule| all(self, rule) != all(other, rule))
-            .map(literal_start)
-            .collect();
-        prefixes.sort();
-        prefixes.dedup_by(|longer, shorter| longer.starts_with(shorter));
-        prefixes
+        let changed = self.0.iter().chain(&other.0).filter(|rule| all(self, rule) != all(other, rule));
+        outermost(changed.map(literal_start).collect())
     }
+}
+
+fn outermost(mut prefixes: Vec<Name>) -> Vec<Name> {
+    prefixes.sort();
+    prefixes.dedup_by(|longer, shorter| longer.starts_with(shorter));
+    prefixes
 }

@@ -6,8 +6,8 @@ use bytes::Bytes;
 
 use crate::wire::{self, Tiers};
 use crate::{
-    Certificate, Contact, Error, Genesis, Group, Keypair, Lineage, Map, Name, NameKey, NodeId, Purpose, Record,
-    Refusals, Result, Role, Rules, Settings, Shard, Verifier, VersionParts, WorldTime,
+    Certificate, Contact, Erasures, Error, Genesis, Group, Keypair, Lineage, Map, Name, NameKey, NodeId, Purpose,
+    ReadKey, Record, Refusals, Result, Role, Rules, Settings, Shard, Verifier, VersionParts, WorldTime,
 };
 
 /// A ban or a stricter rule spares versions from this long after it. Holders that had yet to hear
@@ -29,6 +29,8 @@ pub struct World {
     pub keepers: Vec<Contact>,
     /// Which guarded versions count.
     pub lineage: Lineage,
+    /// The players who have been erased.
+    pub erasures: Erasures,
     /// The series of invites that admit; 0 if the address alone does.
     pub invites: u64,
     /// The account as signed.
@@ -91,6 +93,7 @@ impl World {
             editions,
             revocations,
             lineage: Lineage::of(world),
+            erasures: Erasures::of(world),
             invites: world.invites,
             resumed_from: world.resumed_from,
         })
@@ -107,7 +110,11 @@ impl World {
 
     /// Whether the world has a file's settings and rules.
     pub fn follows(&self, file: &crate::WorldFile) -> bool {
-        self.settings == *file.settings() && Rules::new(file.rules()).is_ok_and(|rules| rules == *self.rules())
+        // A world from before there was history has none for saves, and its file does not ask for any.
+        let mut former = file.rules().to_vec();
+        former.iter_mut().take(Rules::defaults().len()).for_each(|rule| rule.history = None);
+        let has = |rules: &[wire::Rule]| Rules::new(rules).is_ok_and(|rules| rules == *self.rules());
+        self.settings == *file.settings() && (has(file.rules()) || has(&former))
     }
 
     /// A player's revocations that are still on the map.
@@ -141,6 +148,9 @@ impl World {
             Some(revocation) if revocation.demoted => {
                 Err(Error::Unauthenticated(format!("the studio role has been taken from player {player:?}")))
             }
+            Some(_) if self.erasures.of_player(player.as_bytes()) > Some(certificate.from) => {
+                Err(Error::erased(player))
+            }
             Some(_) => Err(Error::released(player)),
             None => Ok(()),
         }
@@ -151,9 +161,34 @@ impl World {
         certificate.login.zip(self.settings.reauthenticate_after).is_some_and(|(login, after)| login + after < now)
     }
 
-    /// Whether a record is a guarded one that a restore has undone.
+    /// Whether a record has been erased, or is a guarded one that a restore has undone.
     pub fn has_undone(&self, record: &Record) -> bool {
-        record.signer().is_none() && self.lineage.voids(record.version().time().0, record.header().reign)
+        (record.signer().is_none() && self.lineage.voids(record.version().time().0, record.header().reign))
+            || self.has_erased(record)
+    }
+
+    /// An erased player's node writes on until it hears of that.
+    fn has_erased(&self, record: &Record) -> bool {
+        let voids = |player: &[u8]| {
+            let own = record.signer().filter(|signer| signer.player.as_bytes() == player);
+            let since = self.erasures.of_player(player);
+            since > Some(record.version().time()) || own.is_some_and(|signer| since > Some(signer.from))
+        };
+        self.erasures.last != 0 && self.rules().owners(record.name()).any(voids)
+    }
+
+    /// The time up to which a name's versions may have been erased.
+    pub fn erased_until(&self, name: &Name) -> Option<WorldTime> {
+        let rules = (self.erasures.last != 0).then(|| self.rules())?;
+        rules.owners(name).filter_map(|player| self.erasures.of_player(player)).max().map(|since| since + NEWS_TRAVEL)
+    }
+
+    /// A player's read key, given the studio's. Each erasure changes it.
+    pub fn read_key(&self, studio: &ReadKey, player: &[u8]) -> ReadKey {
+        let first = studio.for_player(player);
+        self.erasures
+            .of_player(player)
+            .map_or(first, |since| studio.for_player(&[player, &[0], &since.0.to_be_bytes()].concat()))
     }
 
     /// Whether a revision can only be from a run of the directory that this one knows nothing of.
@@ -170,7 +205,9 @@ impl World {
             self.settings.bounds.check(position.into())?;
         }
         if self.has_undone(record) {
-            return Err(Error::Forbidden(format!("that version of {name} was undone when the directory was restored")));
+            return Err(Error::Forbidden(format!(
+                "that version of {name} was erased, or undone when the directory was restored"
+            )));
         }
         // The directory applied the rules before it countersigned.
         let Some(signer) = record.signer() else { return Ok(()) };

@@ -59,6 +59,7 @@ struct RuleKeys {
     read: Option<Readers>,
     guarded: Option<bool>,
     together: Option<bool>,
+    history: Option<Spanned<i64>>,
 }
 
 #[derive(Clone, Copy, Deserialize)]
@@ -167,6 +168,7 @@ impl FromStr for WorldFile {
         };
         let mut settings = wire::Settings::from(&settings);
         terms.apply(&mut settings);
+        let mut histories = Vec::new();
         for keys in keys.rule {
             let span = keys.prefix.span();
             let rule = wire::Rule {
@@ -175,12 +177,18 @@ impl FromStr for WorldFile {
                 read: keys.read.map_or(0, |access| access as i32),
                 guarded: keys.guarded,
                 together: keys.together,
+                history: stated(keys.history, 0..=crate::limits::HISTORY.into())?,
             };
             Rules::new(std::slice::from_ref(&rule)).map_err(|error| source.error(span.clone(), error))?;
             if rules.len() == RULES {
                 return Err(source.error(span, format!("a world has at most {RULES} rules")));
             }
+            histories.extend(rule.history.map(|_| (rule.prefix.clone(), span)));
             rules.push(rule);
+        }
+        let all = Rules::new(&rules)?;
+        if let Some((_, span)) = histories.into_iter().find(|(prefix, _)| all.keeps_history_in_vain(prefix)) {
+            return Err(source.error(span, "only guarded objects have a history; give this rule guarded = true"));
         }
         Ok(Self { settings: settings.into(), rules, terms })
     }

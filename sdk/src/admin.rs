@@ -16,7 +16,9 @@ impl Node {
 
     /// Shows a fresh ticket for this node's player, as [`Event::TicketNeeded`](crate::Event::TicketNeeded) asks. The node takes the ticket's role.
     pub async fn reauthenticate(&self, ticket: impl Into<String>) -> Result<()> {
-        self.call(false, None, self.peer().session.show_ticket(ticket.into(), self.timeout())).await
+        // A node that started without its world may need one to join it.
+        let _permit = self.admit()?;
+        self.bound(false, None, self.peer().session.show_ticket(ticket.into(), self.timeout())).await
     }
 
     pub(crate) async fn administer(&self, action: Action, patience: Duration) -> Result<wire::AdminReply> {

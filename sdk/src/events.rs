@@ -3,15 +3,16 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use futures::stream::{self, BoxStream};
-use futures::{Stream, StreamExt};
+use futures::{FutureExt, Stream, StreamExt};
 
+use crate::offline::Offline;
 use crate::status::status_of;
 use crate::{Node, Role, Status};
 
 /// A timer to the very moment would miss a sleep, so the node looks this often whether a ticket is due.
 const TICKETS: Duration = Duration::from_millis(250);
 
-/// Something that has happened to the node itself. Only [`Event::TicketNeeded`] needs the game to act.
+/// Something that has happened to the node itself. Only [`Event::TicketNeeded`] and [`Event::QueueStuck`] need the game to act.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Event {
@@ -28,6 +29,8 @@ pub enum Event {
     /// Three quarters of the world's `reauthenticate_after` have passed. Get a fresh ticket, and give it to [`Node::reauthenticate`].
     /// Once all of it has, calls fail until then.
     TicketNeeded,
+    /// A queued write has met a conflict or a refusal, in this run or an earlier one. [`Node::queue`] shows it.
+    QueueStuck,
 }
 
 /// A node's events, until it stops. A reader that lags gets the net change, so nothing queues up.
@@ -66,6 +69,8 @@ impl Node {
         );
         let events = stream::unfold(start, |(mut told, mut ledgers, mut worlds, mut contact, peer)| async move {
             loop {
+                let mut joined = peer.joined.subscribe();
+                let has_joined = *joined.borrow();
                 if let Some(event) = difference(&mut told, &status_of(&peer, false)) {
                     return Some((event, (told, ledgers, worlds, contact, peer)));
                 }
@@ -73,12 +78,19 @@ impl Node {
                     _ = ledgers.changed() => {}
                     _ = worlds.changed() => {}
                     _ = contact.changed() => {}
+                    _ = joined.wait_for(|joined| *joined).map(drop), if !has_joined => {}
                     () = tokio::time::sleep(TICKETS), if peer.session.world().settings.reauthenticate_after.is_some() => {}
                     () = peer.session.endpoint.tasks().cancelled() => return None,
                 }
             }
         });
-        Events(events.fuse().boxed())
+        let stuck = stream::unfold((self.offline().ok().map(Offline::counts), 0), |(counts, mut told)| async move {
+            let mut counts = counts?;
+            counts.wait_for(|(_, stuck)| std::mem::replace(&mut told, *stuck) < *stuck).await.ok()?;
+            Some((Event::QueueStuck, (Some(counts), told)))
+        });
+        let tasks = self.peer().session.tasks().clone();
+        Events(stream::select(events, stuck).take_until(async move { tasks.cancelled().await }).fuse().boxed())
     }
 }
 

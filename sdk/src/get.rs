@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use amphora_peer::Query;
 use amphora_proto::wire::Tiers;
-use amphora_proto::{Error, Name, Result};
+use amphora_proto::{Error, Name, Record, Result, Version, VersionParts};
 use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::BoxFuture;
@@ -13,8 +13,9 @@ use tokio::time::Instant;
 
 use crate::names::object_name;
 use crate::node::bounded;
+use crate::offline::{self, Copies};
 use crate::tier::tier_label;
-use crate::{Download, Info, IntoName, Node, Object, ReadMode, Tier};
+use crate::{Download, Info, IntoName, Node, Object, ReadMode, Source, Tier};
 
 /// The most that is set aside for a value before any of it has arrived.
 const RESERVED: u64 = 64 << 20;
@@ -31,6 +32,8 @@ pub struct Get {
     tiers: Tiers,
     timeout: Duration,
     max_size: u64,
+    version: Option<Version>,
+    offline: bool,
 }
 
 /// A read that leaves a large value where it is. Await it for a [`Download`].
@@ -47,6 +50,8 @@ impl Node {
             tiers: Tiers::Both,
             timeout: self.timeout(),
             max_size: MAX_SIZE,
+            version: None,
+            offline: false,
         }
     }
 }
@@ -83,29 +88,81 @@ impl Get {
         Self { max_size: bytes, ..self }
     }
 
+    /// Reads one version from a guarded object's [history](Node::history). A deletion gives none, and a version that is not kept is [`Error::BadRequest`].
+    pub fn version(self, version: Version) -> Self {
+        Self { version: Some(version), ..self }
+    }
+
+    /// Lets the read answer from the node's folder, as [`Source::Offline`]: with the last write of the name that is still queued or, if the world does not answer within 2 s, with the
+    /// newest version that the node has seen of one of its player's objects. For a name that it has never seen, the read fails as ever.
+    /// It needs [`allow_offline`](crate::NodeBuilder::allow_offline).
+    pub fn offline(self, offline: bool) -> Self {
+        Self { offline, ..self }
+    }
+
     /// Reads the value in pieces or by range, rather than into memory.
     pub fn open(self) -> Open {
         Open(self)
     }
 
+    fn download(&self, record: Record, source: Source, held: Option<Bytes>) -> Download {
+        Download { node: self.node.clone(), info: Info(record), source, patience: self.timeout, held }
+    }
+
     async fn find(self) -> Result<Option<Download>> {
-        let (peer, deadline) = (self.node.peer(), Instant::now() + self.timeout);
-        let query = Query { name: self.name?, mode: self.mode, tiers: self.tiers, header_only: false, deadline };
-        peer.calls.access.check_read(&query.name)?;
+        let name = self.name.clone()?;
+        match self.version {
+            Some(version) => {
+                let record = self.node.version_of(&name, version).boxed().await?;
+                Ok(record.map(|record| self.download(record, Source::Directory, None)))
+            }
+            None if self.offline => self.ask_or_recall(name).boxed().await,
+            None => self.ask(name, self.timeout).await,
+        }
+    }
+
+    async fn ask_or_recall(&self, name: Name) -> Result<Option<Download>> {
+        self.node.check_present()?;
+        self.node.peer().session.check_dismissal()?;
+        self.node.peer().calls.access.key_for(&name)?;
+        let Some(recalled) = self.node.offline()?.recall(&name).await? else {
+            return self.ask(name, self.timeout).await;
+        };
+        if !recalled.is_queued && self.node.status().connected {
+            match self.ask(name, self.timeout.min(offline::PATIENCE)).await {
+                Err(Error::Unavailable(_) | Error::Unauthenticated(_)) => {}
+                answered => return answered,
+            }
+        }
+        Ok(recalled.object.map(|(record, value)| self.download(record, Source::Offline, Some(value))))
+    }
+
+    async fn ask(&self, name: Name, timeout: Duration) -> Result<Option<Download>> {
+        let (peer, began) = (self.node.peer(), Instant::now());
+        peer.calls.access.check_read(&name)?;
+        let (deadline, copies) = (began + timeout, self.node.copies().filter(|_| self.tiers == Tiers::Both));
+        let keeping = copies.map(|copies| (copies, name.clone(), peer.session.now()));
+        let query = Query { name, mode: self.mode, tiers: self.tiers, header_only: false, deadline };
         let found = self.node.call(false, Some(deadline), peer.calls.reads.fetch(query)).await;
         let (tier, outcome) = match &found {
             Ok(Some(found)) => (found.source.as_str(), "ok"),
             Ok(None) => (tier_label(self.tiers), "not_found"),
             Err(error) => (tier_label(self.tiers), error.code()),
         };
-        peer.calls.meter.count(["get", self.mode.as_str(), tier, outcome], (deadline - self.timeout).elapsed());
-        let found = found?;
-        Ok(found.map(|found| Download {
-            node: self.node,
-            info: Info(found.record),
-            source: found.source,
-            patience: self.timeout,
-        }))
+        peer.calls.meter.count(["get", self.mode.as_str(), tier, outcome], began.elapsed());
+        let mut found = found?.map(|found| self.download(found.record, found.source, None));
+        if let Some((copies, name, asked)) = keeping {
+            let settled = Some(asked).filter(|_| self.mode == ReadMode::Safe);
+            match &mut found {
+                Some(found) => keep(copies, found, settled)
+                    .boxed()
+                    .await
+                    .or_else(|error| if self.offline { Err(error) } else { Ok(()) })?,
+                // Only a safe read's word replaces a copy.
+                None => copies.note_absence(&name, Version::new(settled.unwrap_or_default(), 0)).boxed().await,
+            }
+        }
+        Ok(found)
     }
 
     async fn whole(self) -> Result<Option<Object>> {
@@ -134,8 +191,25 @@ impl Download {
 
     /// The bytes in `range`, as far as the value goes, in memory.
     pub async fn range(&self, range: Range<u64>) -> Result<Bytes> {
-        self.node.call(false, None, gather(self, range.start..range.end.min(self.info.size())).boxed()).await
+        let gather = gather(self, range.start..range.end.min(self.info.size())).boxed();
+        if self.held.is_some() { gather.await } else { self.node.call(false, None, gather).await }
     }
+}
+
+/// Keeps a copy of what a read has found, if that is the player's. A large one is fetched whole for that, once.
+async fn keep(copies: &Copies, found: &mut Download, settled: Option<amphora_proto::WorldTime>) -> Result<()> {
+    let (record, size) = (found.info.0.clone(), found.info.size());
+    if size > amphora_proto::limits::INLINE_BYTES as u64 {
+        found.held = copies.value_of(&record).await;
+        if found.held.is_some() {
+            return Ok(());
+        }
+        if size <= offline::VALUE_BYTES as u64 && copies.is_own(record.name(), &record.header().owner) {
+            found.held = Some(found.range(0..size).await?);
+        }
+    }
+    copies.note_read(&record, found.small_value()?.unwrap_or_default(), settled).await;
+    Ok(())
 }
 
 async fn gather(download: &Download, range: Range<u64>) -> Result<Bytes> {

@@ -27,3 +27,8 @@ pub async fn group_holdings(node: &Node, prefix: impl IntoName) -> Result<BTreeM
         .map(|(member, records)| (member.to_string(), records.into_iter().map(Info).collect()))
         .collect())
 }
+
+/// A text file's contents, in any encoding that an editor may have saved it in.
+pub fn decode_text(bytes: &[u8]) -> Result<String, String> {
+    amphora_proto::text::decode(bytes)
+}

@@ -51,10 +51,12 @@
 
 mod admin;
 mod builder;
+mod dossier;
 mod events;
 mod files;
 mod folder;
 mod get;
+mod history;
 mod keys;
 mod list;
 mod lock;
@@ -62,6 +64,9 @@ mod map;
 mod names;
 mod node;
 mod object;
+mod offer;
+mod offline;
+mod plan;
 mod players;
 pub mod polled;
 mod put;
@@ -97,12 +102,16 @@ pub use bytes::Bytes;
 pub use events::{Event, Events};
 pub use folder::{FolderReport, check_folder};
 pub use get::{Get, Open};
+pub use history::{Restore, Revision};
 pub use list::{Area, List, Page};
 pub use lock::{Acquire, Lock};
 pub use map::{GroupInfo, MemberInfo, PlayerInfo, WorldMap};
 pub use names::IntoName;
 pub use node::Node;
 pub use object::{Download, Info, Object, Pieces};
+pub use offer::{Accept, Offer};
+pub use offline::Queued;
+pub use plan::{PlannedWrite, WriteKind};
 pub use players::PlayerReport;
 pub use put::{Delete, Put};
 pub use status::{Role, Status};
@@ -120,7 +129,7 @@ pub use {
 /// The sizes past which a request is refused.
 pub mod limits {
     pub use amphora_proto::limits::{
-        DEFAULT_PAGE, INLINE_BYTES, LEAST_UPLOAD_BUDGET, METADATA_BYTES, NAME_BYTES, NAME_COMPONENTS, PAGE,
-        PLAYER_BYTES, TRANSACTION_BYTES, TRANSACTION_WRITES, VALUE_BYTES,
+        DEFAULT_PAGE, HISTORY, INLINE_BYTES, LEAST_UPLOAD_BUDGET, METADATA_BYTES, NAME_BYTES, NAME_COMPONENTS,
+        OFFER_TERM, PAGE, PLAYER_BYTES, TRANSACTION_BYTES, TRANSACTION_WRITES, VALUE_BYTES,
     };
 }

@@ -1,6 +1,6 @@
 use std::fmt;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use amphora_peer::Peer;
@@ -12,11 +12,14 @@ use tokio::time::Instant;
 
 use crate::Stats;
 use crate::folder::Claims;
+use crate::offline::Offline;
 
 /// Calls that one node has in flight. Further ones are refused at once.
 const CALLS: usize = 4096;
 /// What a call's own deadline is given to produce a precise error, before a plain one is returned.
 const GRACE: Duration = Duration::from_millis(500);
+
+const ARRIVAL: Duration = Duration::from_millis(1500);
 
 /// How long a leave waits for calls in flight that make no progress.
 const DRAIN: Duration = Duration::from_secs(5);
@@ -36,12 +39,14 @@ struct Inner {
     calls: Semaphore,
     leaving: AtomicBool,
     left: OnceCell<()>,
+    offline: OnceLock<Offline>,
 }
 
 impl Inner {
     fn release(&self) {
         self.peer.session.endpoint.tasks().cancel();
         self.peer.close();
+        self.offline.get().into_iter().for_each(Offline::close);
         *self.claims.lock() = Claims::default();
     }
 }
@@ -72,7 +77,38 @@ impl Node {
             calls: Semaphore::new(CALLS),
             leaving: AtomicBool::new(false),
             left: OnceCell::new(),
+            offline: OnceLock::new(),
         }))
+    }
+
+    pub(crate) fn with(self, offline: Offline) -> Self {
+        self.0.offline.get_or_init(|| offline);
+        self
+    }
+
+    pub(crate) fn allows_offline(&self) -> bool {
+        self.0.offline.get().is_some()
+    }
+
+    pub(crate) fn copies(&self) -> Option<&crate::offline::Copies> {
+        self.0.offline.get().map(|offline| &offline.copies)
+    }
+
+    pub(crate) fn offline(&self) -> Result<&Offline> {
+        let refusal = || {
+            Error::BadRequest(
+                "this node does not allow offline play; start it with allow_offline, or --allow-offline".into(),
+            )
+        };
+        self.0.offline.get().ok_or_else(refusal)
+    }
+
+    /// Gives a node that started without its world a moment to join it.
+    async fn arrive(&self) -> Result<()> {
+        let mut joined = self.peer().joined.subscribe();
+        let has_joined = tokio::time::timeout(ARRIVAL, joined.wait_for(|joined| *joined)).await.is_ok();
+        self.peer().session.check_standing()?;
+        has_joined.then_some(()).ok_or_else(|| Error::Unavailable("this node has yet to reach its world".into()))
     }
 
     pub(crate) fn peer(&self) -> &Arc<Peer> {
@@ -111,6 +147,19 @@ impl Node {
 
     /// Runs a step of a call within the node's bounds. `changes` is whether it may change anything.
     pub(crate) async fn step<T>(
+        &self,
+        changes: bool,
+        deadline: Option<Instant>,
+        call: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
+        if !*self.peer().joined.borrow() {
+            Box::pin(self.arrive()).await?;
+        }
+        self.bound(changes, deadline, call).await
+    }
+
+    /// The same, whether or not the node has joined.
+    pub(crate) async fn bound<T>(
         &self,
         changes: bool,
         deadline: Option<Instant>,
@@ -192,6 +241,8 @@ impl Node {
         let stop = async || {
             if gracefully {
                 self.drain(DRAIN, self.0.calls.acquire_many(CALLS as u32)).await;
+            }
+            if gracefully && *self.peer().joined.borrow() {
                 self.peer().leave(self.0.super_peer.resign()).await;
             }
             self.peer().session.endpoint.close().await;

@@ -111,6 +111,8 @@ pub struct Download {
     pub(crate) info: Info,
     pub(crate) source: Source,
     pub(crate) patience: Duration,
+    /// The whole value, if it is in memory already.
+    pub(crate) held: Option<Bytes>,
 }
 
 impl Download {
@@ -124,9 +126,11 @@ impl Download {
         self.source
     }
 
-    /// The whole value, if it is small enough to have come with the object's record.
+    /// The whole value, if it has come with the object's record, as one of up to 16 KiB does.
     pub fn small_value(&self) -> Result<Option<Bytes>> {
-        self.node.peer().calls.access.inline_value(&self.info.0)
+        self.held
+            .clone()
+            .map_or_else(|| self.node.peer().calls.access.inline_value(&self.info.0), |held| Ok(Some(held)))
     }
 
     /// The bytes in `range`, in order, as far as the value goes. `..` is the whole value.
@@ -141,6 +145,10 @@ impl Download {
             Bound::Excluded(end) => *end,
             Bound::Unbounded => u64::MAX,
         };
+        if let Some(held) = &self.held {
+            let [start, end] = [start.min(end), end].map(|at| at.min(held.len() as u64) as usize);
+            return Pieces(stream::iter((start < end).then(|| Ok(held.slice(start..end)))).boxed());
+        }
         Pieces(
             self.node
                 .peer()

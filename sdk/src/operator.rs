@@ -21,16 +21,6 @@ fn mint(operator_token: &str, player: &str, role: Role, valid_for: Duration) -> 
         .mint(&operator_token.parse::<OperatorToken>()?.key, now + valid_for)
 }
 
-/// Whether any node that could hold plain objects is online. If none is, it warns of the consequence.
-pub(crate) fn has_holders(node: &Node, otherwise: &str) -> bool {
-    let world = node.peer().session.world();
-    let held = !world.keepers.is_empty() || !world.map.groups.is_empty();
-    if !held {
-        tracing::warn!("no keeper or player is online, so {otherwise}");
-    }
-    held
-}
-
 impl Operator {
     /// Connects with the text of `operator.token`.
     pub async fn connect(operator_token: &str) -> Result<Self> {
@@ -108,7 +98,7 @@ impl Operator {
     pub async fn apply_rules(&self, file: &WorldFile) -> Result<()> {
         self.node.peer().session.refresh().await?;
         let (world, new) = (self.node.peer().session.world(), Rules::new(file.rules())?);
-        let held = has_holders(&self.node, "only guarded objects were checked against the new rules");
+        let held = self.node.has_holders("only guarded objects were checked against the new rules");
         for prefix in world.rules().suspect_prefixes(&new).into_iter().filter(|_| held) {
             if let Some(object) = self
                 .node

@@ -8,12 +8,14 @@ use amphora_proto::wire::write::{Action, Condition};
 use amphora_proto::{Error, Name, NameKey, Position, Refusals, Result, Version, wire};
 use bytes::Bytes;
 use futures::FutureExt;
-use futures::future::BoxFuture;
+use futures::future::{BoxFuture, OptionFuture};
 use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio::time::Instant;
 
 use crate::names::object_name;
 use crate::node::bounded;
+use crate::offline::{VALUE_BYTES, too_large};
+use crate::plan::{name_of, value_of};
 use crate::tier::tier_label;
 use crate::{IntoName, Node, Tier, WriteMode, Written};
 
@@ -21,6 +23,30 @@ enum Value {
     Whole(Bytes),
     Streamed(Box<dyn AsyncRead + Send + Unpin>, Option<u64>),
 }
+
+impl Value {
+    /// The same value, in memory if it is small enough for the journal.
+    async fn gather(self, patience: Duration) -> Result<Self> {
+        let Self::Streamed(mut reader, size @ (None | Some(..=LARGEST))) = self else { return Ok(self) };
+        let (mut start, bad) = (Vec::new(), |why: String| Error::BadRequest(format!("cannot read the value: {why}")));
+        while start.len() <= VALUE_BYTES {
+            let read = tokio::time::timeout(patience, reader.read_buf(&mut start)).await;
+            if read
+                .map_err(|_| bad(format!("its source gave nothing for {patience:.1?}")))?
+                .map_err(|error| bad(error.to_string()))?
+                == 0
+            {
+                return match size.filter(|size| *size != start.len() as u64) {
+                    Some(size) => Err(bad(format!("it has {} bytes, and was said to have {size}", start.len()))),
+                    None => Ok(Self::Whole(start.into())),
+                };
+            }
+        }
+        Ok(Self::Streamed(Box::new(std::io::Cursor::new(start).chain(reader)), size))
+    }
+}
+
+const LARGEST: u64 = VALUE_BYTES as u64;
 
 /// A write. It states the whole object, so what it leaves out (a position, a TTL) is cleared.
 ///
@@ -35,6 +61,7 @@ pub struct Put {
     condition: Option<Condition>,
     mode: WriteMode,
     timeout: Duration,
+    offline: bool,
 }
 
 /// A deletion. Deleting what does not exist succeeds.
@@ -51,6 +78,24 @@ impl Node {
             condition: None,
             mode: WriteMode::Fast,
             timeout: self.timeout(),
+            offline: false,
+        }
+    }
+
+    /// Refuses what the world would. Returns whether the name is guarded.
+    pub(crate) fn check_write(&self, name: &Name, attributes: &Attributes, offline: bool) -> Result<bool> {
+        let access = &self.peer().calls.access;
+        if offline { access.check_later_write(name, attributes) } else { access.check_write(name, attributes) }
+    }
+
+    /// The write that one in the clear stands for.
+    pub(crate) fn write_of(&self, write: &wire::Write, tiers: wire::Tiers) -> Put {
+        let value = value_of(write);
+        Put {
+            name: name_of(write),
+            attributes: Attributes { tiers, ..value.map(Attributes::of).unwrap_or_default() },
+            condition: write.condition,
+            ..self.change(Name::root(), value.map(|value| Value::Whole(value.content.clone())))
         }
     }
 
@@ -135,13 +180,50 @@ impl Put {
         Self { timeout: bounded(timeout), ..self }
     }
 
-    async fn run(self) -> Result<Written> {
-        let Self { node, name, value, attributes, condition, mode, timeout } = self;
-        let (peer, name) = (node.peer(), name?);
-        let guarded = peer.calls.access.check_write(&name, &attributes)?;
-        if condition.is_some() && !guarded {
-            return Err(Error::not_guarded(&name));
+    /// Lets the write wait in the node's folder if it cannot be made within 2 s. It is synced there first, and [`Written::queued`] says that it waits. Queued writes
+    /// are made in order, once, safely and with their conditions; one that is refused stays in the [queue](Node::queue).
+    /// It needs [`allow_offline`](crate::NodeBuilder::allow_offline), and a value of at most 64 MiB.
+    pub fn offline(self, offline: bool) -> Self {
+        Self { offline, ..self }
+    }
+
+    /// Refuses what the world would. Returns the name, and whether it is guarded.
+    fn check(&self) -> Result<(Name, bool)> {
+        let name = self.name.clone()?;
+        let guarded = self.node.check_write(&name, &self.attributes, self.offline)?;
+        if self.condition.is_some() && !guarded { Err(Error::not_guarded(&name)) } else { Ok((name, guarded)) }
+    }
+
+    /// The write of a node that allows offline play, or one that asks for it.
+    async fn run_with_journal(mut self) -> Result<Written> {
+        let (node, (name, _)) = (self.node.clone(), self.check()?);
+        let offline = node.offline()?;
+        if !self.offline && !offline.copies.is_own(&name, self.attributes.owner.as_deref().unwrap_or_default()) {
+            return self.run().await;
         }
+        self.value = OptionFuture::from(self.value.take().map(|value| value.gather(self.timeout))).await.transpose()?;
+        let action = match &self.value {
+            None => Action::Delete(wire::Empty {}),
+            Some(Value::Whole(value)) => Action::Put(self.attributes.around(value.clone())),
+            Some(Value::Streamed(..)) if self.offline => return Err(too_large()),
+            // Too large to keep, which takes the older copy away.
+            Some(Value::Streamed(..)) => Action::Put(wire::Value { size: u64::MAX, ..Default::default() }),
+        };
+        let writes = vec![wire::Write { name: name.key(), action: Some(action), condition: self.condition }];
+        if self.offline {
+            let _permit = node.admit()?;
+            let (made, kept) = offline.submit(writes, self.attributes.tiers, None, self.timeout).await?;
+            return Ok(amphora_peer::from_queue(made.version(&name).unwrap_or_default(), made.queued, kept));
+        }
+        let written = self.run().await?;
+        offline.copies.note_writes(writes, &[(name, written.version)].into()).await;
+        Ok(written)
+    }
+
+    async fn run(self) -> Result<Written> {
+        let (name, guarded) = self.check()?;
+        let Self { node, value, attributes, condition, mode, timeout, .. } = self;
+        let peer = node.peer();
         let _permit = node.admit()?;
         let (call, began) = (if value.is_some() { "put" } else { "delete" }, Instant::now());
         let value = match value {
@@ -219,6 +301,11 @@ impl Delete {
     pub fn timeout(self, timeout: Duration) -> Self {
         Self(self.0.timeout(timeout))
     }
+
+    /// As [`Put::offline`].
+    pub fn offline(self, offline: bool) -> Self {
+        Self(self.0.offline(offline))
+    }
 }
 
 impl IntoFuture for Put {
@@ -226,7 +313,7 @@ impl IntoFuture for Put {
     type IntoFuture = BoxFuture<'static, Self::Output>;
 
     fn into_future(self) -> Self::IntoFuture {
-        self.run().boxed()
+        if self.offline || self.node.allows_offline() { self.run_with_journal().boxed() } else { self.run().boxed() }
     }
 }
 

@@ -45,7 +45,7 @@ pub struct Status {
     pub members: usize,
     /// Where the player is.
     pub position: Option<Position>,
-    /// False while it is cut off from its world, and once it has left.
+    /// False while it is cut off from its world or has yet to reach it, and once it has left.
     pub connected: bool,
     /// Whether it, or its super-peer, has lately heard from the directory.
     pub directory_up: bool,
@@ -69,12 +69,17 @@ pub struct Status {
     pub address_hidden: bool,
     /// Whether it must soon [show a fresh ticket](Node::reauthenticate), or is late with one.
     pub needs_ticket: bool,
+    /// The entries in its [queue](Node::queue).
+    pub queued: usize,
+    /// Those of them that wait for the game to retry or discard them.
+    pub stuck: usize,
 }
 
 impl Node {
     /// The node as it is now. This asks no other node.
     pub fn status(&self) -> Status {
-        status_of(self.peer(), self.has_left())
+        let (queued, stuck) = self.offline().map(|offline| *offline.counts().borrow()).unwrap_or_default();
+        Status { queued, stuck, ..status_of(self.peer(), self.has_left()) }
     }
 }
 
@@ -99,7 +104,7 @@ pub(crate) fn status_of(peer: &amphora_peer::Peer, left: bool) -> Status {
         group: ledger.as_ref().map(|ledger| ledger.group),
         members: ledger.map_or(0, |ledger| ledger.members.len()),
         position: peer.placement.whereabouts.position(),
-        connected: !(left || (was_cut_off && peer.asking.lookout.is_cut_off())),
+        connected: *peer.joined.borrow() && !(left || (was_cut_off && peer.asking.lookout.is_cut_off())),
         directory_up: session.directory_is_up(),
         population: session.population(),
         behind_nat: session.endpoint.is_sheltered(),
@@ -111,5 +116,7 @@ pub(crate) fn status_of(peer: &amphora_peer::Peer, left: bool) -> Status {
         store_fault: peer.storage.fault(),
         address_hidden: session.endpoint.is_hidden(),
         needs_ticket: session.needs_ticket(),
+        queued: 0,
+        stuck: 0,
     }
 }

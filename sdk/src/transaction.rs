@@ -12,6 +12,7 @@ use tokio::time::Instant;
 
 use crate::names::object_name;
 use crate::node::bounded;
+use crate::plan::name_of;
 use crate::{IntoName, Node, Object, Written};
 
 /// The first and the longest pause between the attempts of an update.
@@ -36,6 +37,17 @@ struct Write {
     attributes: Attributes,
 }
 
+impl Write {
+    fn in_the_clear(&self) -> wire::Write {
+        let action = match &self.step {
+            Step::Put(value) => Action::Put(self.attributes.around(value.clone())),
+            Step::Delete => Action::Delete(wire::Empty {}),
+            Step::Check => Action::Check(wire::Empty {}),
+        };
+        wire::Write { name: self.name.key(), action: Some(action), condition: self.condition }
+    }
+}
+
 /// Writes to guarded names that apply together or not at all, and at most once.
 ///
 /// [`at`](Self::at), [`ttl`](Self::ttl), [`metadata`](Self::metadata), [`owner`](Self::owner),
@@ -46,6 +58,7 @@ pub struct Transaction {
     writes: Result<Vec<Write>>,
     id: Option<Bytes>,
     timeout: Duration,
+    offline: bool,
 }
 
 /// What a transaction did.
@@ -54,6 +67,8 @@ pub struct Transaction {
 pub struct Committed {
     /// The new version of each object that it wrote or deleted.
     pub versions: BTreeMap<Name, Version>,
+    /// Its id in the node's queue, if it is [offline](Transaction::offline) and could not be made yet. The versions are then stand-ins.
+    pub queued: Option<u64>,
 }
 
 impl Committed {
@@ -64,9 +79,33 @@ impl Committed {
 }
 
 impl Node {
+    /// A transaction of writes that have their values in the clear.
+    pub(crate) fn transaction_of(&self, writes: &[wire::Write]) -> Transaction {
+        let write = |write: &wire::Write| {
+            let (step, attributes) = match &write.action {
+                Some(Action::Put(value)) => (Step::Put(value.content.clone()), Attributes::of(value)),
+                Some(Action::Delete(_)) => (Step::Delete, Attributes::default()),
+                _ => (Step::Check, Attributes::default()),
+            };
+            Ok(Write { name: name_of(write)?, step, condition: write.condition, attributes })
+        };
+        Transaction { writes: writes.iter().map(write).collect(), ..self.transaction() }
+    }
+
+    /// Sends the directory a transaction of a call that has been admitted.
+    pub(crate) async fn send(&self, transaction: wire::Transaction, timeout: Duration) -> Result<Committed> {
+        let deadline = Instant::now() + timeout;
+        let records = self.step(true, Some(deadline), self.peer().calls.guarded.commit(transaction, deadline)).await;
+        let records = self.count(["transaction", "safe", "directory"], deadline - timeout, records)?;
+        Ok(Committed {
+            versions: records.iter().map(|record| (record.name().detached(), record.version())).collect(),
+            queued: None,
+        })
+    }
+
     /// Starts a transaction.
     pub fn transaction(&self) -> Transaction {
-        Transaction { node: self.clone(), writes: Ok(Vec::new()), id: None, timeout: self.timeout() }
+        Transaction { node: self.clone(), writes: Ok(Vec::new()), id: None, timeout: self.timeout(), offline: false }
     }
 
     /// Replaces a guarded object's value with what `change` makes of it, and starts again if another
@@ -198,11 +237,30 @@ impl Transaction {
         Self { timeout: bounded(timeout), ..self }
     }
 
+    /// Queues it in the node's folder if it cannot be made now, as [`Put::offline`](crate::Put::offline) does a write.
+    pub fn offline(self, offline: bool) -> Self {
+        Self { offline, ..self }
+    }
+
+    /// Its node, and its writes with their values in the clear.
+    pub(crate) fn into_plan(self) -> Result<(Node, Vec<wire::Write>)> {
+        let writes = self.writes?;
+        check_size(&writes)?;
+        writes.iter().try_for_each(|write| self.node.peer().calls.access.check_attributes(&write.attributes))?;
+        Ok((self.node, writes.iter().map(Write::in_the_clear).collect()))
+    }
+
     /// Sends the transaction to the directory. If a condition fails, the error is [`Error::Conflict`].
     pub async fn commit(self) -> Result<Committed> {
         let (node, writes) = (&self.node, self.writes?);
-        check(node, &writes)?;
+        check(node, &writes, self.offline)?;
         let _permit = node.admit()?;
+        let plan = || writes.iter().map(Write::in_the_clear).collect();
+        if self.offline {
+            return Box::pin(node.offline()?.submit(plan(), wire::Tiers::Both, self.id, self.timeout))
+                .await
+                .map(|(committed, _)| committed);
+        }
         let mut transaction = wire::Transaction {
             digest: self.id.as_ref().map_or(0, |_| digest(&writes)),
             id: self.id.unwrap_or_else(fresh_id),
@@ -234,15 +292,15 @@ impl Transaction {
                 condition: write.condition,
             });
         }
-        let deadline = Instant::now() + self.timeout;
-        let records = node.step(true, Some(deadline), node.peer().calls.guarded.commit(transaction, deadline)).await;
-        let records = node.count(["transaction", "safe", "directory"], deadline - self.timeout, records)?;
-        Ok(Committed { versions: records.iter().map(|record| (record.name().detached(), record.version())).collect() })
+        let committed = node.send(transaction, self.timeout).await?;
+        if let Some(copies) = node.copies() {
+            Box::pin(copies.note_writes(plan(), &committed.versions)).await;
+        }
+        Ok(committed)
     }
 }
 
-/// Refuses, before anything is sent, what the directory would.
-fn check(node: &Node, writes: &[Write]) -> Result<()> {
+fn check_size(writes: &[Write]) -> Result<()> {
     let inline = |write: &Write| {
         if let Step::Put(value) = &write.step {
             Some(value.len()).filter(|size| *size <= limits::INLINE_BYTES)
@@ -250,11 +308,16 @@ fn check(node: &Node, writes: &[Write]) -> Result<()> {
             None
         }
     };
-    amphora_proto::limits::check_transaction(writes.len(), writes.iter().filter_map(inline).sum())?;
+    amphora_proto::limits::check_transaction(writes.len(), writes.iter().filter_map(inline).sum())
+}
+
+/// Refuses, before anything is sent, what the directory would.
+fn check(node: &Node, writes: &[Write], offline: bool) -> Result<()> {
+    check_size(writes)?;
     for write in writes {
         let guarded = match write.step {
             Step::Check => node.peer().session.world().rules().policy(&write.name).guarded,
-            _ => node.peer().calls.access.check_write(&write.name, &write.attributes)?,
+            _ => node.check_write(&write.name, &write.attributes, offline)?,
         };
         if !guarded {
             return Err(Error::not_guarded(&write.name));

@@ -13,6 +13,7 @@ use futures::{FutureExt, Stream, StreamExt};
 use tokio::sync::mpsc;
 
 use crate::names::object_name;
+use crate::offline::Copies;
 use crate::{Area, Info, IntoName, Node};
 
 /// What a watch tells. For each name, versions only rise; some may be skipped, but never the last.
@@ -46,6 +47,8 @@ pub enum Change {
 pub struct Watch {
     peer: Arc<Peer>,
     notices: mpsc::Receiver<Notice>,
+    /// Where the player's own objects are kept for offline play, and whether a removal may be only a move out of an area.
+    copies: Option<(Copies, bool)>,
 }
 
 /// A request for a watch. Await it for the [`Watch`].
@@ -101,7 +104,7 @@ impl WatchRequest {
         };
         let (peer, follows) = (self.node.peer().clone(), self.area.is_some_and(|area| area.centre.is_none()));
         let notices = self.node.call(false, None, async { peer.watcher.watch(filter, follows, period) }).await?;
-        Ok(Watch { peer, notices })
+        Ok(Watch { peer, notices, copies: self.node.copies().map(|copies| (copies.clone(), self.area.is_some())) })
     }
 }
 
@@ -115,6 +118,23 @@ impl IntoFuture for WatchRequest {
 }
 
 impl Watch {
+    fn keep(&self, notice: &Notice) {
+        let Some((copies, has_area)) = self.copies.clone() else { return };
+        match notice {
+            Notice::Put(record) if copies.is_own(record.name(), &record.header().owner) => {
+                if let Ok(Some(value)) = self.peer.calls.access.inline_value(record) {
+                    let record = record.clone();
+                    self.peer.session.tasks().spawn(async move { copies.note_read(&record, value, None).await });
+                }
+            }
+            Notice::Remove(name, version) if !has_area && copies.is_own(name, "") => {
+                let (name, version) = (name.clone(), *version);
+                self.peer.session.tasks().spawn(async move { copies.note_absence(&name, version).await });
+            }
+            _ => {}
+        }
+    }
+
     /// The next change; none once the node has stopped.
     pub async fn next(&mut self) -> Option<Change> {
         StreamExt::next(self).await
@@ -125,7 +145,7 @@ impl Stream for Watch {
     type Item = Change;
 
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Change>> {
-        Poll::Ready(ready!(self.notices.poll_recv(cx)).map(|notice| match notice {
+        Poll::Ready(ready!(self.notices.poll_recv(cx)).inspect(|notice| self.keep(notice)).map(|notice| match notice {
             Notice::Put(record) => Change::Put {
                 value: self.peer.calls.access.inline_value(&record).ok().flatten(),
                 info: Info(record.header_only()),

@@ -59,6 +59,9 @@ pub(crate) struct Put {
     /// Write a guarded object only if it does not exist
     #[arg(long)]
     pub(crate) if_absent: bool,
+    /// Queue it in the node's folder if it cannot be made now. The node needs --allow-offline
+    #[arg(long)]
+    pub(crate) offline: bool,
     #[command(flatten)]
     pub(crate) target: Target,
 }
@@ -83,6 +86,12 @@ pub(crate) enum Client {
         /// Whom the read asks
         #[arg(long, default_value = "fast", value_parser = ["fast", "parallel", "safe"])]
         mode: String,
+        /// Read this version from a guarded object's history
+        #[arg(long, value_name = "VERSION")]
+        version: Option<String>,
+        /// Answer from the node's folder if the world is out of reach. The node needs --allow-offline
+        #[arg(long)]
+        offline: bool,
         #[command(flatten)]
         target: Target,
     },
@@ -97,6 +106,9 @@ pub(crate) enum Client {
         /// Delete a guarded object only if it is at this version
         #[arg(long, value_name = "VERSION")]
         if_version: Option<String>,
+        /// Queue it in the node's folder if it cannot be made now. The node needs --allow-offline
+        #[arg(long)]
+        offline: bool,
         #[command(flatten)]
         target: Target,
     },
@@ -114,6 +126,52 @@ pub(crate) enum Client {
         #[command(flatten)]
         selection: Selection,
     },
+    /// List a guarded object's versions, newest first: version, time, size and writer
+    #[command(after_help = "Example:\n  amphora history /players/ada/save/game")]
+    History {
+        /// The object's name
+        name: String,
+        /// Print each line as JSON
+        #[arg(long, env = "AMPHORA_JSON", value_parser = FalseyValueParser::new())]
+        json: bool,
+        #[command(flatten)]
+        target: Target,
+    },
+    /// Write one of those versions again, and print the new version
+    #[command(after_help = "Example:\n  amphora restore /players/ada/save/game --version VERSION")]
+    Restore {
+        /// The object's name
+        name: String,
+        /// The version to write again
+        #[arg(long, value_name = "VERSION")]
+        version: String,
+        /// Only if the object is at this version now
+        #[arg(long, value_name = "VERSION")]
+        if_version: Option<String>,
+        #[command(flatten)]
+        target: Target,
+    },
+    /// List the writes that wait in a node's folder, or settle one that is stuck
+    #[command(after_help = "Examples:\n  amphora queue\n  amphora queue --retry 3")]
+    Queue {
+        /// Try this write again. After a conflict, it replaces the version that it met
+        #[arg(long, value_name = "ID", conflicts_with = "discard")]
+        retry: Option<u64>,
+        /// Take this write out of the queue
+        #[arg(long, value_name = "ID")]
+        discard: Option<u64>,
+        /// Print each line as JSON
+        #[arg(long, env = "AMPHORA_JSON", value_parser = FalseyValueParser::new())]
+        json: bool,
+        #[command(flatten)]
+        target: Target,
+    },
+    /// Trade with another player
+    #[command(
+        subcommand,
+        after_help = "Example:\n  amphora offer make writes.json --to bob > offer.txt\n  amphora offer accept offer.txt --url http://127.0.0.1:7701"
+    )]
+    Offer(Offer),
     /// Print a node's status
     #[command(after_help = "Example:\n  amphora status --url http://127.0.0.1:7701")]
     Status {
@@ -123,4 +181,35 @@ pub(crate) enum Client {
         #[command(flatten)]
         target: Target,
     },
+}
+
+#[derive(Args)]
+pub(crate) struct OfferText {
+    /// The offer, or a file that has it
+    pub(crate) offer: String,
+    #[command(flatten)]
+    pub(crate) target: Target,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Offer {
+    /// Sign writes that one other player may commit with the rights of both, and print the offer
+    Make {
+        /// A file with {"writes": [...]}, as a transaction has over HTTP
+        file: PathBuf,
+        /// The player who may accept it
+        #[arg(long, value_name = "PLAYER")]
+        to: String,
+        /// Seconds for which it stands
+        #[arg(long, default_value_t = 600.0, value_name = "SECONDS")]
+        ttl: f64,
+        #[command(flatten)]
+        target: Target,
+    },
+    /// Print what an offer would do, as JSON
+    Inspect(OfferText),
+    /// Commit an offer, and print the new versions
+    Accept(OfferText),
+    /// Make an offer void
+    Withdraw(OfferText),
 }

@@ -5,8 +5,8 @@ mod operate;
 mod serving;
 
 use clap::{Parser, Subcommand};
-pub(crate) use client::{Client, Put, Selection, Target};
-pub(crate) use operate::{Operate, Player, Token};
+pub(crate) use client::{Client, Offer, OfferText, Put, Selection, Target};
+pub(crate) use operate::{Dossier, Operate, Player, Token};
 pub(crate) use serving::{Dev, Directory, Peer, Serving};
 
 /// Keeps a multiplayer game's state on its players' machines.

@@ -54,6 +54,12 @@ pub(crate) enum Operate {
         #[command(flatten)]
         token: Token,
     },
+    /// Export or erase what the world has about a player
+    #[command(
+        subcommand,
+        after_help = "Examples:\n  amphora player export ada ada.zip --operator my-world/operator.token\n  amphora player erase ada --operator my-world/operator.token"
+    )]
+    Player(Dossier),
     /// Print a ticket that admits a player
     #[command(
         after_help = "Examples:\n  amphora ticket --operator my-world/operator.token --player ada\n  amphora ticket --operator my-world/operator.token --secret"
@@ -131,6 +137,21 @@ pub(crate) enum Operate {
         #[command(flatten)]
         token: Token,
     },
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Dossier {
+    /// Write what the world has about a player, decrypted, as a ZIP file with a JSON index
+    Export {
+        /// The player's name
+        name: String,
+        /// The file to write
+        file: PathBuf,
+        #[command(flatten)]
+        token: Token,
+    },
+    /// Remove everything under a player's prefixes, with its history, for good, and free the name
+    Erase(Player),
 }
 
 fn duration(text: &str) -> Result<Duration, String> {

@@ -120,6 +120,9 @@ pub(crate) struct Peer {
     /// Hold nothing for others, and lead a group only if nobody else can
     #[arg(long, env = "AMPHORA_METERED", value_parser = FalseyValueParser::new())]
     pub(crate) metered: bool,
+    /// Keep the player's objects in the folder, start without the world once the folder has joined it, and take calls with offline=true
+    #[arg(long, env = "AMPHORA_ALLOW_OFFLINE", value_parser = FalseyValueParser::new())]
+    pub(crate) allow_offline: bool,
     /// Where to listen for other nodes [default: a free port]
     #[arg(long, env = "AMPHORA_LISTEN", value_name = "ADDR")]
     pub(crate) listen: Option<String>,

@@ -5,6 +5,7 @@
 mod commands;
 mod lifecycle;
 mod mishaps;
+mod saves;
 
 use std::path::Path;
 

@@ -41,6 +41,10 @@ impl Administration {
             (Some(Admin::Ban(player)), Role::Operator) => self.revoke(player, Measure::Ban).await?,
             (Some(Admin::Release(player)), Role::Operator) => self.revoke(player, Measure::Release).await?,
             (Some(Admin::Demote(player)), Role::Operator) => self.revoke(player, Measure::Demote).await?,
+            (Some(Admin::Erase(player)), Role::Operator | Role::Studio) => self.revoke(player, Measure::Erase).await?,
+            (Some(Admin::Erase(_)), _) => {
+                return Err(Error::Forbidden("erasing a player needs the studio role".into()));
+            }
             (Some(Admin::Rules(edition)), Role::Operator)
                 if Rules::new(&edition.rules)? == *self.consensus.world()?.rules() => {}
             (Some(Admin::AddMember(contact)), Role::Directory) => self.members.add(Contact::try_from(contact)?).await?,
@@ -63,7 +67,7 @@ impl Administration {
         let (before, wall) = (revocations(&self.consensus)?, self.timekeeper.clocks().wall.0);
         let revoke = wire::Revoke { player: player.into(), measure: measure.into(), wall };
         let revoked = self.consensus.propose_one(Action::Revoke(revoke)).await;
-        if measure == Measure::Release {
+        if matches!(measure, Measure::Release | Measure::Erase) {
             self.names.note_release().await;
         }
         if revoked.is_ok() && revocations(&self.consensus)? != before {

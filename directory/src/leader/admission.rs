@@ -58,7 +58,11 @@ impl Registrar {
             self.timekeeper.hear_wall_clock(&applicant.player, WorldTime(request.wall)).await?;
         }
         let studio = ReadKey::studio(&self.key);
-        let read_key = if applicant.role.is_studio() { studio } else { studio.for_player(applicant.player.as_bytes()) };
+        let read_key = if applicant.role.is_studio() {
+            studio
+        } else {
+            self.consensus.world()?.read_key(&studio, applicant.player.as_bytes())
+        };
         Ok(wire::EnrolReply {
             certificate: certificate.encoded,
             news: Some(self.herald.news(0)?),

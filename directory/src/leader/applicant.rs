@@ -82,6 +82,7 @@ impl Applicant {
     /// Refuses a player that is banned or whose name was released since, and takes back a role that was taken away since.
     pub(crate) fn apply(&mut self, sanctions: &wire::Sanctions) -> Result<()> {
         let is_demoted = match &self.grounds {
+            Grounds::Renewal(old) if old.from.0 < sanctions.erased => return Err(Error::erased(&self.player)),
             _ if sanctions.banned => return Err(Error::banned(&self.player)),
             Grounds::Renewal(old) if old.from.0 < sanctions.released => return Err(Error::released(&self.player)),
             Grounds::Renewal(old) => old.from.0 < sanctions.demoted,

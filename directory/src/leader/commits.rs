@@ -15,6 +15,7 @@ use parking_lot::Mutex;
 use prost::Message;
 use tokio::sync::{Semaphore, mpsc, oneshot};
 
+use crate::leader::broker;
 use crate::leader::spreading::Spreading;
 use crate::raft::consensus::Consensus;
 use crate::state::transactions;
@@ -67,19 +68,24 @@ impl Committer {
     }
 
     /// Commits a transaction. A refusal is in the reply; an error means that it may be repeated.
-    async fn commit(&self, transaction: wire::Transaction, caller: &Certificate) -> Result<wire::CommitReply> {
-        let (rate, (reply, answer)) = (self.consensus.world()?.settings.write_rate, oneshot::channel());
+    async fn commit(&self, mut transaction: wire::Transaction, caller: &Certificate) -> Result<wire::CommitReply> {
+        let (world, now, (reply, answer)) = (self.consensus.world()?, self.consensus.now(), oneshot::channel());
         let queued = transactions::check_size(&transaction).and_then(|()| {
-            self.rates.lock().admit(&caller.player, transaction.writes.len(), rate, self.consensus.now())?;
-            let caller = wire::Certificate {
-                key: caller.key.to_bytes(),
-                player: caller.player.clone(),
-                role: caller.role.into(),
-                ..Default::default()
-            };
+            let admit = |writes| self.rates.lock().admit(&caller.player, writes, world.settings.write_rate, now);
+            let sent = transaction.writes.len();
+            admit(sent)?;
+            let loan = broker::take_loan(&mut transaction, caller, (&self.key, &world), now)?;
+            if transaction.writes.len() > sent {
+                admit(transaction.writes.len() - sent)?;
+            }
             let full = |_| Error::RateLimited(format!("the directory has {WAITING} transactions waiting"));
-            let commit =
-                wire::Commit { transaction: Some(transaction), caller: Some(caller), deposited: true, counted: true };
+            let commit = wire::Commit {
+                transaction: Some(transaction),
+                caller: Some(broker::party(caller)),
+                deposited: true,
+                counted: true,
+                loan,
+            };
             self.commits.try_send((commit, reply)).map_err(full)
         });
         match queued {

@@ -3,6 +3,7 @@
 pub(crate) mod administration;
 pub(crate) mod admission;
 pub(crate) mod applicant;
+pub(crate) mod broker;
 pub(crate) mod commits;
 pub(crate) mod herald;
 pub(crate) mod liveness;

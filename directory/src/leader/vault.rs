@@ -1,17 +1,20 @@
-//! Guarded values: reading them, and taking and giving the segments of large ones.
+//! Guarded values: reading them and their earlier versions, and taking and giving the segments of large ones.
 
 use std::sync::Arc;
 
 use amphora_proto::wire::command::Action;
-use amphora_proto::{Certificate, Error, Keypair, Name, NameKey, Refusals, Result, Signer, Verifier, WorldTime, wire};
+use amphora_proto::wire::history_request::Wanted;
+use amphora_proto::{
+    Certificate, Error, Keypair, Name, NameKey, Refusals, Result, Signer, Verifier, WorldTime, limits, wire,
+};
 use derive_new::new;
 use rusqlite::Connection;
 
 use crate::leader::readers::Readers;
 use crate::leader::turns::Turns;
 use crate::raft::consensus::{Consensus, refusal_in};
-use crate::state::tables::{Table, Tables, disk};
-use crate::state::{deposits, transactions};
+use crate::state::tables::{Fault, Table, Tables, disk};
+use crate::state::{deposits, history, transactions};
 use crate::storage::database::Database;
 
 /// Serves guarded values.
@@ -55,6 +58,28 @@ impl Vault {
         Ok(wire::ReadReply { record: record.map(|record| record.to_wire()), time, reign })
     }
 
+    pub(crate) async fn recall(
+        &self,
+        caller: &Certificate,
+        request: wire::HistoryRequest,
+    ) -> Result<wire::HistoryReply> {
+        self.count_read(caller)?;
+        let (name, world) = (Name::from_key(request.name)?, self.consensus.world()?);
+        let is_theirs = |player: &[u8]| player == caller.player.as_bytes();
+        let may_read = match request.wanted {
+            Some(Wanted::NamesAfter(_)) => world.rules().owners(&name).any(is_theirs),
+            _ => world.rules().policy(&name).reader.is_none_or(is_theirs),
+        };
+        if !may_read && !caller.role.is_studio() {
+            return Err(Error::Forbidden(format!("player {:?} may not read the history of {name}", caller.player)));
+        }
+        self.consensus.confirm_lead().await?;
+        let (key, wanted) =
+            (self.key.clone(), request.wanted.ok_or_else(|| Error::malformed("a request for history"))?);
+        let recall = self.database.read(move |tables| recall(tables, &key, name.as_key(), wanted));
+        self.readers.in_turn(caller, recall).await.map_err(disk)
+    }
+
     pub(crate) async fn deposit(&self, caller: &Certificate, record: wire::Record) -> Result<()> {
         let world = self.consensus.world()?;
         let record = self.verifier.verify(record, &world, WorldTime::NEVER)?;
@@ -78,4 +103,40 @@ impl Vault {
         let content = self.readers.in_turn(caller, fetch).await.map_err(disk)?;
         Ok(wire::FetchReply { content: content.map(Into::into) })
     }
+}
+
+fn recall(tables: &Connection, key: &Keypair, name: &[u8], wanted: Wanted) -> Result<wire::HistoryReply, Fault> {
+    let (mut reply, current) =
+        (wire::HistoryReply::default(), tables.message::<wire::Guarded>(&Table::Guarded.key(&[name]))?);
+    match wanted {
+        Wanted::Versions(_) => {
+            reply.versions = history::list(tables, name)?;
+            reply.versions.extend(current.and_then(|current| current.header));
+            reply.versions.reverse();
+        }
+        Wanted::Version(version) => {
+            let mut candidates = current.into_iter().chain(history::get(tables, name, version.time)?);
+            let found = candidates.find_map(|object| {
+                Some((object.header.filter(|header| header.version == Some(version))?, object.content))
+            });
+            let draft = found.map(|(header, content)| transactions::draft(header, Some(content))).transpose()?;
+            reply.record =
+                Signer::world(key.clone()).sign(draft.into_iter().collect()).pop().map(|record| record.to_wire());
+        }
+        Wanted::NamesAfter(after) => {
+            let (start, end) = (Table::Guarded.key(&[name.max(&after[..])]), Table::Guarded.key(&[name, &[0xff]]));
+            let current = tables
+                .range(&start, &end, limits::DEFAULT_PAGE as u32 + 1)?
+                .into_iter()
+                .map(|(key, _)| key[1..].to_vec());
+            let names: std::collections::BTreeSet<_> = current.chain(history::names_under(tables, name)?).collect();
+            reply.names = names
+                .into_iter()
+                .filter(|name| name[..] > after[..])
+                .take(limits::DEFAULT_PAGE)
+                .map(Into::into)
+                .collect();
+        }
+    }
+    Ok(reply)
 }

@@ -95,6 +95,16 @@ fn sizes(connection: &Connection) -> Result<Vec<(u64, u64)>, Fault> {
     Ok(rows.collect::<Result<_, _>>()?)
 }
 
+/// Drops the entries up to one that has been applied.
+pub(super) async fn purge(raft: &Raft, through: u64) -> Result<(), Fault> {
+    let wait = raft.wait(Some(PATIENCE));
+    wait.applied_index_at_least(Some(through), "an entry").await?;
+    raft.trigger().snapshot().await?;
+    wait.metrics(|metrics| metrics.snapshot.map(|id| id.index) >= Some(through), "a snapshot").await?;
+    raft.trigger().purge_log(through).await?;
+    Ok(wait.metrics(|metrics| metrics.purged.map(|id| id.index) >= Some(through), "a purge").await.map(drop)?)
+}
+
 /// What a purge has left for the next.
 #[derive(PartialEq)]
 enum Left {
@@ -161,11 +171,7 @@ impl Compactor {
         let is_held_back = through < purge_through(&log, Terms { floor: u64::MAX, ..terms });
         let left = if is_held_back { Left::HeldBack } else { Left::Nothing };
         let Some(index) = through.filter(|_| through > metrics.purged.map(|id| id.index)) else { return Ok(left) };
-        let wait = self.raft.wait(Some(PATIENCE));
-        self.raft.trigger().snapshot().await?;
-        wait.metrics(|metrics| metrics.snapshot.map(|id| id.index) >= through, "a snapshot").await?;
-        self.raft.trigger().purge_log(index).await?;
-        wait.metrics(|metrics| metrics.purged.map(|id| id.index) >= through, "a purge").await?;
+        purge(&self.raft, index).await?;
         let purged: u64 = log.iter().filter(|(other, _)| *other <= index).map(|(_, bytes)| bytes).sum();
         Ok(if purged >= STEP { Left::More } else { left })
     }

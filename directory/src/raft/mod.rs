@@ -10,6 +10,7 @@ pub(crate) mod messages;
 pub(crate) mod network;
 pub(crate) mod pipeline;
 pub(crate) mod rounds;
+mod scrubbing;
 pub(crate) mod snapshot;
 pub(crate) mod tail;
 pub(crate) mod types;
@@ -23,6 +24,7 @@ use consensus::Consensus;
 use log::Log;
 use machine::Machine;
 use network::Network;
+use scrubbing::Scrubber;
 use tokio::sync::broadcast;
 use types::Raft;
 
@@ -46,5 +48,6 @@ pub(crate) async fn start(
     let raft = Raft::new(own, Arc::new(types::config().validate()?), network, log, machine.clone()).await?;
     let compactor = Compactor { raft: raft.clone(), database: database.clone(), laggards, entries };
     endpoint.tasks().spawn(compactor.run(compacted));
+    endpoint.tasks().spawn(Scrubber { raft: raft.clone(), database: database.clone() }.run(machine.world.subscribe()));
     Ok(Arc::new(Consensus::new(endpoint.clone(), raft, machine)))
 }

@@ -12,7 +12,7 @@ use prost::Message;
 
 use crate::state::tables::{Fault, Table, Tables, leading_number};
 use crate::state::transactions::outcome;
-use crate::state::{deposits, groups, players, receipts, reigns, sanctions, transactions};
+use crate::state::{deposits, erasure, groups, offers, players, receipts, reigns, sanctions, transactions};
 
 /// Guarded objects that are in memory at once.
 const PAGE: u32 = 64;
@@ -79,6 +79,9 @@ impl<'a, T: Tables> State<'a, T> {
                 // Above every version so far, so that none of them is affected.
                 self.time += 1;
                 let since = self.time;
+                if let Some(world) = self.world.as_ref().filter(|_| revoke.measure() == wire::revoke::Measure::Erase) {
+                    erasure::erase(self.tables, world.rules(), &revoke.player)?;
+                }
                 self.rewrite(|tables, world| sanctions::revoke(tables, world, revoke, since).map(Ok))?
             }
             Action::Prune(_) => {
@@ -123,8 +126,10 @@ impl<'a, T: Tables> State<'a, T> {
             0 => (transactions::COLLECTED, transactions::COLLECTED, [u32::MAX; 2]),
             most => (most, most.div_ceil(8), [0, deposits::FREED_BY_TICK]),
         };
+        let Some(world) = &self.world else { return Ok(vec![wire::Outcome::default()]) };
         let more = receipts::collect(self.tables, self.time, receipts)?
-            | transactions::collect(self.tables, self.time, &tick.spread, objects, segments[0])?
+            | offers::collect(self.tables, self.time, receipts)?
+            | transactions::collect(self.tables, world, self.time, &tick.spread, objects, segments[0])?
             | deposits::collect(self.tables, self.time, segments[1])?;
         Ok(vec![wire::Outcome { repeat: more, ..Default::default() }])
     }

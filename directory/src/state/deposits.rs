@@ -101,6 +101,20 @@ pub(crate) fn claim(tables: &impl Tables, name: &Name) -> Result<(), Fault> {
     load(tables, name)?.map_or(Ok(()), |upload| save(tables, name, upload, 0))
 }
 
+/// Leaves an upload to an earlier version. Returns its bytes, for which that version is charged from now on.
+pub(crate) fn retire(tables: &impl Tables, name: &Name) -> Result<u64, Fault> {
+    let Some(upload) = load(tables, name)? else { return Ok(0) };
+    tables.charge(Table::Usage, upload.player.as_bytes(), upload.bytes, false)?;
+    let bytes = upload.bytes;
+    save(tables, name, wire::Upload { bytes: 0, retired: true, ..upload }, 0).map(|()| bytes)
+}
+
+/// Whether a new version may have these segments: all are there, and no earlier version would take them away with it.
+pub(crate) fn may_claim(tables: &impl Tables, object: &wire::Guarded) -> Result<bool, Fault> {
+    let upload = upload_of(object).map(|(name, _)| load(tables, &name)).transpose()?.flatten();
+    Ok(!upload.is_some_and(|upload| upload.retired) && is_whole(tables, object)?)
+}
+
 /// Frees up to `most` of an upload's segments, and leaves the rest to the next ticks. Returns how many it freed.
 pub(crate) fn release(tables: &impl Tables, name: &Name, most: u32) -> Result<u32, Fault> {
     let Some(mut upload) = load(tables, name)? else { return Ok(0) };

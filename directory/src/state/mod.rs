@@ -2,7 +2,10 @@
 
 pub(crate) mod applying;
 pub(crate) mod deposits;
+pub(crate) mod erasure;
 pub(crate) mod groups;
+pub(crate) mod history;
+pub(crate) mod offers;
 pub(crate) mod players;
 pub(crate) mod receipts;
 pub(crate) mod reigns;

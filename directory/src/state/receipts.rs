@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use amphora_proto::{Error, Result, Settings, WorldTime, wire};
+use amphora_proto::{Error, Name, NameKey, Result, Settings, WorldTime, status, wire};
 use prost::Message;
 
 use crate::state::tables::{Fault, Table, Tables, leading_number};
@@ -70,6 +70,30 @@ pub(crate) fn collect(tables: &impl Tables, now: u64, most: u32) -> Result<bool,
         tables.remove(age)?;
     }
     Ok(old.len() >= most as usize)
+}
+
+/// Forgets a player's receipts, and takes the names under its `prefixes` out of the others'.
+pub(crate) fn erase(tables: &impl Tables, player: &str, prefixes: &[Name]) -> Result<(), Fault> {
+    let own = Receipt::new(player, &[]).key;
+    let marks: Vec<_> =
+        prefixes.iter().flat_map(|prefix| [prefix.as_key().to_vec(), format!("{prefix}/").into_bytes()]).collect();
+    let tells = |bytes: &[u8]| marks.iter().any(|mark| bytes.windows(mark.len()).any(|window| window == mark));
+    tables.each(Table::ReceiptAges, |age, bytes| {
+        let key = &age[8..];
+        if key.starts_with(&own) {
+            tables.charge(Table::ReceiptUsage, player.as_bytes(), leading_number(bytes), false)?;
+            tables.remove(key)?;
+            tables.remove(&Table::ReceiptAges.key(&[age]))?;
+        } else if let Some(receipt) = tables.get(key)?.filter(|receipt| tells(receipt)) {
+            let mut outcome = wire::Outcome::decode(&receipt[..])?;
+            outcome.headers.retain(|header| !tells(header));
+            outcome.refusal = outcome.refusal.map(|_| {
+                status::to_refusal(&Error::Forbidden("it was refused over an object that has since been erased".into()))
+            });
+            tables.put(key, &outcome.encode_to_vec())?;
+        }
+        Ok(true)
+    })
 }
 
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! Bans, releases and demotions. The directory remembers them for good, and the map only while they void a certificate.
+//! Bans, releases, demotions and erasures. The directory remembers them for good, and the map only while they void a certificate.
 
 use amphora_proto::wire::revoke::Measure;
 use amphora_proto::{Certificate, WorldTime, wire};
@@ -48,6 +48,15 @@ pub(crate) fn revoke(
     match measure {
         Measure::Ban => sanctions.banned = true,
         Measure::Demote => (sanctions.demoted, sanctions.demoted_wall) = (since, wall),
+        Measure::Erase => {
+            // A ban outlasts it, or it would be a way back in.
+            if let Some(key) = tables.get(&owner)?.filter(|_| !sanctions.banned) {
+                tables.remove(&Table::Keys.key(&[&key]))?;
+            }
+            tables.remove(&owner)?;
+            (sanctions.released, sanctions.erased) = (since, since);
+            world.erase(&player, since);
+        }
         Measure::Release => {
             tables.remove(&owner)?;
             (sanctions.banned, sanctions.released) = (false, since);

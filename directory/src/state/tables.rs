@@ -50,6 +50,18 @@ pub(crate) enum Table {
     Sanctions = b'n',
     /// Id of an invite → the players that it has admitted.
     Invites = b'i',
+    /// Name, 0xff, time of an earlier version → `Past`.
+    History = b'y',
+    /// The same key → its content.
+    PastContents = b'z',
+    /// Its writer, NUL, its time, its name.
+    PastAges = b'j',
+    /// Player → bytes of earlier versions.
+    PastUsage = b'm',
+    /// Maker, NUL, id of an offer → whether it was accepted or withdrawn.
+    Offers = b'o',
+    /// Time at which such an offer expires, its key → the player who is charged for the row.
+    OfferEnds = b'x',
 }
 
 impl Table {

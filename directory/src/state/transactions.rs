@@ -10,9 +10,9 @@ use amphora_proto::{
 };
 use prost::Message;
 
-use crate::state::deposits;
 use crate::state::receipts::Receipt;
 use crate::state::tables::{Fault, Table, Tables, over_quota};
+use crate::state::{deposits, history, offers};
 
 const ID_BYTES: usize = 128;
 /// Rows of each kind that a tick collects if it names no number, as an earlier release's does not.
@@ -86,13 +86,27 @@ pub(crate) fn apply(
     {
         return Ok(outcome(Err(refusal)));
     }
+    let (now, loan) = (*time, commit.loan.as_ref());
+    let certificates = [&caller].into_iter().chain(loan.and_then(|loan| loan.maker.as_ref()));
+    let is_erased = |party: &&wire::Certificate| {
+        party.role().plays() && world.erasures.of_player(party.player.as_bytes()) > Some(WorldTime(party.from))
+    };
+    let standing = match (certificates.clone().find(is_erased), loan) {
+        (Some(party), _) if *party == caller => Err(Error::erased(&caller.player)),
+        (Some(_), _) => Err(Error::Forbidden("the offer has lapsed: its maker has been erased".into())),
+        (None, Some(loan)) => offers::check(tables, loan, now)?,
+        (None, None) => Ok(()),
+    };
+    let mut parties = Vec::new();
+    for party in certificates {
+        parties.push(Party { certificate: party, used: tables.number(&Table::Usage.key(&[party.player.as_bytes()]))? });
+    }
     let (mut existing, freed) = (Vec::new(), if commit.counted { deposits::FREED_BY_WRITE } else { u32::MAX });
     for write in &transaction.writes {
         existing.push(tables.message::<wire::Guarded>(&Table::Guarded.key(&[&write.name]))?);
     }
-    let used = tables.number(&Table::Usage.key(&[caller.player.as_bytes()]))?;
-    let mut decided = decide(world, &transaction, &caller, &existing, used, WorldTime(*time));
-    let wholes = decided.iter().flatten().filter(|_| commit.deposited).map(|(_, new)| deposits::is_whole(tables, new));
+    let mut decided = standing.and_then(|()| decide(world, &transaction, &parties, &existing, WorldTime(now)));
+    let wholes = decided.iter().flatten().filter(|_| commit.deposited).map(|(_, new)| deposits::may_claim(tables, new));
     if wholes.collect::<Result<Vec<_>, _>>()?.contains(&false) {
         decided = Err(deposits::incomplete());
     }
@@ -103,10 +117,15 @@ pub(crate) fn apply(
             for (old, new) in changes.into_iter().map(|(at, new)| (existing[at].as_ref(), new)) {
                 let header = new.header.clone().unwrap_or_default();
                 *time = header.version.unwrap_or_default().time;
-                replace(tables, &header.name, old, Some(&new), freed)?;
+                replace(tables, &header.name, old, Some(&new), Keeping::of(world, &header.name, *time, freed)?)?;
                 tables.put(&Table::Unspread.key(&[&time.to_be_bytes()]), &header.name)?;
                 headers.push(header.encode_to_vec().into());
             }
+            let names: Vec<_> = transaction.writes.iter().map(|write| &write.name[..]).collect();
+            for party in &parties {
+                history::make_room(tables, &party.certificate.player, &names, world.settings.stored_bytes, *time)?;
+            }
+            loan.into_iter().try_for_each(|loan| offers::close(tables, loan, &caller.player))?;
             wire::Outcome { headers, ..Default::default() }
         }
     };
@@ -114,20 +133,27 @@ pub(crate) fn apply(
     receipt.file(tables, &result, *time, commit.counted).map(|()| result)
 }
 
+/// A player whose rights a transaction has: its caller first, and then an offer's maker.
+struct Party<'a> {
+    certificate: &'a wire::Certificate,
+    used: u64,
+}
+
 /// The new state of each object that changes, by the index of its write.
 fn decide(
     world: &World,
     transaction: &wire::Transaction,
-    caller: &wire::Certificate,
+    parties: &[Party],
     existing: &[Option<wire::Guarded>],
-    used: u64,
     now: WorldTime,
 ) -> Result<Vec<(usize, wire::Guarded)>> {
-    let (bounds, writer) = (world.settings.bounds, NodeId::from_slice(&caller.key)?.short());
+    let (bounds, writer) = (world.settings.bounds, NodeId::from_slice(&parties[0].certificate.key)?.short());
+    let certificates = || parties.iter().map(|party| party.certificate);
     if let Some(site) = transaction.home.and_then(|home| home.site) {
         bounds.check(site.into())?;
     }
-    let (mut changes, mut names, mut usage) = (Vec::new(), BTreeSet::new(), used);
+    let (mut changes, mut names, mut usage) =
+        (Vec::new(), BTreeSet::new(), parties.iter().map(|party| party.used).collect::<Vec<_>>());
     for (at, (write, old)) in transaction.writes.iter().zip(existing).enumerate() {
         let name = Name::from_key(write.name.clone())?.for_object()?;
         let policy = world.rules().policy(&name);
@@ -143,8 +169,10 @@ fn decide(
             None => return Err(Error::malformed("a write with no action")),
         };
         let checks_only = matches!(write.action, Some(Action::Check(_)));
+        let may_write = |party: &wire::Certificate| policy.check_writer(&name, &party.player, party.role());
+        let author = certificates().find(|party| may_write(party).is_ok()).unwrap_or(parties[0].certificate);
         if !checks_only {
-            policy.check_writer(&name, &caller.player, caller.role())?;
+            may_write(author)?;
         }
         let live = old.as_ref().filter(|old| is_live(old, now)).and_then(|old| old.header.as_ref());
         let current = live.and_then(|header| header.version);
@@ -160,7 +188,7 @@ fn decide(
             continue;
         }
         let owner = live.map_or("", |header| &header.owner);
-        if !owner.is_empty() && owner != caller.player && !caller.role().is_studio() {
+        if !owner.is_empty() && !certificates().any(|party| owner == party.player || party.role().is_studio()) {
             return Err(Error::Forbidden(format!("{name} belongs to player {owner:?}, who alone may change it")));
         }
         let version = Version::new(WorldTime(now.0 + 1 + changes.len() as u64), writer);
@@ -168,7 +196,7 @@ fn decide(
             name: name.key(),
             version: Some(version.into()),
             home: transaction.home,
-            writer: caller.player.clone(),
+            writer: author.player.clone(),
             reign: world.lineage.reign(),
             ..Default::default()
         };
@@ -185,16 +213,18 @@ fn decide(
         }
         let draft = Draft::new(name, header, value.map(|value| value.content.clone()));
         let new = wire::Guarded { header: Some(draft.header), content: draft.content.unwrap_or_default() };
-        let own = |object: &wire::Guarded| {
-            Some(charge(object)).filter(|(player, _)| *player == caller.player).map_or(0, |(_, bytes)| bytes)
-        };
-        usage = (usage + own(&new)).saturating_sub(old.as_ref().map_or(0, own));
+        for (party, usage) in certificates().zip(&mut usage) {
+            let own = |object: &wire::Guarded| {
+                Some(charge(object)).filter(|(player, _)| *player == party.player).map_or(0, |(_, bytes)| bytes)
+            };
+            *usage = (*usage + own(&new)).saturating_sub(old.as_ref().map_or(0, own));
+        }
         changes.push((at, new));
     }
-    if usage > used && usage > world.settings.stored_bytes {
-        return Err(over_quota(&caller.player, world.settings.stored_bytes));
+    match parties.iter().zip(usage).find(|(party, usage)| *usage > party.used.max(world.settings.stored_bytes)) {
+        Some((party, _)) => Err(over_quota(&party.certificate.player, world.settings.stored_bytes)),
+        None => Ok(changes),
     }
-    Ok(changes)
 }
 
 /// Whom an object counts against, and by how much.
@@ -206,13 +236,34 @@ fn charge(object: &wire::Guarded) -> (&str, u64) {
         .map_or(("", 0), |header| (&header.writer, object.encoded_len() as u64))
 }
 
-/// Replaces an object, with its expiry, its segments and its share of its writer's usage. Up to `freed` segments go at once.
+/// What becomes of a version that is replaced.
+#[derive(Clone, Copy)]
+struct Keeping {
+    /// The earlier versions that its name may have, if a rule says.
+    history: Option<u32>,
+    now: u64,
+    /// If it is not kept, so many of its segments go at once.
+    freed: u32,
+}
+
+impl Keeping {
+    fn of(world: &World, name: &[u8], now: u64, freed: u32) -> Result<Self> {
+        Ok(Self { history: world.rules().policy(&Name::from_key(name.to_vec().into())?).history, now, freed })
+    }
+}
+
+/// Removes an object, and keeps nothing of it.
+pub(crate) fn remove(tables: &impl Tables, name: &[u8], object: &wire::Guarded) -> Result<(), Fault> {
+    replace(tables, name, Some(object), None, Keeping { history: None, now: 0, freed: u32::MAX })
+}
+
+/// Replaces an object, with its expiry, its segments, its history and its share of its writer's usage.
 fn replace(
     tables: &impl Tables,
     name: &[u8],
     old: Option<&wire::Guarded>,
     new: Option<&wire::Guarded>,
-    freed: u32,
+    keeping: Keeping,
 ) -> Result<(), Fault> {
     for (object, adding) in
         [(old, false), (new, true)].into_iter().filter_map(|(object, adding)| Some((object?, adding)))
@@ -226,24 +277,36 @@ fn replace(
         }
     }
     let [former, claimed] = [old, new].map(|object| object.and_then(deposits::upload_of).map(|(upload, _)| upload));
-    former
-        .iter()
-        .filter(|_| former != claimed)
-        .try_for_each(|upload| deposits::release(tables, upload, freed).map(drop))?;
+    let is_reclaimed = former.is_some() && former == claimed;
+    let worth_keeping = old.filter(|_| keeping.history > Some(0) && !is_reclaimed);
+    let is_kept = worth_keeping.map_or(Ok(false), |old| history::keep(tables, old))?;
+    if let Some(upload) = former.filter(|_| !is_kept && !is_reclaimed) {
+        deposits::release(tables, &upload, keeping.freed)?;
+    }
+    // With no current version, the last of the history stands for one.
+    let count = keeping.history.map(|count| count + u32::from(new.is_none() && count > 0));
+    count.into_iter().try_for_each(|count| history::thin(tables, name, count, keeping.now))?;
     claimed.iter().try_for_each(|upload| deposits::claim(tables, upload))?;
     let key = Table::Guarded.key(&[name]);
     new.map_or_else(|| tables.remove(&key), |new| tables.put(&key, &new.encode_to_vec()))
 }
 
 /// Forgets objects that are gone, once their holders know it. Returns whether there may be more.
-pub(crate) fn collect(tables: &impl Tables, now: u64, spread: &[u64], most: u32, freed: u32) -> Result<bool, Fault> {
+pub(crate) fn collect(
+    tables: &impl Tables,
+    world: &World,
+    now: u64,
+    spread: &[u64],
+    most: u32,
+    freed: u32,
+) -> Result<bool, Fault> {
     let unspread = |time: u64| Table::Unspread.key(&[&time.to_be_bytes()]);
     let forget_if_gone = |name: &[u8]| {
         let object = tables.message::<wire::Guarded>(&Table::Guarded.key(&[name]))?;
         let Some(object) = object.filter(|object| !is_live(object, WorldTime(now))) else { return Ok(()) };
         let version = object.header.as_ref().and_then(|header| header.version).unwrap_or_default();
         if tables.get(&unspread(version.time))?.is_none() {
-            replace(tables, name, Some(&object), None, freed)
+            replace(tables, name, Some(&object), None, Keeping::of(world, name, now, freed)?)
         } else {
             Ok(())
         }

@@ -7,8 +7,8 @@ use amphora_store::{Damage, SqliteFile};
 use prost::Message;
 use rusqlite::Connection;
 
-use crate::state::deposits;
-use crate::state::tables::{Fault, Table, Tables};
+use crate::state::tables::{Fault, Table, Tables, leading_number};
+use crate::state::{deposits, history};
 use crate::storage::database::{each_row, has_voted};
 
 /// Reads all of the state. Returns the number of guarded objects, and tells `found` of each thing that is damaged.
@@ -40,12 +40,18 @@ fn is_sound(tables: &Connection, key: &[u8], value: &[u8]) -> Result<bool, Fault
     } else if *table == Table::Segments as u8 {
         tables.get(&Table::Hashes.key(&[name]))?.is_some_and(|hash| hash == blake3::hash(value).as_bytes())
     } else if *table == Table::Guarded as u8 {
-        let object = wire::Guarded::decode(value)?;
-        let header = object.header.as_ref().ok_or("no header")?;
-        header.name == name
-            && (header.deleted || header.hash == blake3::hash(&object.content).as_bytes()[..])
-            && (header.reign == 0 || deposits::is_whole(tables, &object)?)
+        is_intact(tables, name, &wire::Guarded::decode(value)?)?
+    } else if *table == Table::History as u8 {
+        let (name, time) = name.split_at_checked(name.len().wrapping_sub(9)).ok_or("a short key")?;
+        is_intact(tables, name, &history::get(tables, name, leading_number(&time[1..]))?.ok_or("no version")?)?
     } else {
         true
     })
+}
+
+fn is_intact(tables: &Connection, name: &[u8], object: &wire::Guarded) -> Result<bool, Fault> {
+    let header = object.header.as_ref().ok_or("no header")?;
+    Ok(header.name == name
+        && (header.deleted || header.hash == blake3::hash(&object.content).as_bytes()[..])
+        && (header.reign == 0 || deposits::is_whole(tables, object)?))
 }

@@ -98,10 +98,7 @@ impl Database {
 
     /// Gives some of the file's free space back. Returns whether there is more to give.
     pub(crate) async fn shrink(&self) -> Result<bool, Fault> {
-        let writer = self.writer.clone();
-        let work = move || {
-            let writer = writer.lock();
-            let (connection, _) = writer.as_ref().ok_or("the member has stopped")?;
+        self.maintain(|connection| {
             if free_bytes(connection)? <= SPARE_BYTES || pragma(connection, "auto_vacuum")? == 0 {
                 return Ok(false);
             }
@@ -109,8 +106,17 @@ impl Database {
             // The file is cut only at a checkpoint.
             connection.execute_batch("PRAGMA wal_checkpoint(PASSIVE)")?;
             Ok(true)
-        };
-        self.tasks.blocking(work).await?
+        })
+        .await
+    }
+
+    /// Runs `work` outside any transaction, while writes wait.
+    pub(crate) async fn maintain<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Connection) -> Result<T, Fault> + Send + 'static,
+    ) -> Result<T, Fault> {
+        let writer = self.writer.clone();
+        self.tasks.blocking(move || work(&writer.lock().as_ref().ok_or("the member has stopped")?.0)).await?
     }
 
     /// Runs `work` on one consistent view, without holding up writes.

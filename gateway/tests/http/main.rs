@@ -5,6 +5,7 @@ mod descriptions;
 mod guards;
 mod nomad;
 mod objects;
+mod saves;
 mod uplink;
 
 use amphora::{LocalWorld, NodeBuilder};

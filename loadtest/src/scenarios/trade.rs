@@ -1,10 +1,11 @@
-//! `trade`: players take items from one another through faults. Every item must exist exactly
+//! `trade`: players take items from one another through faults, or give them by offers. Every item must exist exactly
 //! once, and the history must be linearizable.
 
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use amphora::testing::{Cluster, Layout};
-use amphora::{Error, Node, Position, Version};
+use amphora::{Committed, Error, Node, Position, Version};
 use anyhow::Result;
 use futures::future::join_all;
 use parking_lot::Mutex;
@@ -17,7 +18,10 @@ use crate::recorder::Recorder;
 use crate::{Options, Run, faults};
 
 const MEMBERS: usize = 3;
-const ITEMS: usize = 6;
+const ITEMS: usize = 8;
+/// The items from this one on belong to the player whose place they are in, and move only by that player's offer.
+const FIRST_OWNED: usize = 4;
+const OFFER_TERM: Duration = Duration::from_secs(3600);
 /// The ground, and some bags.
 const PLACES: usize = 4;
 const TRADERS_PER_PLAYER: usize = 2;
@@ -73,6 +77,8 @@ struct Market<'a> {
     cluster: &'a Cluster,
     recorder: &'a Recorder,
     histories: [Mutex<Vec<Operation<Item>>>; ITEMS],
+    players: usize,
+    accepted: AtomicUsize,
 }
 
 impl Market<'_> {
@@ -95,44 +101,92 @@ impl Market<'_> {
         saw.inspect(|saw| self.note(item, began, Step::Looked { place, saw: *saw }))
     }
 
-    /// Moves an item. A call whose outcome is unknown is repeated under its id, across the player's
-    /// restarts, until it has one.
-    async fn carry(&self, player: usize, item: usize, from: Whereabouts, to: usize, id: u64, until: Instant) {
-        let (began, mut uncertain) = (Instant::now(), false);
+    /// The player whose rights it takes to change an item in a place, and that player's name; empty if anybody may.
+    fn owner(&self, item: usize, place: usize) -> (Option<usize>, String) {
+        let owner = (item >= FIRST_OWNED).then_some(place % self.players);
+        (owner, owner.map(|player| format!("p{player}")).unwrap_or_default())
+    }
+
+    /// Makes a call until it has an outcome, across the player's restarts. An error that says that nothing changed is taken at its word, so the history tests it.
+    async fn insist(
+        &self,
+        kind: &'static str,
+        player: usize,
+        until: Instant,
+        call: impl AsyncFn(Node) -> amphora::Result<Committed>,
+    ) -> Option<amphora::Result<Committed>> {
+        let mut uncertain = false;
         while Instant::now() < until {
-            let Some(node) = self.cluster.node(player) else {
-                sleep(PATIENCE / 10).await;
-                continue;
-            };
-            let (attempt, transaction) = (
-                Instant::now(),
-                node.transaction().delete_if(name(item, from.0), from.1).create(name(item, to), "item"),
-            );
-            let result = transaction.id(id.to_be_bytes().to_vec()).timeout(PATIENCE).commit().await;
-            let settled = matches!(result, Ok(_) | Err(Error::Conflict { .. }));
-            self.recorder.call(
-                "transaction",
-                attempt,
-                result.as_ref().map(drop).map_err(Error::to_string).or_else(|why| settled.then_some(()).ok_or(why)),
-            );
-            uncertain |= result.as_ref().is_err_and(Error::may_have_changed);
-            if settled {
-                return self.note(
-                    item,
+            if let Some(node) = self.cluster.node(player) {
+                let (began, result) = (Instant::now(), call(node).await);
+                let settled = matches!(result, Ok(_) | Err(Error::Conflict { .. } | Error::Forbidden(_)));
+                self.recorder.call(
+                    kind,
                     began,
-                    Step::Moved {
-                        from,
-                        to: result.ok().and_then(|committed| Some((to, committed.version(name(item, to))?))),
-                    },
+                    result.as_ref().map(drop).map_err(Error::to_string).or_else(|why| settled.then_some(()).ok_or(why)),
                 );
-            }
-            // An error that says that nothing changed is taken at its word, so the history tests it.
-            if !uncertain {
-                return;
+                uncertain |= result.as_ref().is_err_and(Error::may_have_changed);
+                if settled || !uncertain {
+                    return Some(result);
+                }
             }
             sleep(PATIENCE / 10).await;
         }
         self.recorder.require(!uncertain, || format!("player {player} never learnt what became of a move"));
+        None
+    }
+
+    /// Moves an item, as `player` if anybody may.
+    async fn carry(&self, player: usize, item: usize, from: Whereabouts, to: usize, id: u64, until: Instant) {
+        let (began, (giver, _), (taker, owner)) = (Instant::now(), self.owner(item, from.0), self.owner(item, to));
+        let writes = |node: &Node| {
+            node.transaction().delete_if(name(item, from.0), from.1).create(name(item, to), "item").owner(&owner)
+        };
+        let result = match giver.zip(taker).filter(|(giver, taker)| giver != taker) {
+            Some((giver, taker)) => {
+                let Some(maker) = self.cluster.node(giver) else { return };
+                let Ok(offer) = writes(&maker).offer(&owner, OFFER_TERM).await else { return };
+                self.hand_over(&maker, taker, offer.as_ref(), id, until).await
+            }
+            None => {
+                let commit = async |node| writes(&node).id(id.to_be_bytes().to_vec()).timeout(PATIENCE).commit().await;
+                self.insist("transaction", giver.unwrap_or(player), until, commit).await
+            }
+        };
+        match result {
+            Some(Ok(committed)) => self.note(
+                item,
+                began,
+                Step::Moved { from, to: committed.version(name(item, to)).map(|version| (to, version)) },
+            ),
+            Some(Err(Error::Conflict { .. })) => self.note(item, began, Step::Moved { from, to: None }),
+            _ => {}
+        }
+    }
+
+    /// Has an offer accepted, and then tried again. One time in four, its maker withdraws it at the same moment.
+    async fn hand_over(
+        &self,
+        maker: &Node,
+        taker: usize,
+        offer: &str,
+        id: u64,
+        until: Instant,
+    ) -> Option<amphora::Result<Committed>> {
+        let accept = |id: u64| {
+            self.insist("accept", taker, until, async move |node: Node| {
+                node.accept(offer).id(id.to_be_bytes().to_vec()).timeout(PATIENCE).await
+            })
+        };
+        let (is_withdrawn, result) =
+            tokio::join!(async { id.is_multiple_of(4) && maker.withdraw(offer).await.is_ok() }, accept(id));
+        if matches!(result, Some(Ok(_))) {
+            self.accepted.fetch_add(1, Ordering::Relaxed);
+            self.recorder.require(!is_withdrawn, || "an offer was both accepted and withdrawn".into());
+            let again = accept(!id).await;
+            self.recorder.require(!matches!(again, Some(Ok(_))), || "an offer was accepted twice".into());
+        }
+        result
     }
 
     async fn trade(&self, player: usize, mut random: SmallRng, end: Instant) {
@@ -186,9 +240,18 @@ pub(super) async fn run(options: &Options) -> Result<Run> {
     .await?;
     cluster.join_all((0..players).map(|_| Position::new(random.random_range(0.0..1000.0), 500.0))).await?;
     let recorder = Recorder::new(format!("{players} players trade {ITEMS} items through {MEMBERS} directory members"));
-    let market = Market { cluster: &cluster, recorder: &recorder, histories: Default::default() };
+    let market = Market {
+        cluster: &cluster,
+        recorder: &recorder,
+        histories: Default::default(),
+        players,
+        accepted: AtomicUsize::new(0),
+    };
     for item in 0..ITEMS {
-        let (began, written) = (Instant::now(), cluster.live()[0].1.put(name(item, 0), "item").if_absent().await?);
+        let (began, written) = (
+            Instant::now(),
+            cluster.live()[0].1.put(name(item, 0), "item").owner(market.owner(item, 0).1).if_absent().await?,
+        );
         market.note(item, began, Step::Created((0, written.version)));
     }
     let traders = (0..players * TRADERS_PER_PLAYER).map(|trader| {
@@ -230,6 +293,7 @@ pub(super) async fn run(options: &Options) -> Result<Run> {
     run.draw(node).await;
     run.figure("faults", run.faults.len());
     run.figure("moves", moves);
+    run.figure("moves by offers", market.accepted.load(Ordering::Relaxed));
     run.figure("conflicts", conflicts);
     Ok(run)
 }

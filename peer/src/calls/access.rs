@@ -20,19 +20,17 @@ pub struct Access {
 impl Access {
     /// Refuses a write that the holders or the directory would. Returns whether the name is guarded.
     pub fn check_write(&self, name: &Name, attributes: &Attributes) -> Result<bool> {
+        self.session.check_standing()?;
+        self.check_later_write(name, attributes)
+    }
+
+    /// The same for a write that can wait for a fresh ticket.
+    pub fn check_later_write(&self, name: &Name, attributes: &Attributes) -> Result<bool> {
         let (world, own) = (self.session.world(), self.session.certificate());
         let policy = world.rules().policy(name);
-        self.session.check_standing()?;
+        self.session.check_dismissal()?;
         policy.check_writer(name, &own.player, own.role)?;
-        attributes.position.map(|position| world.settings.bounds.check(position)).transpose()?;
-        if attributes.ttl.is_some_and(|ttl| ttl.as_micros() == 0) {
-            return Err(Error::BadRequest(
-                "a TTL must be above zero; leave it out for an object that does not expire".into(),
-            ));
-        }
-        if attributes.metadata.len() > limits::METADATA_BYTES {
-            return Err(Error::TooLarge(format!("the metadata is past the limit of {} bytes", limits::METADATA_BYTES)));
-        }
+        self.check_attributes(attributes)?;
         match policy.guarded {
             false if attributes.owner.is_some() => Err(Error::not_guarded(name)),
             true if attributes.tiers != Tiers::Both => {
@@ -42,6 +40,20 @@ impl Access {
         }
     }
 
+    /// Refuses attributes that no object may have.
+    pub fn check_attributes(&self, attributes: &Attributes) -> Result<()> {
+        attributes.position.map(|position| self.session.world().settings.bounds.check(position)).transpose()?;
+        if attributes.ttl.is_some_and(|ttl| ttl.as_micros() == 0) {
+            return Err(Error::BadRequest(
+                "a TTL must be above zero; leave it out for an object that does not expire".into(),
+            ));
+        }
+        if attributes.metadata.len() > limits::METADATA_BYTES {
+            return Err(Error::TooLarge(format!("the metadata is past the limit of {} bytes", limits::METADATA_BYTES)));
+        }
+        Ok(())
+    }
+
     /// Refuses a name whose value this player may not read, whether or not it exists.
     pub fn check_read(&self, name: &Name) -> Result<()> {
         self.session.check_standing()?;
@@ -49,11 +61,12 @@ impl Access {
     }
 
     /// The key of a name whose values are encrypted.
-    pub(crate) fn key_for(&self, name: &Name) -> Result<Option<ReadKey>> {
-        let Some(reader) = self.session.world().rules().policy(name).reader else { return Ok(None) };
+    pub fn key_for(&self, name: &Name) -> Result<Option<ReadKey>> {
+        let world = self.session.world();
+        let Some(reader) = world.rules().policy(name).reader else { return Ok(None) };
         let (own, key) = self.session.certificate_and_key();
         match own.role.is_studio() {
-            true => Ok(Some(key.for_player(reader))),
+            true => Ok(Some(world.read_key(&key, reader))),
             false if own.player.as_bytes() == reader => Ok(Some(key)),
             false => {
                 Err(Error::Forbidden(format!("only player {:?} may read {name}", String::from_utf8_lossy(reader))))

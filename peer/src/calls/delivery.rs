@@ -34,6 +34,8 @@ pub struct Written {
     pub durable: bool,
     /// Whether a keeper had it, or the directory.
     pub kept: bool,
+    /// Its id in the node's queue, if it could not be made yet. Its version is then a stand-in, which later offline writes may name in their conditions.
+    pub queued: Option<u64>,
 }
 
 /// How a record travels.
@@ -226,6 +228,7 @@ impl Delivery {
                     version: self.record.version(),
                     durable,
                     kept: self.canvass.polls[0].keepers().0,
+                    queued: None,
                 });
             }
             if self.is_hopeless(mode) || self.canvass.is_past(deadline) {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use amphora_net::Session;
 use amphora_proto::wire::directory_client::DirectoryClient;
+use amphora_proto::wire::history_request::Wanted;
 use amphora_proto::wire::write::Action;
 use amphora_proto::{Error, Name, NameKey, Record, Result, Version, VersionParts, WorldTime, status, wire};
 use derive_new::new;
@@ -70,7 +71,7 @@ impl Guarded {
     }
 
     /// A linearizable read.
-    pub(crate) async fn read(&self, name: &Name, deadline: Instant) -> Result<Option<Record>> {
+    pub async fn read(&self, name: &Name, deadline: Instant) -> Result<Option<Record>> {
         self.lookout.be_in_touch(deadline).await?;
         let call =
             |mut client: DirectoryClient<_>| async move { client.read(wire::ReadRequest { name: name.key() }).await };
@@ -85,9 +86,32 @@ impl Guarded {
         }
         Ok(record)
     }
+
+    /// Asks the directory about a name's versions. What it gives may be old, so it is neither spread nor a floor.
+    pub async fn recall(
+        &self,
+        name: &Name,
+        wanted: Wanted,
+        deadline: Instant,
+    ) -> Result<(wire::HistoryReply, Option<Record>)> {
+        self.lookout.be_in_touch(deadline).await?;
+        let request = wire::HistoryRequest { name: name.key(), wanted: Some(wanted) };
+        let call = |mut client: DirectoryClient<_>| {
+            let request = request.clone();
+            async move { client.history(request).await }
+        };
+        let mut reply = self.session.directory.ask(deadline - Instant::now(), call).await?;
+        let record = reply.record.take().map(|record| self.checker.verify_countersigned(record)).transpose()?;
+        Ok((reply, record))
+    }
 }
 
 /// What has become of a version that the directory has committed.
 pub fn committed(version: Version) -> Written {
-    Written { version, durable: true, kept: true }
+    Written { version, durable: true, kept: true, queued: None }
+}
+
+/// What has become of a write that waits in its node's queue under this id, or that was made from there.
+pub fn from_queue(version: Version, queued: Option<u64>, kept: bool) -> Written {
+    Written { version, durable: queued.is_none(), kept, queued }
 }

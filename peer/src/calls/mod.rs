@@ -31,7 +31,7 @@ pub(crate) use delivery::Courier;
 pub use delivery::Written;
 pub(crate) use floors::Floors;
 pub(crate) use guarded::Guarded;
-pub use guarded::committed;
+pub use guarded::{committed, from_queue};
 pub(crate) use list::Lists;
 pub(crate) use meter::Meter;
 pub use meter::{CallKind, Latencies};

@@ -26,6 +26,22 @@ pub struct Attributes {
 }
 
 impl Attributes {
+    /// Those of a transaction's value.
+    pub fn of(value: &wire::Value) -> Self {
+        Self {
+            position: value.position.map(Into::into),
+            ttl: (value.ttl != 0).then(|| Duration::from_micros(value.ttl)),
+            metadata: Bytes::copy_from_slice(&value.metadata),
+            owner: value.owner.clone(),
+            tiers: Tiers::Both,
+        }
+    }
+
+    /// A transaction's value with these attributes, in the clear and whole.
+    pub fn around(&self, value: Bytes) -> wire::Value {
+        wire::Value { size: value.len() as u64, content: value, ..self.to_wire() }
+    }
+
     /// A transaction's value with these attributes, and no content yet.
     pub fn to_wire(&self) -> wire::Value {
         let ttl = self.ttl.map_or(0, |ttl| ttl.as_micros().try_into().unwrap_or(u64::MAX));

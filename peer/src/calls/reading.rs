@@ -32,6 +32,8 @@ pub enum Source {
     Directory,
     /// One of the reader's own watches.
     Watch,
+    /// The reader's own folder, without the world. The world may have a newer version.
+    Offline,
 }
 
 /// The newest record that a read met. It may be a deletion, or have expired.
@@ -57,6 +59,7 @@ impl Source {
             Self::Overlay => "overlay",
             Self::Directory => "directory",
             Self::Watch => "watch",
+            Self::Offline => "offline",
         }
     }
 }

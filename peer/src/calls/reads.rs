@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use amphora_net::{Lane, Session};
 use amphora_proto::wire::Tiers;
-use amphora_proto::{Record, Result};
+use amphora_proto::{Record, Result, VersionParts};
 use derive_new::new;
 use tokio::time::Instant;
 
@@ -75,7 +75,11 @@ impl Reads {
 
     /// Reads a name from its holders, never going back on what this node has written or read.
     pub async fn read(&self, query: &Query) -> Result<Option<Found>> {
-        let floor = self.floors.get(&query.name).filter(|_| query.tiers != Tiers::Group);
+        let erased = self.session.world().erased_until(&query.name);
+        let floor = self
+            .floors
+            .get(&query.name)
+            .filter(|floor| query.tiers != Tiers::Group && Some(floor.version.time()) > erased);
         let found = self.reader.ask_holders(query, floor, Lane::Play).await?;
         if let Some(found) = &found {
             self.floors.note(&found.record);

@@ -80,6 +80,12 @@ impl Cache {
         }
     }
 
+    /// Forgets everything, and removes the file, which may be an earlier run's.
+    pub(super) fn clear(&mut self) -> io::Result<()> {
+        *self = Self::new(self.path.take(), self.size);
+        self.path.iter().filter(|path| path.exists()).try_for_each(std::fs::remove_file)
+    }
+
     /// Lets go of the file.
     pub(super) fn close(&mut self) {
         *self = Self::new(None, 0);

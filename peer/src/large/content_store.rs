@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use amphora_net::Tasks;
-use amphora_proto::Result;
+use amphora_proto::{Error, Result};
 use bytes::Bytes;
 use parking_lot::Mutex;
 
@@ -33,6 +33,10 @@ impl ContentStore {
 
     pub(super) async fn put(self: &Arc<Self>, hash: Hash, content: Bytes) -> Result<()> {
         self.run(move |cache| cache.put(hash, &content)).await
+    }
+
+    pub(crate) async fn clear(self: &Arc<Self>) -> Result<()> {
+        self.run(Cache::clear).await?.map_err(|error| Error::Local(format!("cannot remove the cache: {error}")))
     }
 
     async fn run<T: Send + 'static>(

@@ -5,12 +5,13 @@
 //! | `rounds`, `sync`, `parting` | Decide with whom to compare, compare, and do so once more at a leave |
 //! | `janitor` | Carries news from the overlay to the copies that derive from it |
 //! | `vetting`, `audit`, `returning`, `reconcile` | Check those copies against the overlay, and against each other |
-//! | `refile`, `restores` | Follow the map, and a directory that has gone back |
+//! | `refile`, `restores`, `erasing` | Follow the map, a directory that has gone back, and erasures |
 //! | `collector`, `forgetting`, `sweep` | Drop what has expired, old deletions, and segments that nothing needs |
 //! | `reach`, `shedding` | Keep a player within its space |
 
 mod audit;
 mod collector;
+mod erasing;
 mod forgetting;
 mod janitor;
 mod parting;
@@ -30,6 +31,7 @@ use std::sync::Arc;
 use amphora_net::{Session, Tasks};
 use audit::Auditor;
 use collector::Collector;
+use erasing::Eraser;
 use forgetting::Forgetter;
 use futures::FutureExt;
 use futures::future::BoxFuture;
@@ -48,7 +50,7 @@ pub(crate) use vetting::Vetting;
 use crate::asking::Asking;
 use crate::calls::Calls;
 use crate::holder::{Backlog, Serving};
-use crate::large::Custody;
+use crate::large::Large;
 use crate::seats::Placement;
 use crate::shelf::Storage;
 
@@ -66,7 +68,7 @@ pub(crate) struct Repair {
 }
 
 impl Repair {
-    /// Starts what even a node that holds nothing needs: the chores in `backlog`, and following restores.
+    /// Starts what even a node that holds nothing needs: the chores in `backlog`, and following restores and erasures.
     #[allow(clippy::too_many_arguments, reason = "repair has a use for every layer")]
     pub(crate) fn start(
         session: &Arc<Session>,
@@ -75,7 +77,7 @@ impl Repair {
         asking: &Asking,
         serving: &Serving,
         calls: &Calls,
-        custody: &Arc<Custody>,
+        large: &Large,
         backlog: Backlog,
     ) -> Self {
         let Storage { checker, shelf, room, chronicler } = storage;
@@ -110,6 +112,9 @@ impl Repair {
             janitor.clone(),
         );
         session.tasks().spawn(restores.run());
+        session
+            .tasks()
+            .spawn(Eraser::new(session.clone(), shelf.clone(), chronicler.clone(), large.store.clone()).run());
 
         let (tasks, returning) = (session.tasks().child(), Arc::<Returning>::default());
         let syncer = sync::syncer(session, storage, placement, links, serving, &vetting, &returning);
@@ -138,7 +143,7 @@ impl Repair {
             doubts.clone(),
             reader.clone(),
             reads.clone(),
-            custody.clone(),
+            large.custody.clone(),
         );
         let forgetter = Forgetter::new(session.clone(), shelf.clone(), chronicler.clone());
         let collector = Collector::new(session.clone(), shelf.clone(), standing.clone());

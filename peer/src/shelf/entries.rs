@@ -90,6 +90,18 @@ impl Shelf {
         self.rows.store(|store| store.write(&[(vec![keys::REIGN], Some(reign.to_be_bytes().to_vec().into()))], false))
     }
 
+    /// The time of the last erasure of which nothing is left.
+    pub(crate) fn scrubbed(&self) -> Result<u64> {
+        Ok(self.rows.store(|store| store.get(&[keys::SCRUBBED]))?.map_or(0, |value| keys::number(&value, 0)))
+    }
+
+    /// Clears the store's files of what has been removed. A store that lacks the room for that is not failing.
+    pub(crate) fn scrub(&self, erasure: u64) -> Result<()> {
+        self.rows.store(|store| Ok(store.scrub()))?.map_err(|error| Error::Local(error.to_string()))?;
+        self.rows
+            .store(|store| store.write(&[(vec![keys::SCRUBBED], Some(erasure.to_be_bytes().to_vec().into()))], true))
+    }
+
     /// What the node last recorded of its times in the world. Annals that cannot be read claim nothing.
     pub(crate) fn annals(&self) -> Result<wire::Annals> {
         let value = self.rows.store(|store| store.get(&[keys::ANNALS]))?.unwrap_or_default();

@@ -13,6 +13,7 @@
 //! | `s` space slot | count, digest and, unless an earlier release wrote it, bytes |
 //! | `t` time space name | nothing: the collector's calendar |
 //! | `u` player | bytes stored |
+//! | `x` | the time of the last erasure of which nothing is left |
 
 use amphora_proto::{Name, NameKey, Space, WorldTime};
 
@@ -26,6 +27,7 @@ pub(super) const REIGN: u8 = b'r';
 pub(super) const SUMMARY: u8 = b's';
 pub(super) const TIMER: u8 = b't';
 pub(super) const USAGE: u8 = b'u';
+pub(super) const SCRUBBED: u8 = b'x';
 /// Where the name starts in each kind of key.
 pub(super) const ENTRY_NAME: usize = 9;
 pub(super) const INDEX_NAME: usize = 11;

@@ -44,7 +44,7 @@ pub(super) struct Rows {
 pub(super) enum Stored {
     Nothing,
     Whole(Entry),
-    /// A restore has made it void. It goes when it is next touched.
+    /// A restore or an erasure has made it void. It goes when it is next touched.
     Undone(Entry),
     Corrupt,
 }
@@ -156,9 +156,9 @@ impl Rows {
         Ok(match self.store(|store| store.get(&keys::entry(space, name.as_key())))? {
             None => Stored::Nothing,
             Some(value) => match self.decode(value).filter(|entry| entry.record.name() == name) {
-                Some(entry) if entry.record.signer().is_none() && self.world.borrow().has_undone(&entry.record) => {
+                Some(entry) if self.world.borrow().has_undone(&entry.record) => {
                     let mut undone = self.undone.lock();
-                    if undone.len() < UNDONE {
+                    if undone.len() < UNDONE && entry.record.signer().is_none() {
                         undone.insert(name.detached());
                     }
                     Stored::Undone(entry)

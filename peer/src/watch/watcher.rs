@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use amphora_net::Session;
-use amphora_proto::{Circle, Filter, Lineage, Name, Result};
+use amphora_proto::{Circle, Filter, Name, Result, World};
 use derive_new::new;
 use futures::future::{Fuse, FusedFuture, OptionFuture};
 use futures::stream::FuturesUnordered;
@@ -61,7 +61,7 @@ impl Watcher {
             follows,
             followed: None,
             synced: false,
-            lineage: summary(&self.session.world().lineage),
+            lineage: summary(&self.session.world()),
             unsettled_until: now,
             next_comparison: now,
         };
@@ -85,14 +85,14 @@ struct Watch {
     taps: Taps,
     rate: Rate,
     synced: bool,
-    /// The reign and the number of restores against which the view was last checked.
-    lineage: (u64, usize),
+    /// The reign, the number of restores and the last erasure against which the view was last checked.
+    lineage: (u64, usize, u64),
     unsettled_until: Instant,
     next_comparison: Instant,
 }
 
-fn summary(lineage: &Lineage) -> (u64, usize) {
-    (lineage.reign(), lineage.restores())
+fn summary(world: &World) -> (u64, usize, u64) {
+    (world.lineage.reign(), world.lineage.restores(), world.erasures.last)
 }
 
 impl Watch {
@@ -159,7 +159,7 @@ impl Watch {
     /// Whether changes have been missed, or versions undone.
     fn is_spoilt(&mut self) -> bool {
         let (world, shared) = (self.watcher.session.world(), &self.shared);
-        let checked = std::mem::replace(&mut self.lineage, summary(&world.lineage));
+        let checked = std::mem::replace(&mut self.lineage, summary(&world));
         let undone = checked != self.lineage && (checked.1 != self.lineage.1 || shared.view.lock().has_undone(&world));
         let paused = shared.pauses.load(Ordering::Relaxed) != self.watcher.standing.pauses();
         shared.overflowed.swap(false, Ordering::Relaxed)

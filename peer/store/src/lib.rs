@@ -18,7 +18,7 @@ pub use memory::MemoryStore;
 #[cfg(feature = "rocksdb")]
 pub use rocks::RocksStore;
 pub use sqlite::SqliteStore;
-pub use sqlite_file::{Commits, SqliteFile};
+pub use sqlite_file::{Commits, SqliteFile, empty_log};
 
 /// Why a store failed.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -48,6 +48,9 @@ pub trait Store: Send + Sync {
     /// Applies all the changes, in order, or none. With `sync`, they and all earlier ones are on
     /// the disk when it returns.
     fn write(&self, changes: &[Change], sync: bool) -> Result<(), StoreError>;
+
+    /// Writes the store anew, so that none of its files has what was removed from it. Other calls wait meanwhile.
+    fn scrub(&self) -> Result<(), StoreError>;
 
     /// Whether calls may wait for a disk.
     fn is_on_disk(&self) -> bool;

@@ -36,6 +36,10 @@ impl Store for MemoryStore {
         Ok(())
     }
 
+    fn scrub(&self) -> Result<(), StoreError> {
+        Ok(())
+    }
+
     fn is_on_disk(&self) -> bool {
         false
     }

@@ -2,7 +2,9 @@ use std::path::Path;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use rocksdb::{DB, DBCompressionType, Options, ReadOptions, WriteBatch, WriteOptions};
+use rocksdb::{
+    BottommostLevelCompaction, CompactOptions, DB, DBCompressionType, Options, ReadOptions, WriteBatch, WriteOptions,
+};
 
 use crate::damage::Tally;
 use crate::{Change, Damage, Store, StoreError, Visitor};
@@ -75,6 +77,14 @@ impl Store for RocksStore {
         let mut tally = self.1.as_ref().map(Mutex::lock);
         self.0.write_opt(batch, &options)?;
         tally.iter_mut().filter(|_| sync).for_each(|tally| tally.set(self.0.latest_sequence_number() as i32));
+        Ok(())
+    }
+
+    fn scrub(&self) -> Result<(), StoreError> {
+        let mut options = CompactOptions::default();
+        options.set_bottommost_level_compaction(BottommostLevelCompaction::Force);
+        self.0.flush()?;
+        self.0.compact_range_opt(None::<&[u8]>, None::<&[u8]>, &options);
         Ok(())
     }
 

@@ -115,6 +115,16 @@ impl Store for SqliteStore {
         Ok(if sync { writer.commits.commit(transaction) } else { transaction.commit() }?)
     }
 
+    // `secure_delete` would leave what earlier releases freed, and the stale cells of pages that were rebalanced.
+    fn scrub(&self) -> Result<(), StoreError> {
+        let writer = self.writer()?;
+        writer.connection.execute_batch("VACUUM")?;
+        let _reader = self.reader.lock();
+        crate::empty_log(&writer.connection)?
+            .then_some(())
+            .ok_or_else(|| StoreError::Failed("another program is reading it".into()))
+    }
+
     fn is_on_disk(&self) -> bool {
         true
     }

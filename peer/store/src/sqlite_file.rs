@@ -108,6 +108,15 @@ impl SqliteFile<'_> {
     }
 }
 
+/// Moves the write-ahead log into the database, and cuts it to nothing. Returns false, after a moment, if a reader still needs it.
+pub fn empty_log(connection: &Connection) -> rusqlite::Result<bool> {
+    let patience: u32 = connection.pragma_query_value(None, "busy_timeout", |row| row.get(0))?;
+    connection.pragma_update(None, "busy_timeout", 50)?;
+    let is_busy = connection.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |row| row.get::<_, bool>(0));
+    connection.pragma_update(None, "busy_timeout", patience)?;
+    Ok(!is_busy?)
+}
+
 fn commits(connection: &Connection) -> rusqlite::Result<i32> {
     connection.pragma_query_value(None, "user_version", |row| row.get(0))
 }

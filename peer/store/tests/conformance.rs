@@ -72,6 +72,35 @@ fn rocksdb_conforms() {
     conforms(|path| Box::new(amphora_store::RocksStore::open(path).unwrap()));
 }
 
+fn scrubs(open: fn(&std::path::Path) -> Box<dyn Store>) {
+    let folder = tempfile::tempdir().unwrap();
+    let (store, secret) = (open(&folder.path().join("store")), b"a telltale value");
+    let is_on_disk = || {
+        let files = [folder.path().into(), folder.path().join("store")]
+            .into_iter()
+            .flat_map(std::fs::read_dir)
+            .flatten()
+            .flatten();
+        files
+            .flat_map(|file| std::fs::read(file.path()))
+            .any(|bytes| bytes.windows(secret.len()).any(|window| window == secret))
+    };
+    store.write(&[(vec![1], Some(secret.to_vec().into())), (vec![2], Some(vec![2].into()))], true).unwrap();
+    store.scrub().unwrap();
+    store.write(&[(vec![1], None)], true).unwrap();
+    assert!(is_on_disk());
+    store.scrub().unwrap();
+    assert!(!is_on_disk());
+    assert_eq!(scan(&*store, &[], &[0xff], 9), [(vec![2], vec![2])]);
+}
+
+#[test]
+fn a_scrub_leaves_nothing_of_what_was_removed() {
+    scrubs(|path| Box::new(SqliteStore::open(path).unwrap()));
+    #[cfg(feature = "rocksdb")]
+    scrubs(|path| Box::new(amphora_store::RocksStore::open(path).unwrap()));
+}
+
 #[test]
 fn a_batch_that_fills_the_disk_changes_nothing() {
     let folder = tempfile::tempdir().unwrap();

@@ -18,7 +18,7 @@ fn path(parts: &'static [&'static str]) -> impl Strategy<Value = String> {
 
 fn rules() -> impl Strategy<Value = Vec<wire::Rule>> {
     let rule = (path(&["a", "ada", "{player}"]), 0..4, 0..3, any::<Option<bool>>())
-        .prop_map(|(prefix, write, read, guarded)| wire::Rule { prefix, write, read, guarded, together: None });
+        .prop_map(|(prefix, write, read, guarded)| wire::Rule { prefix, write, read, guarded, ..Default::default() });
     let is_valid = |rule: &wire::Rule| Rules::new(std::slice::from_ref(rule)).is_ok();
     prop::collection::vec(rule, 0..8).prop_map(move |rules| rules.into_iter().filter(is_valid).collect())
 }

@@ -63,6 +63,10 @@
 // A read asks all holders and takes the first answer.
 #define AMPHORA_PARALLEL 2
 
+// Added to a mode, on a node that has `AMPHORA_ALLOW_OFFLINE`: a read may answer from the node's folder, and a write that cannot be made now
+// waits there. `amphora_details` says whether that happened.
+#define AMPHORA_OFFLINE 256
+
 // Writes the value.
 #define AMPHORA_PUT 0
 
@@ -123,8 +127,15 @@
 // The world wants a fresh ticket soon. Get one from the login service, and pass it to `amphora_reauthenticate`.
 #define AMPHORA_EVENT_TICKET_NEEDED 13
 
+// A queued write has met a conflict or a refusal. `amphora_queue` shows it.
+#define AMPHORA_EVENT_QUEUE_STUCK 14
+
 // For `amphora_create_with`: keeps the player's IP address from other players, at the cost of a round trip.
 #define AMPHORA_HIDE_ADDRESS 1
+
+// For `amphora_create_with`, with a `data` folder: keeps the player's objects there. Once the folder has joined, the join ends well within 2 s
+// even without the world, and `AMPHORA_EVENT_CONTACT_REGAINED` comes when that is back.
+#define AMPHORA_ALLOW_OFFLINE 2
 
 // For `amphora_lock`: takes the lock even if this same player holds it, as on another device.
 #define AMPHORA_TAKE_OVER 1
@@ -197,6 +208,96 @@ typedef struct AmphoraQuery {
   // Zero.
   uint32_t reserved[7];
 } AmphoraQuery;
+
+// One version in an object's history.
+typedef struct AmphoraRevision {
+  // For `amphora_get_version` and `amphora_restore`.
+  struct AmphoraBytes version;
+  // The player who wrote it.
+  struct AmphoraBytes writer;
+  // When, in Unix milliseconds of world time.
+  uint64_t written_ms;
+  // The length of its value.
+  uint64_t size;
+  // Whether it is a deletion.
+  uint32_t deleted;
+  // Zero.
+  uint32_t reserved[7];
+} AmphoraRevision;
+
+// One write of an offer, or one that waits in the queue.
+typedef struct AmphoraPlanned {
+  // What it does, and on what condition.
+  struct AmphoraWrite write;
+  // The length of its value.
+  uint64_t size;
+  // Not for a value that is over 16 KiB or another player's secret.
+  uint32_t has_value;
+  // Zero.
+  uint32_t reserved[7];
+} AmphoraPlanned;
+
+// A write, or a transaction, that waits in the node's folder.
+typedef struct AmphoraQueued {
+  // For `amphora_retry` and `amphora_discard`.
+  uint64_t id;
+  // When the game made it, in Unix milliseconds.
+  uint64_t written_ms;
+  // The version that stands in for those which it is yet to make.
+  struct AmphoraBytes version;
+  // What it does, with the versions that it expects.
+  const struct AmphoraPlanned *writes;
+  // How many.
+  size_t write_count;
+  // Why it is stuck, for people.
+  struct AmphoraBytes message;
+  // For `AMPHORA_CONFLICT`, the object whose condition failed.
+  struct AmphoraBytes conflict_name;
+  // The version that it met; none if the object did not exist.
+  struct AmphoraBytes conflict_version;
+  // `AMPHORA_OK` while it only waits, or why it is stuck.
+  uint32_t code;
+  // Zero.
+  uint32_t reserved[7];
+} AmphoraQueued;
+
+// Writes that their maker has signed, and that one other player may commit with the rights of both.
+typedef struct AmphoraOffer {
+  // What to pass to that player.
+  struct AmphoraBytes text;
+  // The player who made it.
+  struct AmphoraBytes from;
+  // The player who may accept it.
+  struct AmphoraBytes to;
+  // When it lapses, in Unix milliseconds of world time.
+  uint64_t expires_ms;
+  // All that it does. Show these before accepting.
+  const struct AmphoraPlanned *writes;
+  // How many.
+  size_t write_count;
+  // Zero.
+  uint64_t reserved[4];
+} AmphoraOffer;
+
+// More about the event that was last polled. What it points to lasts as long as that.
+typedef struct AmphoraDetails {
+  // From `amphora_history`, newest first.
+  const struct AmphoraRevision *revisions;
+  // How many.
+  size_t revision_count;
+  // From `amphora_queue`, oldest first.
+  const struct AmphoraQueued *queue;
+  // How many.
+  size_t queue_count;
+  // From `amphora_offer` and `amphora_inspect_offer`.
+  struct AmphoraOffer offer;
+  // For a write that waits in the queue, its id there; otherwise 0. Its versions are stand-ins, which later offline writes may name in their conditions.
+  uint64_t queued;
+  // Whether a read answered from the node's folder.
+  uint32_t offline;
+  // Zero.
+  uint32_t reserved[15];
+} AmphoraDetails;
 
 // How to host a world.
 typedef struct AmphoraHostOptions {
@@ -401,6 +502,9 @@ uint32_t amphora_watch_at_rate(uint64_t node,
 // Ends a watch. No later poll gives a change of it.
 uint32_t amphora_unwatch(uint64_t node, uint64_t watch);
 
+// More about the event that `amphora_poll` last gave. What does not apply to it is zero.
+uint32_t amphora_details(uint64_t node, struct AmphoraDetails *details);
+
 // Starts to create or reopen a world, on a thread of its own. `amphora_host_status` tells how that goes.
 //
 // # Safety
@@ -459,7 +563,7 @@ const char *amphora_version(void);
 uint32_t amphora_create(const struct AmphoraOptions *options,
                         uint64_t *node);
 
-// The same, with `flags` as 0 or `AMPHORA_HIDE_ADDRESS`.
+// The same, with `flags` as 0 or a sum of `AMPHORA_HIDE_ADDRESS` and `AMPHORA_ALLOW_OFFLINE`.
 //
 // # Safety
 // The options' bytes are readable.
@@ -495,6 +599,107 @@ uint32_t amphora_status(uint64_t node, struct AmphoraStatus *status);
 
 // Gives the next event, or one of kind `AMPHORA_EVENT_NONE`. Call it each frame until that comes.
 uint32_t amphora_poll(uint64_t node, struct AmphoraEvent *event);
+
+// Signs writes that the player `to` may commit with the rights of both, for `ttl_ms` and while the objects stay as they are.
+// Each value is at most 16 KiB. `amphora_details` has the offer.
+//
+// # Safety
+// `writes` points to `count` writes, and all bytes are readable.
+uint32_t amphora_offer(uint64_t node,
+                       struct AmphoraBytes to,
+                       uint64_t ttl_ms,
+                       const struct AmphoraWrite *writes,
+                       size_t count,
+                       uint64_t *id);
+
+// Checks an offer's signature. `amphora_details` has what it would do.
+//
+// # Safety
+// The bytes are readable.
+uint32_t amphora_inspect_offer(uint64_t node, struct AmphoraBytes offer, uint64_t *id);
+
+// Commits an offer that is for this player. It is `AMPHORA_CONFLICT` if an object has changed, and `AMPHORA_FORBIDDEN` if the offer has expired, or
+// has been withdrawn or accepted. `transaction_id` is as for `amphora_commit`.
+//
+// # Safety
+// The bytes are readable.
+uint32_t amphora_accept(uint64_t node,
+                        struct AmphoraBytes offer,
+                        struct AmphoraBytes transaction_id,
+                        uint64_t *id);
+
+// Makes an offer of this player's void. It is `AMPHORA_FORBIDDEN` if that has been accepted, or has expired.
+//
+// # Safety
+// The bytes are readable.
+uint32_t amphora_withdraw(uint64_t node,
+                          struct AmphoraBytes offer,
+                          uint64_t *id);
+
+// Lists a guarded object's versions: the present one or its deletion, and as many before it as its rule's `history` keeps.
+//
+// # Safety
+// The bytes are readable.
+uint32_t amphora_history(uint64_t node,
+                         struct AmphoraBytes name,
+                         uint64_t *id);
+
+// Reads one of those versions. A deletion gives no object, and a version that is not kept is `AMPHORA_BAD_REQUEST`.
+//
+// # Safety
+// The bytes are readable.
+uint32_t amphora_get_version(uint64_t node,
+                             struct AmphoraBytes name,
+                             struct AmphoraBytes version,
+                             uint64_t *id);
+
+// Writes one of those versions again, as a new one. It is `AMPHORA_CONFLICT` if the object is not at `if_version` or, with none, changes meanwhile.
+//
+// # Safety
+// The bytes are readable.
+uint32_t amphora_restore(uint64_t node,
+                         struct AmphoraBytes name,
+                         struct AmphoraBytes version,
+                         struct AmphoraBytes if_version,
+                         uint64_t *id);
+
+// As `amphora_commit`, but it waits in the node's queue if it cannot be made now, as a write does with `AMPHORA_OFFLINE`.
+//
+// # Safety
+// `writes` points to `count` writes, and all bytes are readable.
+uint32_t amphora_commit_offline(uint64_t node,
+                                const struct AmphoraWrite *writes,
+                                size_t count,
+                                struct AmphoraBytes transaction_id,
+                                uint64_t *id);
+
+// Lists the offline writes that have yet to be made.
+uint32_t amphora_queue(uint64_t node, uint64_t *id);
+
+// Tries a stuck write again. After a conflict it replaces the version that it met, and no later one.
+uint32_t amphora_retry(uint64_t node,
+                       uint64_t queued,
+                       uint64_t *id);
+
+// Takes a write out of the queue.
+uint32_t amphora_discard(uint64_t node, uint64_t queued, uint64_t *id);
+
+// Writes all that the world has about a player to a ZIP file, decrypted. It needs a ticket with the studio role, unless the player is this node's.
+//
+// # Safety
+// The bytes are readable.
+uint32_t amphora_export_player(uint64_t node,
+                               struct AmphoraBytes player,
+                               struct AmphoraBytes path,
+                               uint64_t *id);
+
+// Removes everything under a player's prefixes, with its history, and frees the name. It needs a ticket with the studio role.
+//
+// # Safety
+// The bytes are readable.
+uint32_t amphora_erase_player(uint64_t node,
+                              struct AmphoraBytes player,
+                              uint64_t *id);
 
 // Starts a write whose value, of `size` bytes, is given by `amphora_push`. The write's own `value` must be empty. Nobody sees the object
 // until all of it is stored, and the call fails if nothing is pushed for as long as the node's timeout.

@@ -29,6 +29,13 @@ pub(crate) unsafe fn name(name: AmphoraBytes) -> Result<Name> {
     Ok(unsafe { name.to_text() }?.as_deref().unwrap_or("/").parse()?)
 }
 
+/// # Safety
+/// The bytes are readable.
+pub(crate) unsafe fn text(text: AmphoraBytes) -> Result<String> {
+    // SAFETY: the caller's promise.
+    Ok(unsafe { text.to_text() }?.unwrap_or_default())
+}
+
 impl Write {
     /// # Safety
     /// The write's bytes are readable.
@@ -88,17 +95,19 @@ impl Write {
     }
 }
 
-pub(crate) fn write_mode(mode: u32) -> Result<WriteMode> {
-    let modes = [WriteMode::Fast, WriteMode::Safe];
-    modes.get(mode as usize).copied().ok_or_else(|| bad("a write's mode is AMPHORA_FAST or AMPHORA_SAFE"))
+/// With whether the call may go offline.
+fn mode_among<M: Copy>(modes: &[M], mode: u32) -> Option<(M, bool)> {
+    modes.get((mode & !AMPHORA_OFFLINE) as usize).map(|known| (*known, mode & AMPHORA_OFFLINE != 0))
 }
 
-pub(crate) fn read_mode(mode: u32) -> Result<ReadMode> {
+pub(crate) fn write_mode(mode: u32) -> Result<(WriteMode, bool)> {
+    let modes = [WriteMode::Fast, WriteMode::Safe];
+    mode_among(&modes, mode).ok_or_else(|| bad("a write's mode is AMPHORA_FAST or AMPHORA_SAFE"))
+}
+
+pub(crate) fn read_mode(mode: u32) -> Result<(ReadMode, bool)> {
     let modes = [ReadMode::Fast, ReadMode::Safe, ReadMode::Parallel];
-    modes
-        .get(mode as usize)
-        .copied()
-        .ok_or_else(|| bad("a read's mode is AMPHORA_FAST, AMPHORA_SAFE or AMPHORA_PARALLEL"))
+    mode_among(&modes, mode).ok_or_else(|| bad("a read's mode is AMPHORA_FAST, AMPHORA_SAFE or AMPHORA_PARALLEL"))
 }
 
 pub(crate) fn started(id: amphora::Result<Id>, out: Option<&mut u64>) -> Result<()> {
@@ -121,11 +130,16 @@ pub unsafe extern "C" fn amphora_write(
     with_node(node, |slot| {
         // SAFETY: the caller's promise.
         let write = unsafe { Write::copy(given(write)?) }?;
-        let (mode, name) = (write_mode(mode)?, write.name.clone());
+        let ((mode, offline), name) = (write_mode(mode)?, write.name.clone());
         let call = match write.action {
-            AMPHORA_PUT => slot.client.call(move |node| write.describe(|name, value| node.put(name, value)).mode(mode)),
+            AMPHORA_PUT => slot
+                .client
+                .call(move |node| write.describe(|name, value| node.put(name, value)).mode(mode).offline(offline)),
             AMPHORA_DELETE if !write.if_absent => slot.client.call(move |node| {
-                write.if_version.into_iter().fold(node.delete(write.name).mode(mode), amphora::Delete::if_version)
+                write
+                    .if_version
+                    .into_iter()
+                    .fold(node.delete(write.name).mode(mode).offline(offline), amphora::Delete::if_version)
             }),
             _ => return Err(bad("a check needs amphora_commit")),
         };
@@ -188,8 +202,8 @@ pub unsafe extern "C" fn amphora_get(node: u64, name: AmphoraBytes, mode: u32, i
     with_node(node, |slot| {
         // SAFETY: the caller's promise.
         let name = unsafe { self::name(name) }?;
-        let mode = read_mode(mode)?;
-        started(slot.client.call(move |node| node.get(name).mode(mode)), id)
+        let (mode, offline) = read_mode(mode)?;
+        started(slot.client.call(move |node| node.get(name).mode(mode).offline(offline)), id)
     })
 }
 
@@ -201,7 +215,7 @@ pub unsafe extern "C" fn amphora_get(node: u64, name: AmphoraBytes, mode: u32, i
 pub unsafe extern "C" fn amphora_reauthenticate(node: u64, ticket: AmphoraBytes, id: Option<&mut u64>) -> u32 {
     with_node(node, |slot| {
         // SAFETY: the caller's promise.
-        let ticket = unsafe { ticket.to_text() }?.unwrap_or_default();
+        let ticket = unsafe { text(ticket) }?;
         started(slot.client.call(move |node| async move { node.reauthenticate(ticket).await }), id)
     })
 }

@@ -7,6 +7,7 @@ use amphora::polled::{Id, Polled, Reply};
 use amphora::{Bytes, Change, Error, Event, Info, Name, Version};
 
 use crate::boundary::Failure;
+use crate::details::Details;
 use crate::types::*;
 
 /// What the last event points to.
@@ -14,12 +15,17 @@ use crate::types::*;
 pub(crate) struct Lent {
     bytes: Vec<Bytes>,
     objects: Vec<AmphoraObject>,
+    pub(crate) details: Details,
     /// The names of writes under way, which their results do not repeat.
     writing: HashMap<Id, Name>,
 }
 
-// SAFETY: the pointers in `objects` lead into `bytes`, whose memory moves with it and is never written.
+// SAFETY: its pointers lead into memory that it owns, which moves with it and is never written.
 unsafe impl Send for Lent {}
+
+pub(crate) fn unix_ms(time: SystemTime) -> u64 {
+    time.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |time| time.as_millis() as u64)
+}
 
 impl Lent {
     pub(crate) fn expect(&mut self, write: Id, name: Name) {
@@ -33,6 +39,7 @@ impl Lent {
     /// Frees what the last event pointed to.
     pub(crate) fn recall(&mut self) {
         self.bytes.clear();
+        self.details = Details::default();
     }
 
     fn lend(&mut self, bytes: impl Into<Bytes>) -> AmphoraBytes {
@@ -52,8 +59,7 @@ impl Lent {
 
     fn object(&mut self, info: &Info, value: Option<Bytes>) -> AmphoraObject {
         let at = info.position().unwrap_or_default();
-        let unix_ms =
-            |time: SystemTime| time.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |time| time.as_millis() as u64);
+
         AmphoraObject {
             has_value: value.is_some().into(),
             value: self.lend(value.unwrap_or_default()),
@@ -72,13 +78,15 @@ impl Lent {
 
     fn result(&mut self, event: &mut AmphoraEvent, result: amphora::Result<Reply>) -> Vec<AmphoraObject> {
         let written_name = self.writing.remove(&Id(event.id));
+        self.details = result.as_ref().map(Details::of).unwrap_or_default();
         match result {
             Ok(Reply::Written(written)) => {
                 (event.durable, event.kept) = (written.durable.into(), written.kept.into());
                 vec![self.version_of(&written_name.unwrap_or_default(), Some(written.version))]
             }
             Ok(Reply::Committed(committed)) => {
-                (event.durable, event.kept) = (1, 1);
+                let is_made = committed.queued.is_none().into();
+                (event.durable, event.kept) = (is_made, is_made);
                 committed.versions.iter().map(|(name, version)| self.version_of(name, Some(*version))).collect()
             }
             Ok(Reply::Object(Some(object))) => vec![self.object(object.info(), Some(object.value()))],
@@ -120,6 +128,7 @@ impl Lent {
             Polled::Event(Event::ContactLost) => (AMPHORA_EVENT_CONTACT_LOST, 0),
             Polled::Event(Event::ContactRegained) => (AMPHORA_EVENT_CONTACT_REGAINED, 0),
             Polled::Event(Event::TicketNeeded) => (AMPHORA_EVENT_TICKET_NEEDED, 0),
+            Polled::Event(Event::QueueStuck) => (AMPHORA_EVENT_QUEUE_STUCK, 0),
             Polled::Left => (AMPHORA_EVENT_LEFT, 0),
             _ => return None,
         };

@@ -86,7 +86,7 @@ pub unsafe extern "C" fn amphora_create(options: Option<&AmphoraOptions>, node: 
     unsafe { amphora_create_with(options, 0, node) }
 }
 
-/// The same, with `flags` as 0 or `AMPHORA_HIDE_ADDRESS`.
+/// The same, with `flags` as 0 or a sum of `AMPHORA_HIDE_ADDRESS` and `AMPHORA_ALLOW_OFFLINE`.
 ///
 /// # Safety
 /// The options' bytes are readable.
@@ -97,11 +97,13 @@ pub unsafe extern "C" fn amphora_create_with(
     node: Option<&mut u64>,
 ) -> u32 {
     guard(|| {
-        if flags & !AMPHORA_HIDE_ADDRESS != 0 {
+        if flags & !(AMPHORA_HIDE_ADDRESS | AMPHORA_ALLOW_OFFLINE) != 0 {
             return Err(bad("a flag is set that this library does not know"));
         }
         // SAFETY: the caller's promise.
-        let (node, builder) = (given(node)?, unsafe { builder(given(options)?) }?.hide_address(flags != 0));
+        let (node, builder) = (given(node)?, unsafe { builder(given(options)?) }?);
+        let builder =
+            builder.hide_address(flags & AMPHORA_HIDE_ADDRESS != 0).allow_offline(flags & AMPHORA_ALLOW_OFFLINE != 0);
         let slot = Slot { held: Held::default(), client: Client::start(builder)?, lent: Lent::default(), player: None };
         *node = next_handle();
         NODES.lock().insert(*node, Arc::new(Mutex::new(Some(slot))));

@@ -30,15 +30,16 @@ pub unsafe extern "C" fn amphora_upload(
     id: Option<&mut u64>,
 ) -> u32 {
     with_node(node, |slot| {
-        let (write, mode, id) = (given(write)?, write_mode(mode)?, given(id)?);
+        let (write, (mode, offline), id) = (given(write)?, write_mode(mode)?, given(id)?);
         if write.action != AMPHORA_PUT || write.value.length > 0 {
             return Err(bad("an upload is an AMPHORA_PUT with no value of its own"));
         }
         // SAFETY: the caller's promise.
         let (write, (pipe, reader)) = (unsafe { Write::copy(write) }?, tokio::io::duplex(WAITING));
         let name = write.name.clone();
-        let upload =
-            slot.client.call(move |node| write.describe(|name, _| node.upload(name, reader, Some(size))).mode(mode))?;
+        let upload = slot.client.call(move |node| {
+            write.describe(|name, _| node.upload(name, reader, Some(size))).mode(mode).offline(offline)
+        })?;
         slot.lent.expect(upload, name);
         slot.held.uploads.extend((size > 0).then_some((upload, Source { pipe, left: size })));
         started(Ok(upload), Some(id))
@@ -94,8 +95,8 @@ pub unsafe extern "C" fn amphora_open(node: u64, name: AmphoraBytes, mode: u32, 
     with_node(node, |slot| {
         slot.held.check_room()?;
         // SAFETY: the caller's promise.
-        let (name, mode) = (unsafe { self::name(name) }?, read_mode(mode)?);
-        started(slot.client.call(move |node| node.get(name).mode(mode).open()), id)
+        let (name, (mode, offline)) = (unsafe { self::name(name) }?, read_mode(mode)?);
+        started(slot.client.call(move |node| node.get(name).mode(mode).offline(offline).open()), id)
     })
 }
 

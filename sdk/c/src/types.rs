@@ -37,6 +37,10 @@ pub const AMPHORA_SAFE: u32 = 1;
 /// A read asks all holders and takes the first answer.
 pub const AMPHORA_PARALLEL: u32 = 2;
 
+/// Added to a mode, on a node that has `AMPHORA_ALLOW_OFFLINE`: a read may answer from the node's folder, and a write that cannot be made now
+/// waits there. `amphora_details` says whether that happened.
+pub const AMPHORA_OFFLINE: u32 = 256;
+
 /// Writes the value.
 pub const AMPHORA_PUT: u32 = 0;
 /// Deletes the object.
@@ -79,9 +83,14 @@ pub const AMPHORA_EVENT_CONTACT_REGAINED: u32 = 11;
 pub const AMPHORA_EVENT_LEFT: u32 = 12;
 /// The world wants a fresh ticket soon. Get one from the login service, and pass it to `amphora_reauthenticate`.
 pub const AMPHORA_EVENT_TICKET_NEEDED: u32 = 13;
+/// A queued write has met a conflict or a refusal. `amphora_queue` shows it.
+pub const AMPHORA_EVENT_QUEUE_STUCK: u32 = 14;
 
 /// For `amphora_create_with`: keeps the player's IP address from other players, at the cost of a round trip.
 pub const AMPHORA_HIDE_ADDRESS: u32 = 1;
+/// For `amphora_create_with`, with a `data` folder: keeps the player's objects there. Once the folder has joined, the join ends well within 2 s
+/// even without the world, and `AMPHORA_EVENT_CONTACT_REGAINED` comes when that is back.
+pub const AMPHORA_ALLOW_OFFLINE: u32 = 2;
 
 /// For `amphora_lock`: takes the lock even if this same player holds it, as on another device.
 pub const AMPHORA_TAKE_OVER: u32 = 1;

@@ -41,7 +41,7 @@ static void misuse(uint64_t node) {
     CHECK(amphora_commit(node, NULL, 1, text(""), NULL) == AMPHORA_BAD_REQUEST);
     CHECK(amphora_poll(node, NULL) == AMPHORA_BAD_REQUEST && amphora_move_to(node, -1, 0) == AMPHORA_BAD_REQUEST);
     uint64_t id;
-    CHECK(amphora_create_with(&(AmphoraOptions){.invite = text("")}, 2, &id) == AMPHORA_BAD_REQUEST);
+    CHECK(amphora_create_with(&(AmphoraOptions){.invite = text("")}, 4, &id) == AMPHORA_BAD_REQUEST);
     OK(amphora_reauthenticate(node, text("no ticket"), &id));
     CHECK(await(node, AMPHORA_EVENT_DONE, id).code == AMPHORA_UNAUTHENTICATED);
     CHECK(amphora_leave(0) == AMPHORA_STALE_HANDLE && amphora_leave(node + 1000) == AMPHORA_STALE_HANDLE);

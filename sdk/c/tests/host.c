@@ -1,4 +1,4 @@
-/* Hosts a world, and takes locks and streams a large value in it. Usage: host FOLDER */
+/* Hosts a world, in which it locks, streams, trades and saves, and plays on while that is away. Usage: host FOLDER */
 #include "harness.h"
 
 #define SIZE 5000000
@@ -33,6 +33,74 @@ static void lock(uint64_t node) {
     OK(amphora_unlock(node, other, &id));
     OK(code_of(node, id));
     CHECK(amphora_unlock(node, other, NULL) == AMPHORA_STALE_HANDLE);
+}
+
+/* The details of a call that ends well. */
+static AmphoraDetails details_of(uint64_t node, uint64_t call) {
+    AmphoraDetails details;
+    OK(code_of(node, call));
+    OK(amphora_details(node, &details));
+    return details;
+}
+
+static void trade(uint64_t guest, uint64_t ada) {
+    uint64_t id;
+    AmphoraWrite sword = {.name = text("/guarded/sword"), .value = text("sharp"), .owner = text("ada"), .has_owner = 1};
+    AmphoraStatus other;
+    OK(amphora_status(guest, &other));
+    OK(amphora_write(ada, &sword, AMPHORA_SAFE, &id));
+    OK(code_of(ada, id));
+    sword.owner = other.player;
+    OK(amphora_offer(ada, other.player, 60000, &sword, 1, &id));
+    AmphoraBytes offer = details_of(ada, id).offer.text;
+    OK(amphora_inspect_offer(guest, offer, &id));
+    AmphoraOffer seen = details_of(guest, id).offer;
+    CHECK(is(seen.from, "ada") && seen.write_count == 1 && is(seen.writes->write.value, "sharp") && seen.writes->write.if_version.length);
+    OK(amphora_accept(guest, offer, text(""), &id));
+    OK(code_of(guest, id));
+    OK(amphora_withdraw(ada, offer, &id));
+    CHECK(code_of(ada, id) == AMPHORA_FORBIDDEN);
+    OK(amphora_erase_player(guest, text("ada"), &id));
+    CHECK(code_of(guest, id) == AMPHORA_FORBIDDEN);
+}
+
+#define SAVE "/players/ada/save/game"
+
+static void undo(uint64_t ada) {
+    uint64_t id;
+    for (int round = 0; round < 2; round++) {
+        OK(amphora_write(ada, &(AmphoraWrite){.name = text(SAVE), .value = text(round ? "oops" : "level 9")}, AMPHORA_SAFE, &id));
+        OK(code_of(ada, id));
+    }
+    OK(amphora_history(ada, text(SAVE), &id));
+    AmphoraDetails history = details_of(ada, id);
+    CHECK(history.revision_count == 2 && history.revisions[1].size == 7 && is(history.revisions[1].writer, "ada"));
+    OK(amphora_restore(ada, text(SAVE), history.revisions[1].version, history.revisions[0].version, &id));
+    OK(code_of(ada, id));
+}
+
+/* With the world away. The write is one that will meet a conflict. */
+static void play_offline(uint64_t ada) {
+    uint64_t id;
+    AmphoraDetails details;
+    OK(amphora_get(ada, text(SAVE), AMPHORA_SAFE | AMPHORA_OFFLINE, &id));
+    AmphoraEvent loaded = await(ada, AMPHORA_EVENT_DONE, id);
+    OK(amphora_details(ada, &details));
+    CHECK(loaded.object_count == 1 && is(loaded.objects[0].value, "level 9") && details.offline);
+    OK(amphora_commit_offline(ada, &(AmphoraWrite){.name = text(SAVE), .value = text("level 10"), .if_absent = 1}, 1, text(""), &id));
+    CHECK(details_of(ada, id).queued == 1);
+}
+
+static void settle(uint64_t ada) {
+    uint64_t id;
+    await(ada, AMPHORA_EVENT_QUEUE_STUCK, 0);
+    OK(amphora_queue(ada, &id));
+    AmphoraDetails stuck = details_of(ada, id);
+    CHECK(stuck.queue_count == 1 && stuck.queue->code == AMPHORA_CONFLICT && is(stuck.queue->conflict_name, SAVE));
+    OK(amphora_discard(ada, stuck.queue->id, &id));
+    OK(code_of(ada, id));
+    OK(amphora_retry(ada, 1, &id));
+    CHECK(code_of(ada, id) == AMPHORA_BAD_REQUEST);
 }
 
 static uint8_t map[SIZE];
@@ -77,7 +145,9 @@ static void download(uint64_t node) {
 int main(int count, char **arguments) {
     CHECK(count == 2);
     for (size_t at = 0; at < SIZE; at++) map[at] = (uint8_t)(at % 251);
-    uint64_t host, second, node;
+    uint64_t host, second, node, ada = 0;
+    char folder[1024];
+    snprintf(folder, sizeof folder, "%s-ada", arguments[1]);
     AmphoraHostOptions options = {.data = text(arguments[1]), .world = text("replicas = 0")};
     CHECK(amphora_host(&options, &host) == AMPHORA_BAD_REQUEST);
     options.world = text("name = 'Hosted'");
@@ -90,6 +160,13 @@ int main(int count, char **arguments) {
             OK(amphora_host_destroy(second));
             lock(node);
             upload(node);
+            AmphoraOptions own = {.invite = reach(host, AMPHORA_HOST_UP).own_invite, .player = text("ada"), .data = text(folder)};
+            OK(amphora_create_with(&own, AMPHORA_ALLOW_OFFLINE, &ada));
+            trade(node, ada);
+            undo(ada);
+        } else {
+            settle(ada);
+            OK(amphora_destroy(ada));
         }
         download(node);
         OK(amphora_destroy(node));
@@ -97,6 +174,7 @@ int main(int count, char **arguments) {
         OK(reach(host, AMPHORA_HOST_STOPPED).code);
         OK(amphora_host_destroy(host));
         CHECK(amphora_host_stop(host) == AMPHORA_STALE_HANDLE);
+        if (evening == 0) play_offline(ada);
     }
     puts("C, hosting: ok");
     return 0;

@@ -11,6 +11,7 @@ local native = require((...):match("^(.*)%.calls$") .. ".native") --[[@as amphor
 ---@field cursor? string
 ---@field durable boolean
 ---@field kept boolean
+---@field details any The library's, which last until the next event.
 
 ---@alias amphora.Shape fun(outcome: amphora.Outcome): any
 
@@ -80,7 +81,8 @@ function Calls:report_refusals()
 end
 
 ---@param event any
-function Calls:finish(event)
+---@param details any
+function Calls:finish(event, details)
     local id, objects = native.number(event.id), {}
     local shape, callback = unpack(self.waiting[id])
     self.waiting[id] = nil
@@ -95,9 +97,14 @@ function Calls:finish(event)
         return callback(nil, err)
     end
     local cursor = native.text(event.cursor)
-    callback(
-        shape({ id = id, objects = objects, cursor = cursor, durable = event.durable ~= 0, kept = event.kept ~= 0 })
-    )
+    callback(shape({
+        id = id,
+        objects = objects,
+        cursor = cursor,
+        durable = event.durable ~= 0,
+        kept = event.kept ~= 0,
+        details = details,
+    }))
 end
 
 return Calls

@@ -17,6 +17,7 @@ static const int AMPHORA_STALE_HANDLE = 13;
 static const int AMPHORA_FAST = 0;
 static const int AMPHORA_SAFE = 1;
 static const int AMPHORA_PARALLEL = 2;
+static const int AMPHORA_OFFLINE = 256;
 static const int AMPHORA_PUT = 0;
 static const int AMPHORA_DELETE = 1;
 static const int AMPHORA_CHECK = 2;
@@ -37,7 +38,9 @@ static const int AMPHORA_EVENT_CONTACT_LOST = 10;
 static const int AMPHORA_EVENT_CONTACT_REGAINED = 11;
 static const int AMPHORA_EVENT_LEFT = 12;
 static const int AMPHORA_EVENT_TICKET_NEEDED = 13;
+static const int AMPHORA_EVENT_QUEUE_STUCK = 14;
 static const int AMPHORA_HIDE_ADDRESS = 1;
+static const int AMPHORA_ALLOW_OFFLINE = 2;
 static const int AMPHORA_TAKE_OVER = 1;
 static const int AMPHORA_HOST_STARTING = 0;
 static const int AMPHORA_HOST_UP = 1;
@@ -72,6 +75,51 @@ typedef struct AmphoraQuery {
   uint32_t exact;
   uint32_t reserved[7];
 } AmphoraQuery;
+typedef struct AmphoraRevision {
+  struct AmphoraBytes version;
+  struct AmphoraBytes writer;
+  uint64_t written_ms;
+  uint64_t size;
+  uint32_t deleted;
+  uint32_t reserved[7];
+} AmphoraRevision;
+typedef struct AmphoraPlanned {
+  struct AmphoraWrite write;
+  uint64_t size;
+  uint32_t has_value;
+  uint32_t reserved[7];
+} AmphoraPlanned;
+typedef struct AmphoraQueued {
+  uint64_t id;
+  uint64_t written_ms;
+  struct AmphoraBytes version;
+  const struct AmphoraPlanned *writes;
+  size_t write_count;
+  struct AmphoraBytes message;
+  struct AmphoraBytes conflict_name;
+  struct AmphoraBytes conflict_version;
+  uint32_t code;
+  uint32_t reserved[7];
+} AmphoraQueued;
+typedef struct AmphoraOffer {
+  struct AmphoraBytes text;
+  struct AmphoraBytes from;
+  struct AmphoraBytes to;
+  uint64_t expires_ms;
+  const struct AmphoraPlanned *writes;
+  size_t write_count;
+  uint64_t reserved[4];
+} AmphoraOffer;
+typedef struct AmphoraDetails {
+  const struct AmphoraRevision *revisions;
+  size_t revision_count;
+  const struct AmphoraQueued *queue;
+  size_t queue_count;
+  struct AmphoraOffer offer;
+  uint64_t queued;
+  uint32_t offline;
+  uint32_t reserved[15];
+} AmphoraDetails;
 typedef struct AmphoraHostOptions {
   struct AmphoraBytes data;
   struct AmphoraBytes world;
@@ -162,6 +210,7 @@ uint32_t amphora_watch_at_rate(uint64_t node,
                                double rate,
                                uint64_t *id);
 uint32_t amphora_unwatch(uint64_t node, uint64_t watch);
+uint32_t amphora_details(uint64_t node, struct AmphoraDetails *details);
 uint32_t amphora_host(const struct AmphoraHostOptions *options,
                       uint64_t *host);
 uint32_t amphora_host_status(uint64_t host, struct AmphoraHostStatus *status);
@@ -200,6 +249,49 @@ uint32_t amphora_set_metered(uint64_t node,
 uint32_t amphora_traffic(uint64_t node, uint64_t *sent, uint64_t *received);
 uint32_t amphora_status(uint64_t node, struct AmphoraStatus *status);
 uint32_t amphora_poll(uint64_t node, struct AmphoraEvent *event);
+uint32_t amphora_offer(uint64_t node,
+                       struct AmphoraBytes to,
+                       uint64_t ttl_ms,
+                       const struct AmphoraWrite *writes,
+                       size_t count,
+                       uint64_t *id);
+uint32_t amphora_inspect_offer(uint64_t node, struct AmphoraBytes offer, uint64_t *id);
+uint32_t amphora_accept(uint64_t node,
+                        struct AmphoraBytes offer,
+                        struct AmphoraBytes transaction_id,
+                        uint64_t *id);
+uint32_t amphora_withdraw(uint64_t node,
+                          struct AmphoraBytes offer,
+                          uint64_t *id);
+uint32_t amphora_history(uint64_t node,
+                         struct AmphoraBytes name,
+                         uint64_t *id);
+uint32_t amphora_get_version(uint64_t node,
+                             struct AmphoraBytes name,
+                             struct AmphoraBytes version,
+                             uint64_t *id);
+uint32_t amphora_restore(uint64_t node,
+                         struct AmphoraBytes name,
+                         struct AmphoraBytes version,
+                         struct AmphoraBytes if_version,
+                         uint64_t *id);
+uint32_t amphora_commit_offline(uint64_t node,
+                                const struct AmphoraWrite *writes,
+                                size_t count,
+                                struct AmphoraBytes transaction_id,
+                                uint64_t *id);
+uint32_t amphora_queue(uint64_t node, uint64_t *id);
+uint32_t amphora_retry(uint64_t node,
+                       uint64_t queued,
+                       uint64_t *id);
+uint32_t amphora_discard(uint64_t node, uint64_t queued, uint64_t *id);
+uint32_t amphora_export_player(uint64_t node,
+                               struct AmphoraBytes player,
+                               struct AmphoraBytes path,
+                               uint64_t *id);
+uint32_t amphora_erase_player(uint64_t node,
+                              struct AmphoraBytes player,
+                              uint64_t *id);
 uint32_t amphora_upload(uint64_t node,
                         const struct AmphoraWrite *write,
                         uint64_t size,

@@ -3,7 +3,7 @@
 local here = (...):gsub("%.init$", "")
 local Calls = require(here .. ".calls") --[[@as amphora.Calls]]
 local Host = require(here .. ".host") --[[@as amphora.Host]]
-local Node = require(here .. ".node") --[[@as amphora.Node]]
+local Node = require(here .. ".saves") --[[@as amphora.Node]]
 
 local amphora = {
     --- Starts to join a world, and returns at once. The event `joined` tells how it went, and calls made before that wait.

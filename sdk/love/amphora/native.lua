@@ -23,6 +23,7 @@ ffi.cdef(require(here .. ".header"))
 ---@field metadata? string
 ---@field written number In Unix seconds of world time.
 ---@field expires? number
+---@field offline? boolean Whether a read answered from the node's folder.
 
 ---@alias amphora.Point number[] `{ x, y }`.
 

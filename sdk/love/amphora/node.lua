@@ -6,7 +6,7 @@ local here = (...):match("^(.*)%.node$")
 local native = require(here .. ".native") --[[@as amphora.native]]
 local requests = require(here .. ".requests") --[[@as amphora.requests]]
 local Calls = require(here .. ".calls") --[[@as amphora.Calls]]
-local C, bytes = native.C, native.bytes
+local C, bytes, optional = native.C, native.bytes, requests.optional
 
 ---@class amphora.Options
 ---@field invite string
@@ -21,10 +21,11 @@ local C, bytes = native.C, native.bytes
 ---@field download_limit? number In bytes an hour.
 ---@field metered? boolean
 ---@field hide_address? boolean
+---@field allow_offline? boolean Keeps the player's objects in `data`, and starts without the world once that folder has joined it.
 ---@field on_event? fun(kind: amphora.EventKind, err: amphora.Error?)
 ---@field on_error? fun(err: amphora.Error) For a call that fails with nobody waiting. The default prints it.
 
----@alias amphora.EventKind "joined"|"left"|"group_changed"|"promoted"|"demoted"|"contact_lost"|"contact_regained"|"ticket_needed"
+---@alias amphora.EventKind "joined"|"left"|"group_changed"|"promoted"|"demoted"|"contact_lost"|"contact_regained"|"ticket_needed"|"queue_stuck"
 
 ---@class amphora.Watcher
 ---@field put? fun(object: amphora.Object) It has come into view, or changed.
@@ -32,20 +33,24 @@ local C, bytes = native.C, native.bytes
 ---@field synced? fun() The snapshot is complete.
 ---@field reset? fun() Forget what the watch gave; a new snapshot follows.
 
----@alias amphora.Written { version: string, durable: boolean, kept: boolean }
+---@alias amphora.ReadOptions { mode: amphora.Mode?, offline: boolean? }
+---@alias amphora.Written { version: string, durable: boolean, kept: boolean, queued: number? }
 ---@alias amphora.Status { player: string?, members: integer, population: integer, connected: boolean }
 
 local PER_UPDATE = 128
 local PIECE = 256 * 1024
 local EVENTS = {}
-for kind in ("joined left group_changed promoted demoted contact_lost contact_regained ticket_needed"):gmatch("%S+") do
+for kind in
+    ("joined left group_changed promoted demoted contact_lost contact_regained ticket_needed queue_stuck"):gmatch("%S+")
+do
     EVENTS[C["AMPHORA_EVENT_" .. kind:upper()]] = kind
 end
 
 --- Each call takes a callback last, and its options may be left out. The callback gets the result, or nil and an error.
 --- With no callback, inside `amphora.async`, the call waits and returns those.
 ---@class amphora.Node
----@field private handle number
+---@field protected handle number
+---@field protected shapes table<string, amphora.Shape>
 ---@field private event any
 ---@field private calls amphora.Calls
 ---@field private watchers table<number, amphora.Watcher>
@@ -53,16 +58,6 @@ end
 ---@field private on_event fun(kind: amphora.EventKind, err: amphora.Error?)
 local Node = {}
 Node.__index = Node
-
----@param options? table|amphora.Callback
----@param callback? amphora.Callback
----@return any, amphora.Callback?
-local function optional(options, callback)
-    if type(options) == "function" then
-        return {}, options
-    end
-    return options or {}, callback
-end
 
 ---@param watcher amphora.Watcher
 ---@param event any
@@ -82,19 +77,28 @@ end
 local shapes = {
     done = function() return true end,
     id = function(outcome) return outcome.id end,
-    object = function(outcome) return outcome.objects[1] end,
+    object = function(outcome)
+        local object = outcome.objects[1]
+        if object then
+            object.offline = outcome.details.offline ~= 0
+        end
+        return object
+    end,
     page = function(outcome) return { objects = outcome.objects, cursor = outcome.cursor } end,
     written = function(outcome)
-        return { version = outcome.objects[1].version, durable = outcome.durable, kept = outcome.kept }
+        local queued = outcome.details.queued > 0 and native.number(outcome.details.queued) or nil
+        return { version = outcome.objects[1].version, durable = outcome.durable, kept = outcome.kept, queued = queued }
     end,
     versions = function(outcome)
         local versions = {}
         for _, object in ipairs(outcome.objects) do
             versions[object.name] = object.version
         end
+        versions.queued = outcome.details.queued > 0 and native.number(outcome.details.queued) or nil
         return versions
     end,
 }
+Node.shapes = shapes
 
 ---@param options amphora.Options
 ---@return amphora.Node
@@ -112,7 +116,9 @@ function Node.join(options)
         space = options.space or 0,
         timeout_ms = native.milliseconds(options.timeout),
     })
-    native.require(C.amphora_create_with(given, options.hide_address and C.AMPHORA_HIDE_ADDRESS or 0, handle))
+    local flags = (options.hide_address and C.AMPHORA_HIDE_ADDRESS or 0)
+        + (options.allow_offline and C.AMPHORA_ALLOW_OFFLINE or 0)
+    native.require(C.amphora_create_with(given, flags, handle))
     local id = native.number(handle[0])
     local node = setmetatable({
         handle = id,
@@ -139,7 +145,9 @@ function Node:update(most)
         if C.amphora_poll(self.handle, event) ~= 0 or event.kind == C.AMPHORA_EVENT_NONE then
             return
         elseif event.kind == C.AMPHORA_EVENT_DONE then
-            self.calls:finish(event)
+            local details = native.new("AmphoraDetails")
+            C.amphora_details(self.handle, details)
+            self.calls:finish(event, details)
         elseif EVENTS[event.kind] then
             self.on_event(EVENTS[event.kind], event.code ~= 0 and native.failure(event.code, event.message) or nil)
         else
@@ -148,7 +156,7 @@ function Node:update(most)
     end
 end
 
----@private
+---@protected
 ---@param callback? amphora.Callback
 ---@param shape amphora.Shape
 ---@param start fun(id: any): integer
@@ -201,7 +209,7 @@ end
 
 --- Reads an object. Nil with no error means that there is none.
 ---@param name string
----@param options? { mode: amphora.Mode? }|amphora.Callback
+---@param options? amphora.ReadOptions|amphora.Callback
 ---@param callback? amphora.Callback
 ---@return amphora.Object?, amphora.Error?
 function Node:get(name, options, callback)
@@ -213,14 +221,15 @@ function Node:get(name, options, callback)
     )
 end
 
---- Commits writes to guarded names, together or not at all. The result is each name's new version.
+--- Commits writes to guarded names, together or not at all. The result is each name's new version, and `queued` if it waits.
 ---@param writes amphora.Write[]
----@param options? { id: string?, holding: number? }|amphora.Callback A repeat under one `id` gets the first result. `holding` is a lock.
+---@param options? { id: string?, holding: number?, offline: boolean? }|amphora.Callback A repeat under one `id` gets the first result. `holding` is a lock.
 ---@param callback? amphora.Callback
----@return table<string, string>?, amphora.Error?
+---@return table<string, string|number>?, amphora.Error?
 function Node:commit(writes, options, callback)
     local given, done = optional(options, callback)
     return self:call(done, shapes.versions, function(id)
+        assert(not (given.holding and given.offline), "a lock cannot be held offline")
         if given.holding then
             return C.amphora_commit_holding(
                 self.handle,
@@ -231,7 +240,8 @@ function Node:commit(writes, options, callback)
                 id
             )
         end
-        return C.amphora_commit(self.handle, requests.writes(writes), #writes, bytes(given.id), id)
+        local commit = given.offline and C.amphora_commit_offline or C.amphora_commit
+        return commit(self.handle, requests.writes(writes), #writes, bytes(given.id), id)
     end)
 end
 
@@ -351,7 +361,7 @@ end
 --- Gives a value to `sink` a piece at a time, with its object, which has the size. The result is that object, or nil if there is none.
 ---@param name string
 ---@param sink fun(piece: string, object: amphora.Object)
----@param options? { mode: amphora.Mode? }|amphora.Callback
+---@param options? amphora.ReadOptions|amphora.Callback
 ---@param callback? amphora.Callback
 ---@return amphora.Object?, amphora.Error?
 function Node:download(name, sink, options, callback)

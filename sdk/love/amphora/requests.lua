@@ -7,6 +7,7 @@ local C, bytes = native.C, native.bytes
 
 ---@class amphora.WriteOptions
 ---@field mode? amphora.Mode
+---@field offline? boolean Lets it wait in the queue if it cannot be made now.
 ---@field at? amphora.Point
 ---@field ttl? number In seconds.
 ---@field metadata? string
@@ -35,9 +36,23 @@ local MODES = { fast = C.AMPHORA_FAST, safe = C.AMPHORA_SAFE, parallel = C.AMPHO
 ---@class amphora.requests
 local requests = {}
 
----@param options { mode: amphora.Mode? }
+---@param options { mode: amphora.Mode?, offline: boolean? }
 ---@return integer
-function requests.mode(options) return MODES[options.mode or "fast"] or error("a mode is fast, safe or parallel", 3) end
+function requests.mode(options)
+    local mode = MODES[options.mode or "fast"] or error("a mode is fast, safe or parallel", 3)
+    return mode + (options.offline and C.AMPHORA_OFFLINE or 0)
+end
+
+--- Tells a call's options from its callback, when the options are left out.
+---@param options? table|amphora.Callback
+---@param callback? amphora.Callback
+---@return any, amphora.Callback?
+function requests.optional(options, callback)
+    if type(options) == "function" then
+        return {}, options
+    end
+    return options or {}, callback
+end
 
 ---@param action integer
 ---@param name? string
@@ -85,7 +100,7 @@ function requests.query(query)
         area = query.near and C.AMPHORA_AROUND_POINT or query.radius and C.AMPHORA_AROUND_ME or C.AMPHORA_ANYWHERE,
         x = near[1] or 0,
         y = near[2] or 0,
-        radius = query.radius or 0 / 0,
+        radius = query.radius or (0 / 0),
     })
 end
 

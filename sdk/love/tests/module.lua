@@ -30,6 +30,7 @@ local node = amphora.join({
     data = arg[1] .. "-player",
     at = { 10, 20 },
     download_limit = math.huge,
+    allow_offline = true,
     on_event = function(kind, err) events[kind] = err or true end,
     on_error = function(err) unheard = err end,
 })
@@ -84,12 +85,50 @@ local function streams()
     assert(map.size == 100 * #piece and #pieces > 1 and table.concat(pieces) == piece:rep(100))
 end
 
+local function saves()
+    assert(assert(node:put(save .. "game", "oops", { offline = true })).queued == nil)
+    local history = assert(node:history(save .. "game"))
+    assert(
+        #history == 2
+            and history[1].size == 4
+            and node:get_version(save .. "game", history[2].version).value == "level 1"
+    )
+    assert(node:restore(save .. "game", history[2].version, { if_version = history[1].version }))
+    local offer = assert(node:offer("bob", 60, { { put = "/guarded/gift", value = "hat", owner = "bob" } }))
+    local write = assert(node:inspect_offer(offer.text)).writes[1]
+    assert(offer.from == "Zoë/2" and write.put == "/guarded/gift" and write.value == "hat" and write.if_absent)
+    fails("forbidden", node:accept(offer.text))
+    assert(node:withdraw(offer.text) and node:export_player("Zoë/2", arg[1] .. ".zip"))
+    fails("forbidden", node:erase_player("bob"))
+end
+
+local function offline()
+    host:stop()
+    while host:status().state ~= "stopped" do
+        node:queue()
+    end
+    local loaded = assert(node:get(save .. "game", { mode = "safe", offline = true }))
+    local id =
+        assert(node:commit({ { delete = save .. "game", if_version = loaded.version } }, { offline = true })).queued
+    local queue = assert(node:queue())
+    assert(
+        loaded.offline
+            and loaded.value == "level 1"
+            and queue[1].id == id
+            and queue[1].writes[1].if_version == loaded.version
+    )
+    assert(node:discard(queue[1].id))
+    fails("bad_request", node:retry(queue[1].id))
+end
+
 node:put("/studio/prices", "free")
 amphora.async(function()
     objects()
     locks()
     streams()
+    saves()
     assert(events.joined == true and node:status().connected and unheard.code == "forbidden")
+    offline()
     node:leave()
 end)
 frames(function()
@@ -97,7 +136,5 @@ frames(function()
     return events.left
 end)
 node:destroy()
-host:stop()
-frames(function() return host:status().state == "stopped" end)
 host:destroy()
 print("Lua: ok")

@@ -6,14 +6,14 @@ use std::path::{Path, PathBuf};
 
 use amphora_proto::wire::backup_item::Item;
 use amphora_proto::wire::directory_client::DirectoryClient;
-use amphora_proto::{Error, Keypair, Name, Record, Result, WorldTime, status, wire};
+use amphora_proto::{Error, Keypair, Name, NameKey, Record, Result, World, WorldTime, status, wire};
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::time::{Instant, timeout};
 
 use super::format::{Reader, Writer};
 use crate::files::{self, io_error};
-use crate::operator::has_holders;
+
 use crate::{Node, Operator};
 
 const AT_ONCE: usize = 32;
@@ -82,14 +82,15 @@ async fn write_backup(node: &Node, key: &Keypair, last: Option<&Path>, writer: &
     let settled: HashSet<_> = guarded.iter().map(Record::name).collect();
     let wanted =
         |record: &Record| record.signer().is_some() || (record.header().deleted && !settled.contains(record.name()));
-    let held = has_holders(
-        node,
-        if last.is_some() { "plain objects are as in the last backup" } else { "the backup has no plain objects" },
-    );
+    let held = node.has_holders(if last.is_some() {
+        "plain objects are as in the last backup"
+    } else {
+        "the backup has no plain objects"
+    });
     if let Some(mut last) = last.filter(|_| !held).map(Reader::open).transpose()? {
         while let Some(item) = last.item()? {
             // Only the directory's own records have no certificate.
-            if matches!(&item, Item::Entry(wire::Entry { record: Some(record), .. }) if !record.certificate.is_empty())
+            if matches!(&item, Item::Entry(wire::Entry { record: Some(record), .. }) if !record.certificate.is_empty() && !is_erased(&peer.session.world(), record))
             {
                 writer.item(item)?;
             }
@@ -143,4 +144,10 @@ async fn leave_out(node: &Node, record: &Record) -> Result<u64> {
     }
     tracing::warn!("no holder has all of the value of {name}, so the backup lacks it");
     Ok(0)
+}
+
+fn is_erased(world: &World, record: &wire::Record) -> bool {
+    let wire::Header { name, version, .. } = prost::Message::decode(record.header.clone()).unwrap_or_default();
+    let until = Name::from_key(name).ok().and_then(|name| world.erased_until(&name));
+    until > Some(WorldTime(version.unwrap_or_default().time))
 }

@@ -2,21 +2,28 @@
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
+use std::time::Duration;
 
 use amphora_net::{Credentials, Endpoint, Session, Tasks, Uplink};
 use amphora_peer::store::{Damage, MemoryStore};
 use amphora_peer::{Part, Peer, PeerConfig};
-use amphora_proto::{Error, Invite, Keypair, Result, Role, check_player_name};
+use amphora_proto::{Error, Invite, Keypair, NodeId, Result, Role, check_player_name, wire};
 use amphora_superpeer::SuperPeer;
+use futures::future::OptionFuture;
 use parking_lot::Mutex;
-use tokio::time::Instant;
+use tokio::sync::oneshot;
+use tokio::time::{Instant, timeout_at};
 use tonic::service::Routes;
 
 use super::network::{Tenant, interface_for};
 use super::store::{open_on_disk, recover_store, store_kind};
 use super::{NodeBuilder, StoreKind};
-use crate::folder::{self, CACHE, Claims, Folder, Kind};
+use crate::folder::{self, CACHE, Claims, Folder, JOURNAL, Kind};
+use crate::offline::{Journal, Offline, saved_papers};
 use crate::{Node, keys};
+
+/// How long a node that can start without its world waits for it.
+const GLANCE: Duration = Duration::from_millis(1000);
 
 impl NodeBuilder {
     /// Enrols with the directory, enters a group and the overlay, and returns once the node can serve.
@@ -27,6 +34,9 @@ impl NodeBuilder {
         let invite = self.invite.clone()?;
         self.credentials.player.as_deref().map(check_player_name).transpose()?;
         self.check_hiding()?;
+        if self.allow_offline && (self.data.is_none() || matches!(self.credentials.operator, Some((_, Role::Keeper)))) {
+            return Err(Error::BadRequest("only a player's node with a data folder can allow offline play".into()));
+        }
         let (builder, world, uplink) = (self.clone(), invite.world, self.uplink()?);
         let (key, claims) = tasks.blocking(move || builder.claim(world)).await??;
         let endpoint = self.bind(&invite, &key, claims.folder.as_ref(), uplink, &tasks).await?;
@@ -61,7 +71,7 @@ impl NodeBuilder {
         Err(Error::BadRequest(why.into()))
     }
 
-    fn claim(&self, world: amphora_proto::NodeId) -> Result<(Keypair, Claims)> {
+    fn claim(&self, world: NodeId) -> Result<(Keypair, Claims)> {
         let given = self.key.map(Keypair::from_secret);
         let folder = self.data.as_ref().map(|path| Folder::open(path, Kind::Node)).transpose()?;
         store_kind(self.store, folder.as_ref())?;
@@ -126,7 +136,8 @@ impl NodeBuilder {
         key: Keypair,
         claims: Arc<Mutex<Claims>>,
     ) -> Result<Node> {
-        let (tasks, deadline, held) = (endpoint.tasks().clone(), Instant::now() + self.timeout, claims.clone());
+        let (tasks, began, held) = (endpoint.tasks().clone(), Instant::now(), claims.clone());
+        let deadline = began + self.timeout;
         // The key is saved first, since enrolling gives it the player's name for good.
         let label = tasks
             .blocking(move || {
@@ -142,8 +153,17 @@ impl NodeBuilder {
             self.credentials.player =
                 self.credentials.player.or(label.player.filter(|_| self.credentials.ticket.is_none()));
         }
-        let session =
-            Session::enrol(endpoint, addresses, self.credentials.clone(), self.position, self.timeout).await?;
+        let (builder, held, own, world) = (self.clone(), claims.clone(), key.clone(), invite.world);
+        let (journal, papers) =
+            tasks.blocking(move || builder.open_journal(held.lock().folder.as_ref(), &own, world)).await??;
+        let (session, waking) = match papers {
+            Some(papers) => Session::dormant(endpoint, addresses, self.credentials.clone(), &papers)
+                .map(|(session, waking)| (session, Some(waking)))?,
+            None => (
+                Session::enrol(endpoint, addresses, self.credentials.clone(), self.position, self.timeout).await?,
+                None,
+            ),
+        };
         let bounds = session.world().settings.bounds;
         let part = match session.certificate().role {
             Role::Keeper if self.position.is_some() => {
@@ -175,8 +195,47 @@ impl NodeBuilder {
             SuperPeer::start(session.clone(), peer.placement.ledgers.watch_own(), peer.calls.unspread.clone());
         session.endpoint.serve(super_peer.routes(peer.routes(Routes::default())));
         tasks.spawn(remember_members(session, claims.clone()));
-        let node = Node::new(peer.clone(), super_peer, claims, self.timeout);
-        peer.join(deadline).await.map(|()| node)
+        let node = || Node::new(peer.clone(), super_peer.clone(), claims.clone(), self.timeout);
+        let Some(journal) = journal else {
+            let node = node();
+            return peer.join(deadline).await.map(|()| node);
+        };
+        let (offline, registrar) = Offline::start(node(), journal).await?;
+        let (node, is_dormant) = (node().with(offline), waking.is_some());
+        let arrive = async move {
+            registrar.register(OptionFuture::from(waking).await.unwrap_or(Ok(()))).await?;
+            peer.join(if is_dormant { Instant::now() + crate::node::bounded(Duration::MAX) } else { deadline }).await
+        };
+        if !is_dormant {
+            return arrive.await.map(|()| node);
+        }
+        let (tell, arrived) = oneshot::channel();
+        tasks.spawn(async move {
+            if let Err(Err(refusal)) = tell.send(arrive.await) {
+                tracing::error!("this node stays offline: {refusal}");
+            }
+        });
+        match timeout_at(deadline.min(began + GLANCE), arrived).await {
+            Ok(Ok(Err(refusal))) => Err(refusal),
+            _ => Ok(node),
+        }
+    }
+
+    /// If offline play is allowed: the journal, and the papers with which to start before the directory has answered.
+    fn open_journal(
+        &self,
+        folder: Option<&Folder>,
+        key: &Keypair,
+        world: NodeId,
+    ) -> Result<(Option<Arc<Journal>>, Option<wire::EnrolReply>)> {
+        let Some(folder) = folder else { return Ok((None, None)) };
+        if !self.allow_offline {
+            return Journal::retire(&folder.file(JOURNAL), key).map(|()| (None, None));
+        }
+        let journal = Journal::open(&folder.file(JOURNAL), key)?;
+        // A damaged store is set aside only once a keeper has answered.
+        let papers = saved_papers(&journal, world, &self.credentials)?.filter(|_| folder.examine().is_ok());
+        Ok((Some(Arc::new(journal)), papers))
     }
 
     fn open_store(

@@ -58,6 +58,7 @@ pub struct NodeBuilder {
     cache: Option<u64>,
     download_limit: Option<u64>,
     metered: bool,
+    allow_offline: bool,
     /// One that the node shares, or that its owner keeps a hold of. Its budget, download limit and metering are set.
     pub(crate) uplink: Option<Uplink>,
     timeout: Duration,
@@ -91,6 +92,7 @@ impl NodeBuilder {
             cache: None,
             download_limit: None,
             metered: false,
+            allow_offline: false,
             uplink: None,
             timeout: Duration::from_secs(10),
             home: None,
@@ -190,6 +192,16 @@ impl NodeBuilder {
     /// and leads a group only if nobody else can. Its own calls and watches work as ever.
     pub fn metered(mut self, metered: bool) -> Self {
         self.metered = metered;
+        self
+    }
+
+    /// Lets the player go on without the world. It needs a [data folder](Self::data), in which the node keeps the newest version that it has
+    /// seen of each of its player's objects, and the writes that wait. See [`Get::offline`](crate::Get::offline) and [`Put::offline`](crate::Put::offline).
+    ///
+    /// Once the folder has joined with this, [`join`](Self::join) returns within 2 s whether or not the world answers. The node then joins when it can, which
+    /// is [`Event::ContactRegained`](crate::Event::ContactRegained). Until then, other calls fail as unavailable.
+    pub fn allow_offline(mut self, allow: bool) -> Self {
+        self.allow_offline = allow;
         self
     }
 

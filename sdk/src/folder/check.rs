@@ -50,6 +50,7 @@ fn check(path: &Path, kind: Kind, report: &mut FolderReport) -> Result<()> {
     if let Ok(folder) = Folder::read(path, kind).map_err(|error| report.note(error)) {
         had_keeper = kind == Kind::Directory && folder.label.as_ref().is_some_and(|label| label.copies.is_some());
         folder.lost_key().filter(|_| kind == Kind::Node).into_iter().for_each(|damage| report.note(damage));
+        crate::offline::Journal::examine(&folder.file(super::JOURNAL)).unwrap_or_else(|damage| report.note(damage));
         let world = folder.label.as_ref().and_then(Label::world);
         let read = match (folder.examine(), kind, world) {
             (Err(damage), ..) => Err(damage),

@@ -23,6 +23,7 @@ pub(crate) const CACHE: &str = "cache";
 pub(crate) const TOKEN: &str = "operator.token";
 pub(crate) const KEEPER: &str = "keeper";
 pub(crate) const DATABASE: &str = "directory.sqlite";
+pub(crate) const JOURNAL: &str = "offline.sqlite";
 pub(crate) const SQLITE: &str = "objects.sqlite";
 pub(crate) const ROCKSDB: &str = "objects.rocksdb";
 

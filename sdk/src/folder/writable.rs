@@ -7,7 +7,7 @@ use std::path::Path;
 use amphora_peer::store::SqliteFile;
 use amphora_proto::{Error, Result};
 
-use super::{CACHE, DATABASE, LOCK, ROCKSDB, SQLITE};
+use super::{CACHE, DATABASE, JOURNAL, LOCK, ROCKSDB, SQLITE};
 
 /// A disk with less room than this is full.
 const ROOM: usize = 512 << 10;
@@ -36,7 +36,7 @@ fn permits(path: &Path) -> io::Result<()> {
 }
 
 fn changing(folder: &Path) -> impl Iterator<Item = std::path::PathBuf> {
-    [DATABASE, SQLITE].into_iter().flat_map(|file| SqliteFile(&folder.join(file)).parts())
+    [DATABASE, JOURNAL, SQLITE].into_iter().flat_map(|file| SqliteFile(&folder.join(file)).parts())
 }
 
 /// Looks at the permissions of the files that change in place. The others are replaced whole, or never.

@@ -120,6 +120,8 @@ impl Client {
     /// Starts any of [`Node`]'s calls that has a [`Reply`], as in `client.call(|node| node.get("/a").safe())`. Its
     /// result comes as exactly one [`Polled::Done`] with the id returned.
     ///
+    /// An `async fn` needs its node moved in, as in `client.call(|node| async move { node.queue().await })`.
+    ///
     /// Plain writes of up to 16 KiB take effect in the order of their calls.
     pub fn call<C, T>(&mut self, call: impl FnOnce(Node) -> C + Send + 'static) -> Result<Id>
     where

@@ -2,7 +2,7 @@ use amphora_proto::Result;
 
 use bytes::Bytes;
 
-use crate::{Change, Committed, Download, Event, Info, Lock, Object, Page, Written};
+use crate::{Change, Committed, Download, Event, Info, Lock, Object, Offer, Page, Queued, Revision, Written};
 
 /// Tells one call or watch from the others of its client. Ids start at 1 and never repeat.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -56,6 +56,12 @@ pub enum Reply {
     Download(Option<Download>),
     /// From a read of a range.
     Bytes(Bytes),
+    /// From a history.
+    History(Vec<Revision>),
+    /// From making or inspecting an offer.
+    Offer(Offer),
+    /// From a look at the queue.
+    Queue(Vec<Queued>),
 }
 
 macro_rules! replies {
@@ -79,4 +85,7 @@ replies! {
     Lock => Reply::Lock,
     Option<Download> => Reply::Download,
     Bytes => Reply::Bytes,
+    Vec<Revision> => Reply::History,
+    Offer => Reply::Offer,
+    Vec<Queued> => Reply::Queue,
 }

@@ -83,6 +83,10 @@ impl Store for Mounted {
         }
     }
 
+    fn scrub(&self) -> Result<(), StoreError> {
+        self.1.scrub()
+    }
+
     fn is_on_disk(&self) -> bool {
         self.1.is_on_disk()
     }

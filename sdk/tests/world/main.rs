@@ -10,6 +10,7 @@ mod custody;
 mod damage;
 mod directory;
 mod disks;
+mod erasure;
 mod faults;
 mod finding;
 mod floods;
@@ -18,8 +19,11 @@ mod formats;
 mod groups;
 mod guarded;
 mod hiding;
+mod history;
 mod invites;
 mod large;
+mod offers;
+mod offline;
 mod polled;
 mod remit;
 mod restores;
@@ -128,6 +132,14 @@ fn sent(node: &Node, purpose: Purpose) -> u64 {
 /// The same for all players and keepers together.
 fn sent_by_all(cluster: &Cluster, purpose: Purpose) -> u64 {
     cluster.live().into_iter().map(|(_, node)| node).chain(cluster.keepers()).map(|node| sent(&node, purpose)).sum()
+}
+
+/// Kills the member that leads, and waits for another.
+async fn lose_the_leader(cluster: &Cluster) -> usize {
+    let leader = cluster.leader().unwrap();
+    cluster.kill_member(leader).await;
+    until("another leads", async || cluster.leader().is_some()).await;
+    leader
 }
 
 fn noise(length: usize) -> Bytes {

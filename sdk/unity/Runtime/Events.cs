@@ -13,7 +13,7 @@ namespace Amphora
     /// <summary>What has happened. Put, Remove, Synced and Reset are a watch's.</summary>
     public enum EventKind : uint
     {
-        None, Joined, Done, Put, Remove, Synced, Reset, GroupChanged, Promoted, Demoted, ContactLost, ContactRegained, Left, TicketNeeded,
+        None, Joined, Done, Put, Remove, Synced, Reset, GroupChanged, Promoted, Demoted, ContactLost, ContactRegained, Left, TicketNeeded, QueueStuck,
     }
 
     /// <summary>A call that could not even start, or a task that has failed. Any other call that fails ends as an event with its code.</summary>
@@ -72,8 +72,18 @@ namespace Amphora
         /// <summary>For a list, what the next page takes; null after the last.</summary>
         public readonly string Cursor;
         public readonly bool Durable, Kept;
+        /// <summary>From History, newest first.</summary>
+        public readonly Revision[] History;
+        /// <summary>From ListQueue, oldest first.</summary>
+        public readonly QueuedWrite[] Queue;
+        /// <summary>From MakeOffer and InspectOffer.</summary>
+        public readonly Offer Offer;
+        /// <summary>For a write that waits in the queue, its id there. Its versions are stand-ins, which later offline writes may name in their conditions.</summary>
+        public readonly ulong? Queued;
+        /// <summary>Whether a read answered from the node's folder.</summary>
+        public readonly bool Offline;
 
-        internal NodeEvent(Native.Event native)
+        internal NodeEvent(Native.Event native, Native.Details details)
         {
             Kind = (EventKind)native.Kind;
             Id = native.Id;
@@ -82,11 +92,12 @@ namespace Amphora
             Cursor = native.Cursor.ToText();
             Durable = native.Durable != 0;
             Kept = native.Kept != 0;
-            Objects = new WorldObject[native.ObjectCount.ToUInt32()];
-            for (var index = 0; index < Objects.Length; index++)
-            {
-                Objects[index] = new WorldObject(Marshal.PtrToStructure<Native.Object>(native.Objects + index * Marshal.SizeOf<Native.Object>()));
-            }
+            Objects = Native.Copy(native.Objects, native.ObjectCount, (Native.Object lent) => new WorldObject(lent));
+            History = Native.Copy(details.Revisions, details.RevisionCount, (Native.Revision lent) => new Revision(lent));
+            Queue = Native.Copy(details.Queue, details.QueueCount, (Native.Queued lent) => new QueuedWrite(lent));
+            if (details.Offer.Text.Length != UIntPtr.Zero) Offer = new Offer(details.Offer);
+            if (details.Queued != 0) Queued = details.Queued;
+            Offline = details.Offline != 0;
         }
     }
 

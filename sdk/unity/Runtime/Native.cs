@@ -116,6 +116,64 @@ namespace Amphora
             public Reserved Reserved;
         }
 
+        [StructLayout(LayoutKind.Sequential)]
+        internal struct Revision
+        {
+            public Bytes Version, Writer;
+            public ulong WrittenMs, Size;
+            public uint Deleted, R0, R1, R2, R3, R4, R5, R6;
+        }
+
+        [StructLayout(LayoutKind.Sequential)]
+        internal struct Planned
+        {
+            public Write Write;
+            public ulong Size;
+            public uint HasValue, R0, R1, R2, R3, R4, R5, R6;
+        }
+
+        [StructLayout(LayoutKind.Sequential)]
+        internal struct Offer
+        {
+            public Bytes Text, From, To;
+            public ulong ExpiresMs;
+            public IntPtr Writes;
+            public UIntPtr WriteCount;
+            public Reserved Reserved;
+        }
+
+        [StructLayout(LayoutKind.Sequential)]
+        internal struct Queued
+        {
+            public ulong Id, WrittenMs;
+            public Bytes Version;
+            public IntPtr Writes;
+            public UIntPtr WriteCount;
+            public Bytes Message, ConflictName, ConflictVersion;
+            public uint Code, R0, R1, R2, R3, R4, R5, R6;
+        }
+
+        [StructLayout(LayoutKind.Sequential)]
+        internal struct Details
+        {
+            public IntPtr Revisions;
+            public UIntPtr RevisionCount;
+            public IntPtr Queue;
+            public UIntPtr QueueCount;
+            public Offer Offer;
+            public ulong Queued;
+            public uint Offline, R0, R1, R2, R3, R4, R5, R6;
+            public Reserved Reserved;
+        }
+
+        /// <summary>Copies an array that the library has lent.</summary>
+        internal static TCopy[] Copy<TLent, TCopy>(IntPtr first, UIntPtr count, Func<TLent, TCopy> copy) where TLent : struct
+        {
+            var copies = count == UIntPtr.Zero ? Array.Empty<TCopy>() : new TCopy[count.ToUInt32()];
+            for (var index = 0; index < copies.Length; index++) copies[index] = copy(Marshal.PtrToStructure<TLent>(first + index * Marshal.SizeOf<TLent>()));
+            return copies;
+        }
+
         /// <summary>Keeps arrays in place for the length of one call.</summary>
         internal sealed class Pins : IDisposable
         {
@@ -175,6 +233,20 @@ namespace Amphora
         [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_open(ulong node, Bytes name, uint mode, out ulong id);
         [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_read(ulong node, ulong value, ulong offset, ulong length, out ulong id);
         [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_close(ulong node, ulong id);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_details(ulong node, out Details details);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_history(ulong node, Bytes name, out ulong id);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_get_version(ulong node, Bytes name, Bytes version, out ulong id);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_restore(ulong node, Bytes name, Bytes version, Bytes ifVersion, out ulong id);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_commit_offline(ulong node, [In] Write[] writes, UIntPtr count, Bytes transactionId, out ulong id);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_queue(ulong node, out ulong id);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_retry(ulong node, ulong queued, out ulong id);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_discard(ulong node, ulong queued, out ulong id);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_export_player(ulong node, Bytes player, Bytes path, out ulong id);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_erase_player(ulong node, Bytes player, out ulong id);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_offer(ulong node, Bytes to, ulong ttlMs, [In] Write[] writes, UIntPtr count, out ulong id);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_inspect_offer(ulong node, Bytes offer, out ulong id);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_accept(ulong node, Bytes offer, Bytes transactionId, out ulong id);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_withdraw(ulong node, Bytes offer, out ulong id);
         [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_host(ref HostOptions options, out ulong host);
         [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_host_status(ulong host, out HostStatus status);
         [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_host_stop(ulong host);

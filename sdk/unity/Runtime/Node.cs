@@ -9,7 +9,7 @@ namespace Amphora
     /// calls back from another thread. Dispose it in OnDestroy; one that is forgotten is destroyed
     /// when its scripts are unloaded.
     /// </summary>
-    public sealed class Node : IDisposable
+    public sealed partial class Node : IDisposable
     {
         readonly ulong handle;
         // What an event points to lasts only until the next poll or the destruction.
@@ -23,7 +23,7 @@ namespace Amphora
             using (var pins = new Native.Pins())
             {
                 var native = options.ToNative(pins);
-                Native.Check(Native.amphora_create_with(ref native, options.HideAddress ? 1u : 0u, out handle));
+                Native.Check(Native.amphora_create_with(ref native, (options.HideAddress ? 1u : 0u) | (options.AllowOffline ? 2u : 0u), out handle));
             }
             try
             {
@@ -65,7 +65,9 @@ namespace Amphora
                     Native.Event polled;
                     Native.Check(Native.amphora_poll(handle, out polled));
                     if (polled.Kind == (uint)EventKind.None) return null;
-                    next = new NodeEvent(polled);
+                    var details = default(Native.Details);
+                    if (polled.Kind == (uint)EventKind.Done) Native.Check(Native.amphora_details(handle, out details));
+                    next = new NodeEvent(polled, details);
                     if (next.Kind == EventKind.Done && tasks.TryGetValue(next.Id, out task)) tasks.Remove(next.Id);
                 }
                 // Outside the lock, since the game's code runs on from here.

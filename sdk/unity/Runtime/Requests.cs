@@ -38,6 +38,8 @@ namespace Amphora
         public bool Metered;
         /// <summary>Whether to keep the player's IP address from other players, at the cost of a round trip.</summary>
         public bool HideAddress;
+        /// <summary>Whether to keep the player's objects in Data. Once that folder has joined, the join ends well within 2 s even without the world.</summary>
+        public bool AllowOffline;
 
         internal Native.Options ToNative(Native.Pins pins) => new Native.Options
         {

@@ -85,7 +85,7 @@ sealed class Game : MarshalByRefObject
         return Code.Ok;
     }
 
-    static async Task PlayWithTasks(Node node)
+    static async Task PlayWithTasks(Node node, WorldHost host)
     {
         await node.Joined;
         var held = await node.LockAsync("/guarded/lock", TimeSpan.FromMinutes(1));
@@ -110,6 +110,29 @@ sealed class Game : MarshalByRefObject
         var opened = await node.Async(() => node.Open("/map"));
         Check((await node.Async(() => node.Read(opened.Id, 1400000, 1))).Objects[0].Value[0] == 9, "a range");
         node.Close(opened.Id);
+
+        const string save = "/players/ada/save/game";
+        await node.PutAsync(save, new byte[] { 9 });
+        Check((await node.Async(() => node.WriteOffline(new Write { Name = save, Value = new byte[2] }))).Durable, "a write that need not wait");
+        var history = (await node.Async(() => node.History(save))).History;
+        Check(history.Length == 2 && history[0].Size == 2 && history[1].Writer == "ada" && !history[1].Deleted, "the history");
+        Check((await node.Async(() => node.GetVersion(save, history[1].Version))).Objects[0].Value[0] == 9, "an earlier version");
+        await node.Async(() => node.Restore(save, history[1].Version, history[0].Version));
+        var offer = (await node.Async(() => node.MakeOffer("bob", TimeSpan.FromMinutes(1), new[] { new Write { Name = "/guarded/sword", Owner = "bob" } }))).Offer;
+        var seen = (await node.Async(() => node.InspectOffer(offer.Text))).Offer;
+        Check(seen.From == "ada" && seen.To == "bob" && seen.Writes[0].Write.Owner == "bob" && seen.Writes[0].Write.IfVersion != null, "the offer");
+        Check(await FailureOf(node.Async(() => node.Accept(offer.Text))) == Code.Forbidden, "another's offer");
+        await node.Async(() => node.Withdraw(offer.Text));
+        Check(await FailureOf(node.Async(() => node.ErasePlayer("bob"))) == Code.Forbidden, "an erasure");
+
+        host.Stop();
+        while (host.Status.State != WorldHostState.Stopped) await node.Async(node.ListQueue);
+        var loaded = await node.Async(() => node.GetOffline(save));
+        Check(loaded.Offline && loaded.Objects[0].Value[0] == 9, "a load without the world");
+        var queued = (await node.Async(() => node.CommitOffline(new[] { new Write { Name = save, Value = new byte[3] }, sword[0] }))).Queued;
+        var queue = (await node.Async(node.ListQueue)).Queue;
+        Check(queue[0].Id == queued && queue[0].Code == Code.Ok && queue[0].Writes[0].Size == 3 && queue[0].Writes[1].Write.IfAbsent, "the queue");
+        await node.Async(() => node.Discard(queued.Value));
     }
 
     static void Host(string folder)
@@ -118,9 +141,9 @@ sealed class Game : MarshalByRefObject
         {
             while (host.Status.State == WorldHostState.Starting) Thread.Sleep(1);
             Task unheard;
-            using (var node = new Node(new NodeOptions { Invite = host.Status.OwnInvite }))
+            using (var node = new Node(new NodeOptions { Invite = host.Status.OwnInvite, Player = "ada", Data = folder + "-ada", AllowOffline = true }))
             {
-                var playing = PlayWithTasks(node);
+                var playing = PlayWithTasks(node, host);
                 for (; !playing.IsCompleted; Thread.Sleep(1))
                 {
                     isPolling = true;

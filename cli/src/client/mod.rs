@@ -1,5 +1,8 @@
 //! The commands that talk to a node's HTTP address.
 
+mod saves;
+mod trades;
+
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Write};
 use std::path::Path;
@@ -10,7 +13,7 @@ use amphora::{Name, limits};
 use anyhow::{Context, Result, bail};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::Value;
-use ureq::http::{Method, Request, Response};
+use ureq::http::{Method, Request, Response, StatusCode};
 use ureq::{Agent, AsSendBody, Body, SendBody};
 
 use crate::arguments::{Client, Put, Selection, Target};
@@ -74,16 +77,29 @@ impl Target {
                 _ => bail!("{base} answered {}, and does not seem to be an Amphora node", response.status()),
             }
         }
+        if response.status() == StatusCode::ACCEPTED {
+            eprintln!("The write waits in the node's queue.");
+        } else if response.headers().get("amphora-source").is_some_and(|source| source == "offline") {
+            eprintln!("This is from the node's folder; the world may have a newer version.");
+        }
         Ok(response)
     }
 }
 
 fn json(response: &mut Response<Body>) -> Result<Value> {
-    serde_json::from_slice(&response.body_mut().read_to_vec()?).context("the node's answer is not JSON")
+    serde_json::from_slice(&response.body_mut().with_config().read_to_vec()?).context("the node's answer is not JSON")
 }
 
 fn object(name: &str) -> Result<String> {
     Ok(format!("/v1/objects{}", name.parse::<Name>()?))
+}
+
+fn offline_flag(offline: bool) -> (&'static str, Option<String>) {
+    ("offline", offline.then(|| "true".into()))
+}
+
+fn if_match(version: Option<String>) -> (&'static str, Option<String>) {
+    ("if-match", version.map(|version| format!("\"{version}\"")))
 }
 
 /// Drawn only on a terminal, and only for a value that takes a while.
@@ -99,18 +115,24 @@ fn progress(size: Option<u64>) -> Result<ProgressBar> {
 pub(crate) fn run(command: Client) -> Result<()> {
     match command {
         Client::Put(options) => put(options),
-        Client::Get { name, output, mode, target } => {
-            get(target.send(Method::GET, &object(&name)?, &[("mode", Some(mode))], &[], ())?, output.as_deref())
+        Client::Get { name, output, mode, version, offline, target } => {
+            let query = [("mode", Some(mode)), ("version", version), offline_flag(offline)];
+            get(target.send(Method::GET, &object(&name)?, &query, &[], ())?, output.as_deref())
         }
-        Client::Rm { name, mode, if_version, target } => target
-            .send(
-                Method::DELETE,
-                &object(&name)?,
-                &[("mode", Some(mode))],
-                &[("if-match", if_version.map(|version| format!("\"{version}\"")))],
-                (),
-            )
-            .map(drop),
+        Client::History { name, json, target } => saves::history(&target, &name, json),
+        Client::Restore { name, version, if_version, target } => saves::restore(&target, &name, version, if_version),
+        Client::Queue { retry: Some(id), target, .. } => {
+            target.send(Method::POST, &format!("/v1/queue/{id}/retry"), &[], &[], "").map(drop)
+        }
+        Client::Queue { discard: Some(id), target, .. } => {
+            target.send(Method::DELETE, &format!("/v1/queue/{id}"), &[], &[], ()).map(drop)
+        }
+        Client::Queue { json, target, .. } => saves::queue(&target, json),
+        Client::Offer(command) => trades::run(command),
+        Client::Rm { name, mode, if_version, offline, target } => {
+            let query = [("mode", Some(mode)), offline_flag(offline)];
+            target.send(Method::DELETE, &object(&name)?, &query, &[if_match(if_version)], ()).map(drop)
+        }
         Client::Ls(selection) => list(&selection),
         Client::Watch { selection, rate } => watch(&selection, rate),
         Client::Status { json: as_json, target } => {
@@ -126,10 +148,7 @@ pub(crate) fn run(command: Client) -> Result<()> {
 fn put(options: Put) -> Result<()> {
     let (path, mut headers) = (
         object(&options.name)?,
-        vec![
-            ("if-match", options.if_version.map(|version| format!("\"{version}\""))),
-            ("if-none-match", options.if_absent.then(|| "*".into())),
-        ],
+        vec![if_match(options.if_version), ("if-none-match", options.if_absent.then(|| "*".into()))],
     );
     let (mut reader, size): (Box<dyn io::Read + Send>, _) = match (options.value, &options.file) {
         (Some(value), _) => (Box::new(io::Cursor::new(value.clone())), Some(value.len() as u64)),
@@ -155,6 +174,7 @@ fn put(options: Put) -> Result<()> {
         ("mode", Some(options.mode)),
         ("ttl", options.ttl.map(|ttl| ttl.to_string())),
         ("at", options.at.map(|at| at.to_string())),
+        offline_flag(options.offline),
     ];
     let (target, (done, outcome)) = (options.target.clone(), mpsc::channel());
     std::thread::spawn(move || {
