@@ -23,6 +23,9 @@ use crate::{
     Channel, Clock, Conditioner, Lag, Lane, Neighbour, Tasks, Traffic, Uplink, WallClock, address, port, transport,
 };
 
+/// How long a member's address is dialled by QUIC alone. A join dials twice, and must not wait out two handshakes where UDP is blocked.
+const QUIC_ALONE: Duration = Duration::from_millis(600);
+
 const COMMANDS: usize = 1024;
 const INBOUND: usize = 1024;
 /// The longest wait for a channel: a connection, and a stream on it.
@@ -382,20 +385,25 @@ impl Endpoint {
         let sockets = address::resolve(address).await?;
         self.0.gate.veil.trust(&sockets);
         let targets: Vec<_> = sockets.into_iter().map(address::multiaddrs).collect();
-        let mut failure = Error::Unavailable(format!("{address:?} has no address"));
-        // libp2p dials an unknown node at one address only: so all by QUIC, then all by TCP.
-        for transport in [0, 1].into_iter().filter(|_| !targets.is_empty()) {
+        if targets.is_empty() {
+            return Err(Error::Unavailable(format!("{address:?} has no address")));
+        }
+        // libp2p dials an unknown node at one address only: so all by QUIC, and all by TCP if that fails or is silent.
+        let by = |transport: usize| {
             let dial = |target: &[libp2p::Multiaddr; 2]| {
                 let target = target[transport].clone();
                 async move { self.ask(|reply| Command::Dial(target, reply)).await? }.boxed()
             };
-            match select_ok(targets.iter().map(dial)).await {
-                Ok((remote, _)) => return remote.certificate.clone(),
-                Err(error @ Error::Unauthenticated(_)) => return Err(error),
-                Err(error) => failure = error,
-            }
-        }
-        Err(failure)
+            select_ok(targets.iter().map(dial)).map(|reached| reached.map(|(remote, _)| remote)).boxed()
+        };
+        let mut quic = by(0);
+        let remote = match tokio::time::timeout(self.lag().stretch(QUIC_ALONE), &mut quic).await {
+            Ok(Ok(remote)) => remote,
+            Ok(Err(error @ Error::Unauthenticated(_))) => return Err(error),
+            Ok(Err(_)) => by(1).await?,
+            Err(_) => select_ok([quic, by(1)]).await?.0,
+        };
+        remote.certificate.clone()
     }
 
     /// A gRPC channel to a node, this one included.

@@ -112,6 +112,8 @@ struct Addresses {
     own: Vec<String>,
     /// From whoever last spoke of it. Kept apart, so that hearsay cannot displace the truth.
     hearsay: Vec<String>,
+    /// Whether the last word of it, its own or another's, had no address. It may have come back hidden.
+    is_hidden: bool,
 }
 
 /// How a connected node is reached.
@@ -184,14 +186,15 @@ impl Routing {
         let mut book = self.book.lock();
         let entry = book.get_or_insert_mut(contact.id, Addresses::default);
         if first_hand { &mut entry.own } else { &mut entry.hearsay }.clone_from(&contact.addresses);
-        if first_hand && contact.addresses.is_empty() {
+        entry.is_hidden = contact.addresses.is_empty();
+        if first_hand && entry.is_hidden {
             entry.hearsay.clear();
         }
     }
 
-    /// Whether a node is known to give no address.
+    /// Whether a node is said to give no address.
     pub(crate) fn is_hidden(&self, id: NodeId) -> bool {
-        self.book.lock().peek(&id).is_some_and(|entry| entry.own.is_empty() && entry.hearsay.is_empty())
+        self.book.lock().peek(&id).is_some_and(|entry| entry.is_hidden)
     }
 
     pub(crate) fn contact(&self, id: NodeId) -> Contact {
@@ -215,6 +218,15 @@ mod tests {
     use libp2p::swarm::{NetworkBehaviour, ToSwarm};
 
     use super::*;
+
+    #[test]
+    fn a_node_that_comes_back_hidden_is_known_for_that_before_it_is_reached() {
+        let (routing, id) = (Routing::new(NodeId([0; 32])), NodeId([1; 32]));
+        routing.note(&Contact { id, addresses: vec!["127.0.0.1:1".into()] }, true);
+        assert!(!routing.is_hidden(id));
+        routing.note(&Contact { id, addresses: Vec::new() }, false);
+        assert!(routing.is_hidden(id));
+    }
 
     #[test]
     fn past_its_first_step_a_bootstrap_asks_nobody_and_leaves_a_sample_for_each_distance() {

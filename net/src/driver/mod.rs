@@ -318,7 +318,14 @@ impl Driver {
         };
         let (id, source) = (remote.contact.id, address::source(side.get_remote_address()));
         let role = remote.certificate.as_ref().ok().map(|certificate| certificate.role);
-        if self.gate.veil.is_drawn() && !side.is_relayed() && role.is_some_and(Role::plays) {
+        // A dial by TCP that QUIC has overtaken would take its place.
+        let is_forsaken = |dial: &Dial| dial.node.is_none() && dial.waiting.iter().all(oneshot::Sender::is_closed);
+        let is_spare = self.dials.get(&connection).is_some_and(is_forsaken)
+            && !remote.takes_us_for_a_stranger
+            && self.connected.get(&id).is_some_and(|node| {
+                node.remote.incarnation == remote.incarnation && node.route().is_some_and(|route| !route.relayed)
+            });
+        if is_spare || (self.gate.veil.is_drawn() && !side.is_relayed() && role.is_some_and(Role::plays)) {
             self.dials.remove(&connection);
             self.swarm.close_connection(connection);
             return;
