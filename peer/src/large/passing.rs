@@ -68,6 +68,13 @@ impl Passer {
     }
 }
 
+/// Whom a holder is to get a segment from; none for its writer. The fault may have been the source's, so each attempt takes an
+/// earlier one, and then the writer if that still has it. The holder may only have been busy, so they are then tried again.
+fn source_for(failures: usize, sources: &[NodeId], writer_has_it: bool) -> Option<NodeId> {
+    let turn = failures.checked_rem(sources.len() + usize::from(writer_has_it))?;
+    sources.iter().rev().nth(turn).copied()
+}
+
 /// One segment on its way to its holders.
 pub(super) struct Passing {
     passer: Arc<Passer>,
@@ -145,8 +152,8 @@ impl Passing {
             }
             return sleep(RETRY / 4).await;
         };
-        // The fault may have been the source's, so each attempt takes an earlier one, and in the end the writer.
-        let source = self.sources.iter().rev().nth(self.failures(node)).copied().filter(|_| node != own);
+        let has_content = self.record.content().is_some();
+        let source = source_for(self.failures(node), &self.sources, has_content).filter(|_| node != own);
         let patience = patience.min(self.passer.session.lag().stretch(HOP));
         let reply = match source {
             Some(source) => self.have_pulled(node, source, patience).await,
@@ -226,5 +233,19 @@ impl Passing {
             after_signs(replies, || *signed.lock() = Some(Instant::now().min(began + Progress::LONGEST))).await
         };
         self.attend(node, patience, pulled, || *signed.lock()).await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_holder_that_has_failed_with_every_source_is_sent_to_them_again() {
+        let [first, last] = [NodeId([1; 32]), NodeId([2; 32])];
+        let turns = |writer_has_it| [0, 1, 2, 3].map(|failures| source_for(failures, &[first, last], writer_has_it));
+        assert_eq!(turns(true), [Some(last), Some(first), None, Some(last)]);
+        assert_eq!(turns(false), [Some(last), Some(first), Some(last), Some(first)]);
+        assert_eq!(source_for(1, &[], true), None);
     }
 }
