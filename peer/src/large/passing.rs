@@ -70,7 +70,10 @@ impl Passer {
 
 /// Whom a holder is to get a segment from; none for its writer. The fault may have been the source's, so each attempt takes an
 /// earlier one, and then the writer if that still has it. The holder may only have been busy, so they are then tried again.
-fn source_for(failures: usize, sources: &[NodeId], writer_has_it: bool) -> Option<NodeId> {
+fn source_for(failures: usize, sources: &[NodeId], writer_has_it: bool, is_writer: bool) -> Option<NodeId> {
+    if is_writer && writer_has_it {
+        return None;
+    }
     let turn = failures.checked_rem(sources.len() + usize::from(writer_has_it))?;
     sources.iter().rev().nth(turn).copied()
 }
@@ -130,6 +133,9 @@ impl Passing {
             self.step(HOP).await;
             self.poll.seats = self.passer.seating.seats(self.poll.shard);
         }
+        if !self.is_complete() {
+            tracing::debug!("segment {} is left to repair: {}", self.record.name(), self.poll.explain());
+        }
     }
 
     fn failures(&self, node: NodeId) -> usize {
@@ -153,7 +159,7 @@ impl Passing {
             return sleep(RETRY / 4).await;
         };
         let has_content = self.record.content().is_some();
-        let source = source_for(self.failures(node), &self.sources, has_content).filter(|_| node != own);
+        let source = source_for(self.failures(node), &self.sources, has_content, node == own);
         let patience = patience.min(self.passer.session.lag().stretch(HOP));
         let reply = match source {
             Some(source) => self.have_pulled(node, source, patience).await,
@@ -243,9 +249,16 @@ mod tests {
     #[test]
     fn a_holder_that_has_failed_with_every_source_is_sent_to_them_again() {
         let [first, last] = [NodeId([1; 32]), NodeId([2; 32])];
-        let turns = |writer_has_it| [0, 1, 2, 3].map(|failures| source_for(failures, &[first, last], writer_has_it));
+        let turns =
+            |writer_has_it| [0, 1, 2, 3].map(|failures| source_for(failures, &[first, last], writer_has_it, false));
         assert_eq!(turns(true), [Some(last), Some(first), None, Some(last)]);
         assert_eq!(turns(false), [Some(last), Some(first), Some(last), Some(first)]);
-        assert_eq!(source_for(1, &[], true), None);
+        assert_eq!(source_for(1, &[], true, false), None);
+    }
+
+    #[test]
+    fn a_writer_that_failed_as_a_holder_and_has_let_the_content_go_pulls_it_back() {
+        let other = NodeId([1; 32]);
+        assert_eq!([true, false].map(|has_it| source_for(2, &[other], has_it, true)), [None, Some(other)]);
     }
 }
