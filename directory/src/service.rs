@@ -93,7 +93,7 @@ impl Directory for Service {
         .await
     }
 
-    async fn reshape(&self, request: Request<wire::ReshapeRequest>) -> Reply<wire::News> {
+    async fn reshape(&self, request: Request<wire::ReshapeCall>) -> Reply<wire::News> {
         self.serve(request, |caller, request| async move {
             self.office.reshaper.reshape(&caller, &*self.admit(&caller)?, request).await
         })

@@ -63,7 +63,7 @@ pub struct Options {
     #[arg(long, value_name = "FILE.html")]
     pub report: Option<PathBuf>,
     /// Players [default: the scenario's]
-    #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(2..=5000))]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(2..=10_000))]
     pub nodes: Option<u16>,
     /// The length of each run [default: the scenario's]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=86_400))]
@@ -87,7 +87,7 @@ pub struct Options {
     #[arg(long)]
     pub plant: bool,
     /// In speed, only these of read, write, guarded, bulk and gateway; in scale, of nodes, objects, overload, starvation, world, directory and flood; in home, of markers, upload, join and members
-    #[arg(long, value_name = "PART", value_delimiter = ',', value_parser = ["read", "write", "guarded", "bulk", "gateway", "nodes", "objects", "overload", "starvation", "world", "directory", "flood", "markers", "upload", "join", "members"], hide_possible_values = true)]
+    #[arg(long, value_name = "PART", value_delimiter = ',', value_parser = ["read", "write", "guarded", "bulk", "gateway", "nodes", "objects", "overload", "starvation", "world", "directory", "flood", "map", "keepers", "markers", "upload", "join", "members"], hide_possible_values = true)]
     pub only: Vec<String>,
 }
 

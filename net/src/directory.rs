@@ -91,7 +91,12 @@ impl DirectoryClient {
     /// Whether a member answers as the leader. It is the smallest call there is.
     async fn leads(&self, member: NodeId) -> bool {
         let Ok(channel) = self.endpoint.channel(member, Lane::Play).await else { return false };
-        let answer = Client::new(channel).report(wire::ReportRequest { world: u64::MAX, ..Default::default() }).await;
+        let answer = Client::new(channel)
+            .report(wire::ReportRequest {
+                known: Some(wire::Known { world: u64::MAX, ..Default::default() }),
+                ..Default::default()
+            })
+            .await;
         answer.err().is_none_or(|refusal| {
             !refusal.metadata().contains_key(LEADER_HINT) && !status::from_status(refusal).may_have_changed()
         })

@@ -43,10 +43,14 @@ pub struct EndpointConfig {
     pub insists: bool,
     /// Where others should dial, if not where it listens. Port 0 stands for the port that it listens on.
     pub advertise: Vec<String>,
-    /// A directory admits nodes with no certificate, and takes no part in Kademlia.
+    /// A directory admits nodes with no certificate.
     pub directory: bool,
+    /// Whether it takes part in Kademlia.
+    pub routes: bool,
     /// Whether it takes seats in the overlay from the start.
     pub holder: bool,
+    /// The nodes that it is connected to at once, past which it turns players away.
+    pub connections: u32,
     /// Makes its links worse.
     pub conditioner: Option<Conditioner>,
     /// The machine's wall clock.
@@ -97,6 +101,8 @@ impl Endpoint {
             world_key: config.world,
             incarnation: rand::random(),
             admits_strangers: config.directory,
+            routes: config.routes,
+            connections: config.connections,
             clock: Clock::new(config.wall_clock),
             lag: Lag::default(),
             uplink,
@@ -109,6 +115,7 @@ impl Endpoint {
             tcp_only: AtomicBool::new(false),
             advertises: !config.advertise.is_empty(),
             veil: Default::default(),
+            full_warning: std::sync::Once::new(),
             addresses: Mutex::default(),
             moves: Default::default(),
             setbacks: Default::default(),
@@ -235,6 +242,11 @@ impl Endpoint {
     /// This node's consent to be appointed by a group's super-peer.
     pub fn candidacy(&self, group: &Group) -> wire::Candidacy {
         wire::Candidacy::sign(&self.0.key, self.world_key(), group, &self.0.gate.told_addresses())
+    }
+
+    /// Signs an NDN packet, given from its second byte on.
+    pub fn sign_packet(&self, rest: &[u8]) -> bytes::Bytes {
+        self.0.key.sign(amphora_proto::Purpose::Packet, rest)
     }
 
     /// Signs an offer with this node's key.
@@ -447,6 +459,7 @@ impl Endpoint {
             observed: None,
             takes_us_for_a_stranger: false,
             afresh: false,
+            full: 0,
             load: 0.into(),
         });
         self.0.inbound.send(Inbound { remote, io: Box::new(far), _permit: None }).await.map_err(|_| stopped())?;
@@ -470,6 +483,11 @@ impl Endpoint {
     /// Puts a connected node in the routing table, as when it has become a holder since it connected.
     pub fn seat(&self, node: NodeId, depth: u8) {
         let _ = self.0.commands.try_send(Command::Seat(node, depth));
+    }
+
+    /// Puts a keeper in the routing table on the directory's word, with no connection.
+    pub fn presume(&self, keeper: NodeId) {
+        self.0.routing.insert(keeper, 0);
     }
 
     /// Takes a node out of the routing table until it next connects as a holder.

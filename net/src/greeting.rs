@@ -24,6 +24,8 @@ pub(crate) struct Remote {
     pub(crate) takes_us_for_a_stranger: bool,
     /// Whether it had no other connection to this node. Any that this node has then leads nowhere.
     pub(crate) afresh: bool,
+    /// Its limit of connections, if it has none to spare.
+    pub(crate) full: u32,
     /// At a member, the bytes of its calls that are being served.
     pub(crate) load: AtomicUsize,
 }
@@ -63,6 +65,7 @@ impl Remote {
             observed: hello.observed.parse().ok(),
             takes_us_for_a_stranger: false,
             afresh: !hello.connected,
+            full: hello.full,
             load: AtomicUsize::new(0),
             certificate,
         })

@@ -23,6 +23,8 @@ use crate::{Clock, Conditioner, Uplink};
 
 /// Marks the reason in the error of a refused greeting.
 pub(crate) const REFUSED: &str = "greeting declined: ";
+/// The same, if it may be taken later.
+pub(crate) const BUSY: &str = "greeting put off: ";
 const HELLO_BYTES: usize = 4096;
 /// Lets a refused node read the greeting that tells it why.
 const LINGER: Duration = Duration::from_millis(500);
@@ -34,6 +36,10 @@ pub(crate) struct Gate {
     pub(crate) incarnation: u64,
     /// Directories do, so that nodes can enrol.
     pub(crate) admits_strangers: bool,
+    /// Whether it takes part in Kademlia.
+    pub(crate) routes: bool,
+    /// The nodes that it is connected to at once, past which it turns players away.
+    pub(crate) connections: u32,
     pub(crate) clock: Clock,
     pub(crate) lag: crate::Lag,
     pub(crate) uplink: Uplink,
@@ -49,6 +55,7 @@ pub(crate) struct Gate {
     /// Whether it was told where others reach it.
     pub(crate) advertises: bool,
     pub(crate) veil: Veil,
+    pub(crate) full_warning: std::sync::Once,
     pub(crate) addresses: Mutex<Vec<String>>,
     /// How often they have changed.
     pub(crate) moves: AtomicU64,
@@ -81,8 +88,8 @@ impl Gate {
         let mut stream =
             poll_fn(|cx| if dialer { muxer.poll_outbound_unpin(cx) } else { muxer.poll_inbound_unpin(cx) }).await?;
         let exchange = async {
-            let own = self.hello(remote, seen_at);
-            let (as_stranger, own) = (own.certificate.is_empty(), own.encode_to_vec());
+            let own = self.hello(remote, seen_at, dialer);
+            let (as_stranger, full, own) = (own.certificate.is_empty(), own.full, own.encode_to_vec());
             stream.write_all(&[&(own.len() as u16).to_be_bytes()[..], &own].concat()).await?;
             stream.flush().await?;
             let mut length = [0; 2];
@@ -94,11 +101,13 @@ impl Gate {
                 .and_then(|remote| match &remote.certificate {
                     Err(error) if !self.admits_strangers => Err(error.clone()),
                     _ => Ok(Remote { takes_us_for_a_stranger: as_stranger, ..remote }),
-                });
+                })
+                .and_then(|remote| self.check_room(full, &remote).map(|()| remote));
             if judged.is_err() && !dialer {
                 tokio::time::sleep(LINGER).await;
             }
-            judged.map_err(|error| io::Error::other(format!("{REFUSED}{error}")))
+            let mark = |error: &Error| if matches!(error, Error::Unavailable(_)) { BUSY } else { REFUSED };
+            judged.map_err(|error| io::Error::other(format!("{}{error}", mark(&error))))
         };
         // Under yamux a stream makes progress only while its connection is polled.
         let drive = async {
@@ -130,8 +139,29 @@ impl Gate {
         Some(latest)
     }
 
-    fn hello(&self, remote: NodeId, seen_at: Option<SocketAddr>) -> wire::Hello {
-        let connected = self.routing.connected.lock().contains_key(&remote);
+    /// Refuses a connection between a player and a node that is full. `full` is what this node has said of itself.
+    fn check_room(&self, full: u32, remote: &Remote) -> Result<()> {
+        let plays = |certificate: Option<&Arc<Certificate>>| certificate.is_none_or(|shown| shown.role.plays());
+        if full > 0 && plays(remote.certificate.as_ref().ok()) {
+            self.full_warning.call_once(|| {
+                tracing::warn!(
+                    "this node is at its limit of {full} connections, and turns players away; see --connections"
+                )
+            });
+            return Err(Error::Unavailable(format!("this node is at its limit of {full} connections")));
+        }
+        if remote.full > 0 && plays(self.certificate.lock().as_ref()) {
+            return Err(Error::Unavailable(format!("it is at its limit of {} connections", remote.full)));
+        }
+        Ok(())
+    }
+
+    fn hello(&self, remote: NodeId, seen_at: Option<SocketAddr>, dialer: bool) -> wire::Hello {
+        let (connected, count) = {
+            let routes = self.routing.connected.lock();
+            (routes.contains_key(&remote), routes.len())
+        };
+        let is_full = !dialer && !connected && count >= self.connections as usize;
         wire::Hello {
             protocol: PROTOCOL,
             world: self.world_key.to_bytes(),
@@ -142,6 +172,7 @@ impl Gate {
             depth: self.depth.load(Ordering::Relaxed).into(),
             observed: seen_at.map(|at| at.to_string()).unwrap_or_default(),
             connected,
+            full: if is_full { self.connections } else { 0 },
         }
     }
 

@@ -1,7 +1,7 @@
 //! The nodes of the overlay that this node has met, and where to dial any node.
 //!
 //! Kademlia finds nodes and holders point to closer ones, but a node enters the table only once
-//! it has shown its certificate on a connection. So a liar cannot fill the table with phantoms.
+//! it has shown its certificate on a connection. Only the directory can vouch for one. So a liar cannot fill the table with phantoms.
 
 use std::collections::HashMap;
 use std::net::SocketAddr;

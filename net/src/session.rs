@@ -4,10 +4,11 @@ use std::sync::{Arc, Once};
 use std::time::Duration;
 
 use amphora_proto::wire::report_request::Proof;
-use amphora_proto::{Certificate, Error, NodeId, ReadKey, Record, Refusals, Result, World, WorldTime, wire};
+use amphora_proto::{Certificate, Error, NodeId, Position, ReadKey, Record, Refusals, Result, World, WorldTime, wire};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
+use crate::outlook::Outlook;
 use crate::papers::{Credentials, Papers};
 use crate::{Clock, DirectoryClient, Endpoint};
 
@@ -28,7 +29,9 @@ pub struct Session {
     /// The way to the directory.
     pub directory: DirectoryClient,
     papers: Mutex<Papers>,
-    world: watch::Sender<Arc<World>>,
+    pub(crate) outlook: Outlook,
+    /// Told when a far place is wanted.
+    pub(crate) surveying: Notify,
     /// Players and keepers, and how many of them are metered.
     census: Mutex<(u32, u32)>,
     /// When the directory was last known to be up, by the steady clock.
@@ -47,13 +50,14 @@ impl Session {
         endpoint: Endpoint,
         addresses: Vec<String>,
         credentials: Credentials,
-        position: Option<amphora_proto::Position>,
+        position: Option<Position>,
         patience: Duration,
     ) -> Result<Arc<Self>> {
         let (directory, request) = prepare(&endpoint, addresses, credentials, position);
         let (reply, asked) = enrol(&directory, endpoint.clock(), &request, patience).await?;
         let world = world_in(&endpoint, &reply)?;
-        let session = Self::new(Papers::new(endpoint.world_key(), request, &reply)?, world, endpoint, directory);
+        let session =
+            Self::new(Papers::new(endpoint.world_key(), request, &reply)?, world, position, endpoint, directory);
         session.begin(&reply, asked).await;
         if session.endpoint.uses_relay() {
             // Without a reservation, a node behind NAT could reach no other that is.
@@ -72,9 +76,9 @@ impl Session {
     ) -> Result<(Arc<Self>, impl Future<Output = Result<()>> + use<>)> {
         let (directory, request) = prepare(&endpoint, addresses, credentials, None);
         let mut world = world_in(&endpoint, papers)?;
-        (world.revision, world.map.groups, world.keepers) = Default::default();
+        (world.revision, world.keepers) = Default::default();
         let session =
-            Self::new(Papers::new(endpoint.world_key(), request.clone(), papers)?, world, endpoint, directory);
+            Self::new(Papers::new(endpoint.world_key(), request.clone(), papers)?, world, None, endpoint, directory);
         Ok((session.clone(), session.wake(request)))
     }
 
@@ -85,7 +89,7 @@ impl Session {
             match enrol(&self.directory, self.endpoint.clock(), &request, PATIENCE).await {
                 Ok((reply, asked)) => {
                     *self.papers.lock() = Papers::new(self.endpoint.world_key(), request, &reply)?;
-                    self.world.send_replace(Arc::new(world_in(&self.endpoint, &reply)?));
+                    self.outlook.update(Some(world_in(&self.endpoint, &reply)?), |_, _| true, |_| ());
                     self.begin(&reply, asked).await;
                     self.check_in();
                     return Ok(());
@@ -108,10 +112,18 @@ impl Session {
         }
     }
 
-    fn new(papers: Papers, world: World, endpoint: Endpoint, directory: DirectoryClient) -> Arc<Self> {
+    fn new(
+        papers: Papers,
+        world: World,
+        start: Option<Position>,
+        endpoint: Endpoint,
+        directory: DirectoryClient,
+    ) -> Arc<Self> {
+        let focus = papers.certificate.role.plays().then(|| start.unwrap_or(world.settings.bounds.centre()).into());
         Arc::new(Self {
             papers: Mutex::new(papers),
-            world: watch::Sender::new(Arc::new(world)),
+            outlook: Outlook::new(endpoint.clone(), world, focus),
+            surveying: Notify::new(),
             census: Mutex::default(),
             heard: Mutex::default(),
             doubt: Notify::new(),
@@ -133,7 +145,8 @@ impl Session {
         self.hear_directory(&reply.news.clone().unwrap_or_default(), asked);
         // The members know this node as a stranger until it greets them again.
         self.endpoint.disconnect_all().await;
-        self.endpoint.tasks().spawn(self.clone().keep_current());
+        self.tasks().spawn(self.clone().keep_current());
+        self.tasks().spawn(self.clone().keep_surveying());
         if self.endpoint.uses_relay() {
             let relayed = self.clone();
             self.tasks()
@@ -187,12 +200,12 @@ impl Session {
 
     /// The latest account of the world.
     pub fn world(&self) -> Arc<World> {
-        self.world.borrow().clone()
+        self.outlook.get()
     }
 
     /// Each new account of the world.
     pub fn watch_world(&self) -> watch::Receiver<Arc<World>> {
-        self.world.subscribe()
+        self.outlook.world.subscribe()
     }
 
     /// The directory's last count of the players and keepers.
@@ -249,18 +262,26 @@ impl Session {
             && let Ok(mut world) = World::verify(self.endpoint.world_key(), &known.encoded)
         {
             world.erasures.presume(&certificate.player, self.now());
-            self.world.send_if_modified(|known| {
-                (known.revision <= world.revision).then(|| *known = Arc::new(world)).is_some()
-            });
+            self.outlook.update(Some(world), |presumed, known| known.revision <= presumed.revision, |_| ());
         }
     }
 
-    /// What to tell a node that has revision `known` of the world.
-    pub fn news(&self, known: u64) -> wire::News {
+    /// What this node tells its super-peer that it has.
+    pub fn known(&self) -> wire::Known {
+        self.outlook.known()
+    }
+
+    /// The revision of the latest sheet that this node would pass on as a super-peer.
+    pub fn near_revision(&self) -> u64 {
+        self.outlook.near().revision()
+    }
+
+    /// What to tell a member that knows so much.
+    pub fn news(&self, known: &wire::Known) -> wire::News {
         let world = self.world();
-        let world = if world.revision > known { world.encoded.clone() } else { Default::default() };
+        let world = if world.revision > known.world { world.encoded.clone() } else { Default::default() };
         let (population, metered) = *self.census.lock();
-        wire::News { world, time: self.now().0, population, metered }
+        wire::News { world, sheets: self.outlook.near().lacking(known), time: self.now().0, population, metered }
     }
 
     /// Takes in the directory's reply to a call that was sent at `asked`, by the steady clock.
@@ -290,29 +311,19 @@ impl Session {
         if news.population > 0 && (directory_is_up || self.population() == 0) {
             *self.census.lock() = (news.population, news.metered);
         }
-        if news.world.is_empty() {
-            return;
-        }
-        match World::verify(self.endpoint.world_key(), &news.world).map(Arc::new) {
-            Ok(world) => {
-                self.world.send_if_modified(|known| {
-                    let newer = world.revision > known.revision;
-                    if newer {
-                        self.apply(&world);
-                        *known = world;
-                    }
-                    newer
-                });
-            }
-            Err(error) => tracing::warn!("ignoring news: {error}"),
-        }
+        let account = (!news.world.is_empty()).then(|| World::verify(self.endpoint.world_key(), &news.world));
+        let account =
+            account.and_then(|account| account.inspect_err(|error| tracing::warn!("ignoring news: {error}")).ok());
+        let adopt = |account: &Arc<World>, known: &World| {
+            (account.revision > known.revision).then(|| self.apply(account)).is_some()
+        };
+        let sheets = self.outlook.verified(&news.sheets);
+        self.outlook.update(account, adopt, |charts| charts.hear(sheets));
     }
 
     fn apply(&self, world: &Arc<World>) {
         self.directory.remember(&world.members);
-        for contact in world.map.groups.iter().map(|group| &group.super_peer).chain(&world.keepers) {
-            self.endpoint.learn(contact);
-        }
+        world.keepers.iter().for_each(|keeper| self.endpoint.learn(keeper));
         self.endpoint.set_world(world.clone());
         if let Err(refusal) = world.check_standing(&self.certificate(), WorldTime::NEVER) {
             self.note_dismissal(&refusal);
@@ -322,15 +333,19 @@ impl Session {
 
     /// Sends the directory a report, and takes in the news.
     pub async fn report(&self, request: wire::ReportRequest) -> Result<wire::ReportReply> {
-        let (known, stray) = (self.world(), self.stray.lock().clone());
-        let reply = self.exchange(wire::ReportRequest { world: known.revision, ..request }).await?;
+        let ((known, account, sheet), stray) = (self.outlook.request(), self.stray.lock().clone());
+        let reply = self.exchange(wire::ReportRequest { known: Some(known), ..request }).await?;
         // The directory has gone back to an older state, and needs its own signature to know it.
         let proof = match stray.filter(|stray| stray.header().reign > self.world().lineage.reign()) {
-            _ if reply.disowned => Some(Proof::LostWorld(known.encoded.clone())),
+            _ if reply.disowned != 0 && reply.disowned == account.revision => {
+                Some(Proof::LostWorld(account.encoded.clone()))
+            }
+            _ if reply.disowned != 0 => sheet.map(|sheet| Proof::LostSheet(sheet.encoded.clone())),
             stray => stray.map(|stray| Proof::LostRecord(stray.to_wire())),
         };
         if proof.is_some() {
-            self.exchange(wire::ReportRequest { proof, ..Default::default() }).await?;
+            self.exchange(wire::ReportRequest { proof, known: Some(self.outlook.request().0), ..Default::default() })
+                .await?;
         }
         if reply.twinned {
             self.twin_warning.call_once(|| {
@@ -341,6 +356,13 @@ impl Session {
     }
 
     async fn exchange(&self, request: wire::ReportRequest) -> Result<wire::ReportReply> {
+        let (reply, asked) = self.send_report(request).await?;
+        self.hear_directory(&reply.news.clone().unwrap_or_default(), asked);
+        Ok(reply)
+    }
+
+    /// Returns when it was sent too, by the steady clock.
+    pub(crate) async fn send_report(&self, request: wire::ReportRequest) -> Result<(wire::ReportReply, Duration)> {
         let call = |mut client: wire::directory_client::DirectoryClient<_>| {
             let request = wire::ReportRequest { time: self.now().0, ..request.clone() };
             async move { timed(self.endpoint.clock(), client.report(request)).await }
@@ -351,9 +373,7 @@ impl Session {
             Err(Error::Unauthenticated(_)) => self.check_in(),
             Err(error) => self.hear_refusal(error),
         }
-        let (reply, asked) = reply?;
-        self.hear_directory(&reply.news.clone().unwrap_or_default(), asked);
-        Ok(reply)
+        reply
     }
 
     /// Notes a record. A reign that this node has not heard of is either new, or one that the directory has lost.
@@ -381,6 +401,8 @@ impl Session {
 
     /// Asks the directory to change the map. The news tells whether it did.
     pub async fn reshape(&self, request: wire::ReshapeRequest) -> Result<()> {
+        let (known, ..) = self.outlook.request();
+        let request = wire::ReshapeCall { request: Some(request), known: Some(known) };
         let call = |mut client: wire::directory_client::DirectoryClient<_>| {
             let request = request.clone();
             async move { timed(self.endpoint.clock(), client.reshape(request)).await }
@@ -455,7 +477,7 @@ fn prepare(
     endpoint: &Endpoint,
     addresses: Vec<String>,
     credentials: Credentials,
-    position: Option<amphora_proto::Position>,
+    position: Option<Position>,
 ) -> (DirectoryClient, wire::EnrolRequest) {
     let directory = DirectoryClient::new(endpoint.clone(), addresses);
     if credentials.hides {

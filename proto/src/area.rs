@@ -1,9 +1,6 @@
-//! What lists and watches select, and the tiles by which the overlay indexes positions.
+//! What lists and watches select.
 
 use crate::{Bounds, Error, Name, NameKey, Position, Result, wire};
-
-/// Tiles along each side of the world. Stored indexes depend on it.
-const TILES: u16 = 16;
 
 /// The points within `radius` of `centre`, edge included.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -26,27 +23,6 @@ impl Circle {
     /// Whether `position` is inside.
     pub fn contains(&self, position: Position) -> bool {
         self.centre.distance(position) <= self.radius
-    }
-}
-
-impl Bounds {
-    fn column_and_row(&self, position: Position) -> (u16, u16) {
-        let index = |at: f64, min: f64, max: f64| (((at - min) / (max - min) * f64::from(TILES)) as u16).min(TILES - 1);
-        (index(position.x, self.min.x, self.max.x), index(position.y, self.min.y, self.max.y))
-    }
-
-    pub(crate) fn tile(&self, position: Position) -> u16 {
-        let (column, row) = self.column_and_row(position);
-        row * TILES + column
-    }
-
-    /// The tiles under the square around `circle`.
-    pub(crate) fn tiles(&self, circle: &Circle) -> impl Iterator<Item = u16> + use<> {
-        // A little wide, so that rounding loses no point on the edge.
-        let (Position { x, y }, reach) = (circle.centre, circle.radius + self.diagonal() * 1e-9);
-        let (left, bottom) = self.column_and_row(Position::new(x - reach, y - reach));
-        let (right, top) = self.column_and_row(Position::new(x + reach, y + reach));
-        (bottom..=top).flat_map(move |row| (left..=right).map(move |column| row * TILES + column))
     }
 }
 

@@ -1,44 +1,43 @@
-//! The outlines of the map's cells, for drawing. Membership is decided by the nearest site alone.
+//! The outlines of the map's cells. Membership is decided by the nearest site alone.
 
-use voronator::VoronoiDiagram;
-use voronator::delaunator::Point;
-use voronator::polygon::{Polygon, sutherland_hodgman};
+use crate::{Bounds, Group, Grouping, Map, Position};
 
-use crate::{Grouping, Map, Position};
-
-/// Sites closer than this share of the world's diagonal are drawn as one.
-const SAME_SITE: f64 = 1e-7;
+/// The part of a convex outline that is no nearer to `other` than to `site`.
+fn clip(outline: &[Position], site: Position, other: Position) -> Vec<Position> {
+    let middle = Bounds { min: site, max: other }.centre();
+    let beyond = |at: &Position| (at.x - middle.x) * (other.x - site.x) + (at.y - middle.y) * (other.y - site.y);
+    let mut kept = Vec::with_capacity(outline.len() + 1);
+    for (from, to) in outline.iter().zip(outline.iter().cycle().skip(1)) {
+        let (before, after) = (beyond(from), beyond(to));
+        if before <= 0.0 {
+            kept.push(*from);
+        }
+        if (before < 0.0 && after > 0.0) || (before > 0.0 && after < 0.0) {
+            let share = before / (before - after);
+            kept.push(Position::new(from.x + share * (to.x - from.x), from.y + share * (to.y - from.y)));
+        }
+    }
+    kept
+}
 
 impl Map {
-    /// Each group's outline, in the order of `groups`. A group on the site of an older one has
-    /// an empty outline, as has every group under sequential grouping.
-    pub fn cells(&self) -> Vec<Vec<Position>> {
-        let mut cells = vec![Vec::new(); self.groups.len()];
-        if self.grouping != Grouping::Voronoi {
-            return cells;
-        }
-        // voronator's tolerances are absolute, so it is given a world with a diagonal of 1.
-        let (centre, scale) = (self.bounds.centre(), self.bounds.diagonal());
-        let shrink = |at: Position| Point { x: (at.x - centre.x) / scale, y: (at.y - centre.y) / scale };
-        let grow = |at: &Point| self.bounds.clamp(Position::new(at.x * scale + centre.x, at.y * scale + centre.y));
-
-        let mut distinct: Vec<usize> = Vec::new();
-        for (index, group) in self.groups.iter().enumerate() {
-            if distinct.iter().all(|other| self.groups[*other].site.distance(group.site) > SAME_SITE * scale) {
-                distinct.push(index);
+    /// The outline of all that is as near to `site` as to any group's. It looks at the neighbours only.
+    pub(crate) fn outline(&self, site: Position) -> Vec<Position> {
+        let Bounds { min, max } = self.bounds;
+        let mut outline = vec![min, Position::new(max.x, min.y), max, Position::new(min.x, max.y)];
+        for other in self.by_distance(site).map(|group| group.site).filter(|other| *other != site) {
+            if outline.iter().all(|corner| 2.0 * corner.distance(site) <= other.distance(site)) {
+                break;
             }
+            outline = clip(&outline, site, other);
         }
-        let sites: Vec<_> = distinct.iter().map(|index| shrink(self.groups[*index].site)).collect();
-        // It adds helper sites around its frame; a wide frame keeps their cells out of the world.
-        let Some(diagram) = VoronoiDiagram::new(&Point { x: -1.0, y: -1.0 }, &Point { x: 1.0, y: 1.0 }, &sites) else {
-            return cells;
-        };
-        let (min, max) = (shrink(self.bounds.min), shrink(self.bounds.max));
-        let corners = [(min.x, min.y), (max.x, min.y), (max.x, max.y), (min.x, max.y)];
-        let world = Polygon::from_points(corners.map(|(x, y)| Point { x, y }).to_vec());
-        for (index, cell) in distinct.into_iter().zip(diagram.cells()) {
-            cells[index] = sutherland_hodgman(cell, &world).points().iter().map(grow).collect();
-        }
-        cells
+        outline.into_iter().map(|corner| self.bounds.clamp(corner)).collect()
+    }
+
+    /// A group's outline. It is empty for one on the site of an older one, and under sequential grouping.
+    pub fn cell(&self, group: &Group) -> Vec<Position> {
+        let has_one =
+            self.grouping == Grouping::Voronoi && self.nearest(group.site).is_some_and(|first| first.id == group.id);
+        if has_one { self.outline(group.site) } else { Vec::new() }
     }
 }

@@ -18,7 +18,7 @@ impl wire::World {
 }
 
 /// A world's erasures.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Erasures {
     times: HashMap<u64, WorldTime>,
     /// The time of the latest; 0 if there has been none.

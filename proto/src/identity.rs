@@ -23,12 +23,16 @@ pub enum Purpose {
     Certificate,
     /// The directory's account of the world.
     World,
+    /// One sheet of the map.
+    Sheet,
     /// An operator's leave for a node to take a role.
     Warrant,
     /// A player's consent to be appointed a super-peer.
     Candidacy,
     /// Writes that one player lets another commit.
     Offer,
+    /// An NDN packet, less its first byte. That is the type of a name, which serves as the tag.
+    Packet,
 }
 
 impl Purpose {
@@ -37,6 +41,8 @@ impl Purpose {
             Self::Records => b"amphora 1 records\0",
             Self::Certificate => b"amphora 1 certificate\0",
             Self::World => b"amphora 1 world\0",
+            Self::Packet => b"\x07",
+            Self::Sheet => b"amphora 1 sheet\0",
             Self::Warrant => b"amphora 1 warrant\0",
             Self::Candidacy => b"amphora 1 candidacy\0",
             Self::Offer => b"amphora 1 offer\0",

@@ -4,10 +4,12 @@
 //! its needs and makes no promise of a stable API.
 
 mod area;
+mod atlas;
 mod batch;
 mod candidacy;
 mod cells;
 mod certificate;
+mod charts;
 mod editions;
 mod erasures;
 mod error;
@@ -27,8 +29,10 @@ mod rules;
 mod seal;
 mod settings;
 mod shard;
+mod sheet;
 pub mod status;
 pub mod text;
+mod tiling;
 mod time;
 mod uri;
 mod verifier;
@@ -42,8 +46,10 @@ pub mod wire {
 }
 
 pub use area::{Circle, Filter};
+pub use atlas::Atlas;
 pub use batch::{Draft, Signer};
 pub use certificate::{Certificate, Role, check_player_name, guest_name, warrant_text};
+pub use charts::Charts;
 pub use editions::{EDITIONS, thin_editions};
 pub use erasures::Erasures;
 pub use error::{Error, Refusals, Result};
@@ -61,6 +67,8 @@ pub use rules::{Policy, Rules};
 pub use seal::ReadKey;
 pub use settings::{Admission, Grouping, Settings};
 pub use shard::{SEGMENT_RUN, Shard, Space, Zone};
+pub use sheet::Sheet;
+pub use tiling::Tiling;
 pub use time::{Version, VersionParts, WorldTime};
 pub use verifier::{Rejection, Verifier};
 pub use world::World;

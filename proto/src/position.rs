@@ -85,6 +85,12 @@ impl Bounds {
         )))
     }
 
+    /// Where a position is on a grid with this many squares along each side.
+    pub(crate) fn column_and_row(&self, position: Position, side: u32) -> (u32, u32) {
+        let index = |at: f64, min: f64, max: f64| (((at - min) / (max - min) * f64::from(side)) as u32).min(side - 1);
+        (index(position.x, self.min.x, self.max.x), index(position.y, self.min.y, self.max.y))
+    }
+
     pub(crate) fn diagonal(&self) -> f64 {
         self.min.distance(self.max)
     }

@@ -1,6 +1,6 @@
 //! Where records are filed. Both tiers divide names into slots, and differ in who holds a slot.
 
-use crate::{BUCKETS, Bounds, Circle, Error, GroupId, Name, NameKey, Position, Refusals, Result, wire};
+use crate::{BUCKETS, Error, GroupId, Name, NameKey, Refusals, Result, wire};
 
 /// Consecutive segments that share their holders.
 pub const SEGMENT_RUN: u64 = 16;
@@ -181,21 +181,11 @@ impl Shard {
         )
     }
 
-    fn numbered_tile(tile: u16) -> Self {
-        Self::slot(Space::Tiles, hash_slot(&[b"tile", &tile.to_be_bytes()]))
-    }
-
-    /// The slot of the tile that a position is in.
-    pub fn tile(bounds: &Bounds, position: Position) -> Self {
-        Self::numbered_tile(bounds.tile(position))
-    }
-
-    /// The slots of the tiles that an area touches.
-    pub fn tiles(bounds: &Bounds, area: &Circle) -> Vec<Self> {
-        let mut shards: Vec<_> = bounds.tiles(area).map(Self::numbered_tile).collect();
-        shards.sort_unstable();
-        shards.dedup();
-        shards
+    /// The slot of one stripe of a tile. Stored indexes depend on it.
+    pub(crate) fn tile(level: u8, number: u16, stripe: u8) -> Self {
+        let finer = [level, stripe];
+        let finer: &[u8] = if finer == [0; 2] { &[] } else { &finer };
+        Self::slot(Space::Tiles, hash_slot(&[b"tile", &number.to_be_bytes(), finer]))
     }
 
     /// The shard for the wire, with a digest of the holders that the sender knows.

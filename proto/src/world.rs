@@ -1,13 +1,14 @@
-//! The document that the directory signs: settings, rules, bans, groups and keepers.
+//! The document that the directory signs: settings, rules, bans and keepers. With it goes the map, which is signed in sheets.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use bytes::Bytes;
 
 use crate::wire::{self, Tiers};
 use crate::{
     Certificate, Contact, Erasures, Error, Genesis, Group, Keypair, Lineage, Map, Name, NameKey, NodeId, Purpose,
-    ReadKey, Record, Refusals, Result, Role, Rules, Settings, Shard, Verifier, VersionParts, WorldTime,
+    ReadKey, Record, Refusals, Result, Role, Rules, Settings, Shard, Tiling, Verifier, VersionParts, WorldTime,
 };
 
 /// A ban or a stricter rule spares versions from this long after it. Holders that had yet to hear
@@ -15,14 +16,18 @@ use crate::{
 const NEWS_TRAVEL: std::time::Duration = std::time::Duration::from_secs(2);
 
 /// The directory's account of the world. It is signed, so any node may pass it on.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct World {
-    /// Rises with each change.
+    /// Rises with each change other than the map's.
     pub revision: u64,
     /// The settings.
     pub settings: Settings,
     /// The groups.
-    pub map: Map,
+    pub map: Arc<Map>,
+    /// How writers file positioned objects.
+    pub tiling: Tiling,
+    /// A finer tiling that they will soon go by.
+    pub planned: Option<Tiling>,
     /// The directory's members.
     pub members: Vec<Contact>,
     /// The keepers in service.
@@ -51,10 +56,15 @@ impl wire::Revocation {
 impl World {
     /// Signs the directory's state.
     pub fn sign(key: &Keypair, world: &wire::World) -> Result<Self> {
-        Self::parse(world, key.seal(Purpose::World, world))
+        let revision = world.revision.saturating_sub(world.reshapes);
+        let told = wire::World { revision, groups: Vec::new(), last_group: 0, reshapes: 0, ..world.clone() };
+        let signed = Self::parse(&told, key.seal(Purpose::World, &told))?;
+        let groups = world.groups.iter().map(|group| Group::try_from(group).map(Arc::new)).collect::<Result<_>>()?;
+        let map = Map::new(signed.settings.bounds, signed.settings.grouping, groups, world.revision);
+        Ok(Self { map: Arc::new(map), ..signed })
     }
 
-    /// Decodes an account that the world with this key signed.
+    /// Decodes an account that the world with this key signed. Its map is blank.
     pub fn verify(key: NodeId, encoded: &[u8]) -> Result<Self> {
         let encoded = Bytes::copy_from_slice(encoded);
         let world = key
@@ -66,10 +76,7 @@ impl World {
     fn parse(world: &wire::World, encoded: Bytes) -> Result<Self> {
         let settings = Settings::from(world.settings.clone().unwrap_or_default());
         let contacts = |contacts: &[wire::Contact]| contacts.iter().map(Contact::try_from).collect::<Result<Vec<_>>>();
-        let group = |group: &wire::Group| {
-            let super_peer = Contact::try_from(&group.super_peer.clone().unwrap_or_default())?;
-            Ok(Group { id: group.id, site: group.site.unwrap_or_default().into(), epoch: group.epoch, super_peer })
-        };
+
         let editions = world.editions.iter().map(|edition| Ok((WorldTime(edition.since), Rules::new(&edition.rules)?)));
         let editions = editions.collect::<Result<Vec<_>>>()?;
         if editions.is_empty() {
@@ -81,11 +88,9 @@ impl World {
         }
         Ok(Self {
             revision: world.revision,
-            map: Map {
-                bounds: settings.bounds,
-                grouping: settings.grouping,
-                groups: world.groups.iter().map(group).collect::<Result<_>>()?,
-            },
+            map: Arc::new(Map::blank(&settings)),
+            tiling: Tiling::new(settings.bounds, &world.tiling.clone().unwrap_or_default()),
+            planned: world.planned.as_ref().map(|planned| Tiling::new(settings.bounds, planned)),
             members: contacts(&world.members)?,
             keepers: contacts(&world.keepers)?,
             settings,
@@ -97,6 +102,16 @@ impl World {
             invites: world.invites,
             resumed_from: world.resumed_from,
         })
+    }
+
+    /// The same account with another map.
+    pub fn with_map(&self, map: Arc<Map>) -> Self {
+        Self { map, ..self.clone() }
+    }
+
+    /// The tiling that readers and holders go by. Some writers may have adopted the planned one already.
+    pub fn index(&self) -> &Tiling {
+        self.planned.as_ref().unwrap_or(&self.tiling)
     }
 
     /// The rules in force.
@@ -193,7 +208,8 @@ impl World {
 
     /// Whether a revision can only be from a run of the directory that this one knows nothing of.
     pub fn disowns(&self, revision: u64) -> bool {
-        revision > self.revision || (self.resumed_from < revision && revision < self.lineage.reign())
+        revision > self.revision.max(self.map.revision)
+            || (self.resumed_from < revision && revision < self.lineage.reign())
     }
 
     /// Refuses a genuine record that its writer had no right to, when its version says it was written.
@@ -251,7 +267,14 @@ impl World {
         self.rules().gathering(prefix).map(|prefix| Shard::name(&prefix))
     }
 
-    /// Every slot in which a record belongs: the overlay's, its group's and its tile's.
+    /// The place that the map would have to show, and does not, to tell a record's group.
+    pub fn uncharted(&self, record: &Record) -> Option<wire::Home> {
+        let is_in_a_group = || record.tiers() != Tiers::Overlay && record.name().upload_parts().is_none();
+        let place = self.map.place_of(record.position(), record.header().home);
+        place.filter(|place| !self.map.shows(*place) && place.site.is_some() && is_in_a_group())
+    }
+
+    /// Every slot in which a record belongs: the overlay's, its group's unless that is [uncharted](World::uncharted), and its tile's.
     pub fn places(&self, record: &Record) -> Vec<Shard> {
         let (name, position, tiers) = (record.name(), record.position(), record.tiers());
         let overlay = self.overlay_shard(name);
@@ -259,7 +282,7 @@ impl World {
             return vec![overlay];
         }
         let group = self.map.home_of(position, record.header().home).map(|group| Shard::bucket(group, name));
-        let tile = position.map(|position| Shard::tile(&self.settings.bounds, position));
+        let tile = position.map(|position| self.index().slot(name, position, record.header().grain));
         match tiers {
             Tiers::Both => [Some(overlay), group, tile].into_iter().flatten().collect(),
             Tiers::Overlay => [Some(overlay), tile].into_iter().flatten().collect(),

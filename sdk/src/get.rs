@@ -34,6 +34,8 @@ pub struct Get {
     max_size: u64,
     version: Option<Version>,
     offline: bool,
+    /// Whether a node that allows offline play keeps what it finds, for which it fetches all of a large value.
+    pub(crate) keeps: bool,
 }
 
 /// A read that leaves a large value where it is. Await it for a [`Download`].
@@ -52,6 +54,7 @@ impl Node {
             max_size: MAX_SIZE,
             version: None,
             offline: false,
+            keeps: true,
         }
     }
 }
@@ -140,7 +143,8 @@ impl Get {
     async fn ask(&self, name: Name, timeout: Duration) -> Result<Option<Download>> {
         let (peer, began) = (self.node.peer(), Instant::now());
         peer.calls.access.check_read(&name)?;
-        let (deadline, copies) = (began + timeout, self.node.copies().filter(|_| self.tiers == Tiers::Both));
+        let (deadline, copies) =
+            (began + timeout, self.node.copies().filter(|_| self.keeps && self.tiers == Tiers::Both));
         let keeping = copies.map(|copies| (copies, name.clone(), peer.session.now()));
         let query = Query { name, mode: self.mode, tiers: self.tiers, header_only: false, deadline };
         let found = self.node.call(false, Some(deadline), peer.calls.reads.fetch(query)).await;

@@ -1,12 +1,13 @@
-//! What the gateway's routes for Nomad's tests need of a node. It is outside the promise of a stable API.
+//! What the gateway's NDN face, and its routes for Nomad's tests, need of a node. It is outside the promise of a stable API.
 
 use std::collections::BTreeMap;
 
 pub use amphora_peer::Lie;
-use amphora_proto::Result;
+use amphora_proto::{Name, Result, Version, VersionParts};
+use bytes::Bytes;
 use tokio::time::Instant;
 
-use crate::{Info, IntoName, Node};
+use crate::{Get, Info, IntoName, Node};
 
 /// Makes a node lie to others as a holder, or honest again. For testing those others.
 pub fn set_lie(node: &Node, lie: Option<Lie>) {
@@ -26,6 +27,32 @@ pub async fn group_holdings(node: &Node, prefix: impl IntoName) -> Result<BTreeM
         .into_iter()
         .map(|(member, records)| (member.to_string(), records.into_iter().map(Info).collect()))
         .collect())
+}
+
+/// The node's public Ed25519 key.
+pub fn public_key(node: &Node) -> [u8; 32] {
+    node.peer().session.id().0
+}
+
+/// Signs the part of an NDN packet that a signature covers. It begins with a name, as nothing else that the key signs does.
+pub fn sign_packet(node: &Node, covered: &[u8]) -> Bytes {
+    node.peer().session.endpoint.sign_packet(covered.get(1..).unwrap_or_default())
+}
+
+/// Whether the rules let only one player read a name.
+pub fn is_private(node: &Node, name: &Name) -> bool {
+    node.peer().session.world().rules().policy(name).reader.is_some()
+}
+
+/// A read of which the node keeps no copy for offline play.
+pub fn in_passing(mut read: Get) -> Get {
+    read.keeps = false;
+    read
+}
+
+/// The microseconds of world time at which a version was made.
+pub fn time_of(version: Version) -> u64 {
+    version.time().0
 }
 
 /// A text file's contents, in any encoding that an editor may have saved it in.

@@ -1,5 +1,6 @@
 //! The whole world at a glance, for dashboards and tools.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use amphora_proto::wire::admin_request::Action;
@@ -136,18 +137,17 @@ fn describe(group: &Group, cell: Vec<Position>, description: wire::Description) 
 
 impl Node {
     /// The map, with what each super-peer and the directory say of themselves. It asks them all,
-    /// and leaves out the details of any that does not answer.
+    /// and leaves out the details of any that does not answer. In a large world whose directory is down, a player gives the groups near it.
     pub async fn map(&self) -> Result<WorldMap> {
         self.check_present()?;
         let (world, deadline) = (self.peer().session.world(), Instant::now() + self.timeout());
-        let ask = async |(group, cell): (Group, _)| {
+        let whole = timeout_at(deadline, self.peer().session.whole_map()).await;
+        let map = whole.ok().and_then(Result::ok).unwrap_or_else(|| world.map.clone());
+        let ask = async |group: Arc<Group>| {
             let told = timeout_at(deadline, self.peer().placement.ledgers.describe(&group, true)).await;
-            describe(&group, cell, told.ok().and_then(Result::ok).unwrap_or_default())
+            describe(&group, map.cell(&group), told.ok().and_then(Result::ok).unwrap_or_default())
         };
-        let groups = stream::iter(world.map.groups.clone().into_iter().zip(world.map.cells()))
-            .map(ask)
-            .buffered(AT_ONCE)
-            .collect();
+        let groups = stream::iter(map.groups.clone()).map(ask).buffered(AT_ONCE).collect();
         let (groups, members) = tokio::join!(groups, self.administer(Action::ListMembers(wire::Empty {}), DIRECTORY));
         let unheard = |_| -> Vec<_> {
             world

@@ -111,6 +111,11 @@ impl Node {
         has_joined.then_some(()).ok_or_else(|| Error::Unavailable("this node has yet to reach its world".into()))
     }
 
+    #[cfg(feature = "unstable-testing")]
+    pub(crate) fn super_peer(&self) -> &Arc<SuperPeer> {
+        &self.0.super_peer
+    }
+
     pub(crate) fn peer(&self) -> &Arc<Peer> {
         &self.0.peer
     }

@@ -69,7 +69,7 @@ impl Office {
         let mut ledgers = self.ledger.subscribe();
         loop {
             let ledger = ledgers.borrow_and_update().clone();
-            let next = tokio::time::Instant::now() + REPORT;
+            let (next, middle) = (tokio::time::Instant::now() + REPORT, self.roster.lock().middle());
             match self
                 .session
                 .report(wire::ReportRequest {
@@ -77,6 +77,7 @@ impl Office {
                     epoch: self.group.epoch,
                     members: ledger.members.len() as u32,
                     metered: ledger.metered.len() as u32,
+                    middle: middle.map(Into::into),
                     ..Default::default()
                 })
                 .await
@@ -191,6 +192,8 @@ impl Office {
         let super_peer = Contact::try_from(&heir.contact.clone().unwrap_or_default())?;
         let split = wire::Split { kept: Some(kept.into()), site: Some(site.into()), super_peer: heir.contact.clone() };
         self.reshape(Change::Split(split), Some(heir)).await?;
+        // In a crowd, the new site may be many cells away.
+        self.session.survey(site.into(), tokio::time::Instant::now() + PROBE).await;
         if let Some(group) = self.session.world().map.led_by(super_peer.id) {
             tracing::info!("group {} split off group {}", self.group.id, group.id);
             self.roster(|roster| {

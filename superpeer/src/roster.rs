@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use amphora_proto::{Contact, Group, GroupId, Ledger, NodeId, Position, World, WorldTime, wire};
 
 use crate::auction::{Bid, auction};
-use crate::shape::Surroundings;
+use crate::shape::{Surroundings, centroid};
 
 /// A member whose last beat is older than this is probed.
 const SUSPECT: Duration = Duration::from_millis(2000);
@@ -118,17 +118,21 @@ impl Roster {
     }
 
     /// The one that a member last gave.
-    pub(crate) fn candidacy_of(&mut self, node: NodeId) -> Option<wire::Candidacy> {
-        self.find(node)?.candidacy().cloned()
+    pub(crate) fn candidacy_of(&mut self, node: NodeId) -> Option<&wire::Candidacy> {
+        self.find(node)?.candidacy()
     }
 
-    /// Takes in a beat, and admits its sender if there is room.
-    pub(crate) fn beat(&mut self, contact: &Contact, beat: Beat, world: &World, now: Instant) {
+    /// Takes in a beat, and admits its sender if there is room. A member's candidacy holds until it gives another.
+    pub(crate) fn beat(&mut self, contact: &Contact, mut beat: Beat, world: &World, now: Instant) {
         self.sent_away.retain(|_, (_, at)| now.saturating_duration_since(*at) < SENT_AWAY);
         if let Some(member) = self.members.iter_mut().find(|member| member.contact.id == contact.id) {
-            let old = std::mem::replace(member, Member { told: member.told, ..Member::new(contact, beat, now) });
-            self.unsettled |=
-                old.contact != *contact || old.weight() != member.weight() || old.metered != member.metered;
+            let before = (member.weight(), member.metered);
+            beat.candidacy = beat.candidacy.or_else(|| member.beat.take()?.candidacy);
+            (member.metered, member.beat, member.heard) = (beat.metered, Some(beat), now);
+            self.unsettled |= before != (member.weight(), member.metered);
+            if member.contact != *contact {
+                (member.contact, self.unsettled) = (contact.clone(), true);
+            }
             return;
         }
         if self.sent_away.contains_key(&contact.id) {
@@ -144,17 +148,18 @@ impl Roster {
 
     /// Whether a node is a member, the group that it should go to if any, and whether that is news to it.
     pub(crate) fn verdict(&mut self, node: NodeId, position: Position, world: &World) -> (bool, GroupId, bool) {
-        let (migration, overflow) = self
+        let is_member = self.find(node).is_some();
+        let elsewhere = self
             .surroundings(world)
-            .map_or((None, None), |around| (around.migration(position), around.overflow(position)));
+            .and_then(|around| if is_member { around.migration(position) } else { around.overflow(position) });
         let (sent, super_peer) = (self.sent_away.get(&node).map(|(group, _)| *group), self.super_peer);
         match self.find(node) {
             Some(member) => {
                 // The super-peer hands the group over before it migrates.
-                let go = migration.filter(|_| node != super_peer).unwrap_or(0);
+                let go = elsewhere.filter(|_| node != super_peer).unwrap_or(0);
                 (true, go, std::mem::replace(&mut member.told, go) != go && go != 0)
             }
-            None => (false, sent.or(overflow).unwrap_or(0), sent.or(overflow).is_some()),
+            None => (false, sent.or(elsewhere).unwrap_or(0), sent.or(elsewhere).is_some()),
         }
     }
 
@@ -203,6 +208,12 @@ impl Roster {
     /// Every member's position, once all have given one.
     pub(crate) fn positions(&self) -> Option<Vec<Position>> {
         self.members.iter().map(|member| member.beat.as_ref().map(|beat| beat.position)).collect()
+    }
+
+    /// Where the members are on average, of those who have said.
+    pub(crate) fn middle(&self) -> Option<Position> {
+        let positions = self.members.iter().filter_map(|member| Some(member.beat.as_ref()?.position));
+        positions.clone().next().map(|_| centroid(positions))
     }
 
     pub(crate) fn players(&self) -> Vec<wire::Player> {

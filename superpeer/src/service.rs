@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use amphora_net::Caller;
 use amphora_proto::wire::super_peer_server;
-use amphora_proto::{Error, GroupId, Result, check_player_name, limits, status, wire};
+use amphora_proto::{Certificate, Contact, Error, GroupId, NodeId, Result, check_player_name, limits, status, wire};
 use tonic::{Request, Response, Status};
 
 use crate::SuperPeer;
@@ -24,18 +24,24 @@ impl SuperPeer {
         tokio::time::timeout(APPOINTMENT, leading).await.ok()?.ok()?.clone()
     }
 
-    async fn beat(&self, caller: Caller, request: wire::BeatRequest) -> Result<wire::BeatReply> {
-        let certificate = caller.certificate()?;
+    /// Answers the beat of the node that has shown `certificate`.
+    pub async fn beat(
+        &self,
+        certificate: &Certificate,
+        contact: &Contact,
+        request: wire::BeatRequest,
+    ) -> Result<wire::BeatReply> {
         if !certificate.role.plays() {
             return Err(Error::Forbidden("only players join groups".into()));
         }
         let mut worlds = self.session.watch_world();
         let position = worlds.borrow().settings.bounds.check(request.position.unwrap_or_default().into())?;
-        let mut reply = wire::BeatReply::default();
+        let (mut reply, known) = (wire::BeatReply::default(), request.known.unwrap_or_default());
         if let Some(office) = self.office_of(request.group).await {
             let (mut ledgers, until) = (office.ledger.subscribe(), office.next_answer());
             let census = || (self.session.population(), self.session.holders());
-            let counted = census();
+            // The member may have a later sheet of some far place.
+            let (counted, charted) = (census(), known.newest.min(self.session.near_revision()));
             let accuses = request
                 .accuses
                 .into_iter()
@@ -47,10 +53,7 @@ impl SuperPeer {
                 (contact.id == certificate.key)
                     .then(|| wire::Candidacy { contact: Some((&contact).into()), ..candidacy })
             };
-            let candidacy = request
-                .candidacy
-                .and_then(verified)
-                .or_else(|| office.roster(|roster| roster.candidacy_of(certificate.key)));
+            let candidacy = request.candidacy.and_then(verified);
             let beat = Beat {
                 candidacy: candidacy
                     .map(|candidacy| wire::Candidacy { certificate: certificate.encoded.clone(), ..candidacy }),
@@ -66,21 +69,20 @@ impl SuperPeer {
                 accuses,
             };
             if office.roster(|roster| {
-                roster.beat(caller.contact(), beat, &self.session.world(), Instant::now());
+                roster.beat(contact, beat, &self.session.world(), Instant::now());
+                reply.candidacy = roster.candidacy_of(certificate.key).map_or(0, wire::Candidacy::receipt);
                 roster.waiting.is_some()
             }) {
                 office.stir.notify_one();
             }
-            reply.candidacy =
-                office.roster(|roster| roster.candidacy_of(certificate.key)).map_or(0, |held| held.receipt());
             loop {
                 let (world, ledger) = (worlds.borrow_and_update().clone(), ledgers.borrow_and_update().clone());
                 let still_leads = world.map.group(request.group).is_some_and(|group| group.epoch == office.group.epoch);
                 let (admitted, go, sent_on) = office.roster(|roster| roster.verdict(certificate.key, position, &world));
                 (reply.admitted, reply.go) = (admitted && still_leads, go);
                 reply.ledger = (reply.admitted && ledger.revision != request.ledger).then(|| (&*ledger).into());
-                let has_news =
-                    sent_on || reply.ledger.is_some() || world.revision > request.world || counted != census();
+                let has_changed = world.revision > known.world || self.session.near_revision() > charted;
+                let has_news = sent_on || reply.ledger.is_some() || has_changed || counted != census();
                 let room = !admitted && ledger.members.len() < world.settings.group_size;
                 if has_news || room || !still_leads {
                     break;
@@ -93,10 +95,17 @@ impl SuperPeer {
             }
         }
         Ok(wire::BeatReply {
-            news: Some(self.session.news(request.world)),
+            news: Some(self.session.news(&known)),
             directory: self.session.directory_is_up(),
             ..reply
         })
+    }
+
+    /// Takes a member's leave.
+    pub async fn leave(&self, member: NodeId, group: GroupId) {
+        if let Some(office) = self.office_of(group).await {
+            office.roster(|roster| roster.remove(member));
+        }
     }
 
     async fn describe(&self, request: wire::GroupRequest) -> Result<wire::Description> {
@@ -114,18 +123,13 @@ impl SuperPeer {
 #[tonic::async_trait]
 impl super_peer_server::SuperPeer for Service {
     async fn beat(&self, request: Request<wire::BeatRequest>) -> Result<Response<wire::BeatReply>, Status> {
-        self.0
-            .beat(Caller::certified(&request)?, request.into_inner())
-            .await
-            .map(Response::new)
-            .map_err(status::to_status)
+        let caller = Caller::certified(&request)?;
+        let beat = async { self.0.beat(&*caller.certificate()?, caller.contact(), request.into_inner()).await };
+        beat.await.map(Response::new).map_err(status::to_status)
     }
 
     async fn leave(&self, request: Request<wire::GroupRequest>) -> Result<Response<wire::Empty>, Status> {
-        let leaver = Caller::certified(&request)?.contact().id;
-        if let Some(office) = self.0.office_of(request.get_ref().group).await {
-            office.roster(|roster| roster.remove(leaver));
-        }
+        self.0.leave(Caller::certified(&request)?.contact().id, request.get_ref().group).await;
         Ok(Response::new(wire::Empty {}))
     }
 

@@ -21,7 +21,7 @@ pub(crate) struct Halves {
     pub(crate) leaving: Vec<usize>,
 }
 
-fn centroid(positions: impl Iterator<Item = Position> + Clone) -> Position {
+pub(crate) fn centroid(positions: impl Iterator<Item = Position> + Clone) -> Position {
     let count = positions.clone().count().max(1) as f64;
     positions.fold(Position::default(), |sum, at| Position::new(sum.x + at.x / count, sum.y + at.y / count))
 }
@@ -50,7 +50,6 @@ impl Surroundings<'_> {
         let as_near = |group: &&Group| !self.map.clearly_nearer(position, nearest, group);
         self.map
             .by_distance(position)
-            .into_iter()
             .filter(as_near)
             .find(|group| group.id != self.own.id && self.size(group) + room <= self.limit)
     }
@@ -85,7 +84,7 @@ impl Surroundings<'_> {
     /// Whether the group is small enough to merge, and every member has a neighbour with room to go to.
     pub(crate) fn should_merge(&self, positions: &[Position]) -> bool {
         let welcome = |position: &Position| {
-            let next = self.map.by_distance(*position).into_iter().find(|group| group.id != self.own.id);
+            let next = self.map.by_distance(*position).find(|group| group.id != self.own.id);
             // One place stays free, or the next newcomer would split the group again.
             let host = next.and_then(|next| self.with_room(*position, next, positions.len() + 1));
             // Of two small neighbours, only one merges into the other.
@@ -97,8 +96,8 @@ impl Surroundings<'_> {
     /// A new site, if the members have left the old one far behind.
     pub(crate) fn follow(&self, positions: &[Position]) -> Option<Position> {
         let middle = self.site_among(positions.iter().copied());
-        let others = self.map.groups.iter().filter(|group| group.id != self.own.id);
-        let neighbour = others.map(|group| group.site.distance(self.own.site)).min_by(f64::total_cmp)?;
+        let neighbour =
+            self.map.by_distance(self.own.site).find(|group| group.id != self.own.id)?.site.distance(self.own.site);
         let far = (0.5 * neighbour).max(0.05 * self.map.bounds.min.distance(self.map.bounds.max));
         (self.map.grouping == Grouping::Voronoi && middle.distance(self.own.site) > far).then_some(middle)
     }
@@ -123,11 +122,12 @@ mod tests {
             epoch: 1,
             super_peer: super_peer.clone(),
         };
-        let map = Map {
-            bounds: Settings::default().bounds,
-            grouping: Grouping::Voronoi,
-            groups: (1..).zip(groups).map(group).collect(),
-        };
+        let map = Map::new(
+            Settings::default().bounds,
+            Grouping::Voronoi,
+            (1..).zip(groups).map(group).map(Into::into).collect(),
+            1,
+        );
         check(Surroundings {
             map: &map,
             own: &map.groups[0],

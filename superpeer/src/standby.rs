@@ -9,6 +9,9 @@ use tonic::service::Routes;
 use crate::office::Office;
 use crate::service::Service;
 
+/// Enough for a beat that names a few thousand sheets.
+const REQUEST_BYTES: usize = 16 << 10;
+
 /// A peer's standby super-peer. It leads a group exactly while the directory's map says so.
 pub struct SuperPeer {
     pub(crate) session: Arc<Session>,
@@ -30,7 +33,7 @@ impl SuperPeer {
 
     /// Adds the super-peer's service.
     pub fn routes(self: &Arc<Self>, routes: Routes) -> Routes {
-        routes.add_service(SuperPeerServer::new(Service(self.clone())).max_decoding_message_size(4096))
+        routes.add_service(SuperPeerServer::new(Service(self.clone())).max_decoding_message_size(REQUEST_BYTES))
     }
 
     /// Hands over the group that this node leads, if it leads one.

@@ -57,7 +57,11 @@ impl Administration {
             }
             _ => return Err(Error::Forbidden("that needs the world's operator token".into())),
         }
-        Ok(wire::AdminReply { news: Some(self.herald.news(0)?), members: self.members.list(), banned })
+        Ok(wire::AdminReply {
+            news: Some(self.herald.news(&wire::Known::default(), None)?),
+            members: self.members.list(),
+            banned,
+        })
     }
 
     /// Returns once the super-peers and keepers have been told.

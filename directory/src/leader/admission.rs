@@ -63,9 +63,11 @@ impl Registrar {
         } else {
             self.consensus.world()?.read_key(&studio, applicant.player.as_bytes())
         };
+        let start = request.position.map_or(world.settings.bounds.centre(), Into::into);
+        let known = wire::Known { places: vec![start.into()], whole: !applicant.role.plays(), ..Default::default() };
         Ok(wire::EnrolReply {
             certificate: certificate.encoded,
-            news: Some(self.herald.news(0)?),
+            news: Some(self.herald.news(&known, Some(node))?),
             read_key: read_key.0.to_vec().into(),
         })
     }

@@ -1,10 +1,11 @@
 //! What nodes are told of the world.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use amphora_proto::wire::command::Action;
-use amphora_proto::{Result, wire};
+use amphora_proto::{Atlas, GroupId, Keypair, NodeId, Result, World, wire};
 use derive_new::new;
 use parking_lot::Mutex;
 
@@ -14,24 +15,58 @@ use crate::raft::consensus::Consensus;
 /// Super-peers and keepers report every second.
 const TELLING: Duration = Duration::from_millis(1500);
 
+type Sizes = BTreeMap<GroupId, u32>;
+
 /// Joins who has been heard from to what has been committed.
 #[derive(new)]
 pub(crate) struct Herald {
+    key: Keypair,
     consensus: Arc<Consensus>,
     liveness: Arc<Mutex<Liveness>>,
+    #[new(default)]
+    drawn: Mutex<Option<Drawn>>,
+}
+
+/// The sheets of one revision of the map.
+struct Drawn {
+    /// The term and the reign. Nodes may have later sheets from any other, which only fresh ones replace.
+    era: (Option<u64>, u64),
+    revision: u64,
+    atlas: Arc<Atlas>,
 }
 
 impl Herald {
-    /// What to tell a node that has revision `known` of the world.
-    pub(crate) fn news(&self, known: u64) -> Result<wire::News> {
+    /// The world, and its map in sheets.
+    fn drawn(&self) -> Result<(Arc<World>, Arc<Atlas>)> {
+        let mut drawn = self.drawn.lock();
         let world = self.consensus.world()?;
-        let (population, metered) = self.liveness.lock().census(&world);
-        Ok(wire::News {
-            world: if world.revision > known { world.encoded.clone() } else { Default::default() },
-            time: self.consensus.now().0,
-            population,
-            metered,
-        })
+        let (era, revision) = ((*self.consensus.serving.borrow(), world.lineage.reign()), world.map.revision);
+        let atlas = match drawn.as_ref().filter(|drawn| drawn.era == era) {
+            Some(drawn) if drawn.revision == revision => drawn.atlas.clone(),
+            Some(drawn) => Arc::new(drawn.atlas.redraw(&self.key, &world.map)),
+            None => Arc::new(Atlas::new(world.settings.bounds).redraw(&self.key, &world.map)),
+        };
+        *drawn = Some(Drawn { era, revision, atlas: atlas.clone() });
+        Ok((world, atlas))
+    }
+
+    /// What to tell a node that knows so much.
+    pub(crate) fn news(&self, known: &wire::Known, node: Option<NodeId>) -> Result<wire::News> {
+        Ok(self.news_and_sizes(known, node)?.0)
+    }
+
+    /// The same, and for a super-peer the last count of each group on its map.
+    pub(crate) fn news_and_sizes(&self, known: &wire::Known, node: Option<NodeId>) -> Result<(wire::News, Sizes)> {
+        let (world, atlas) = self.drawn()?;
+        let led = node.and_then(|node| world.map.led_by(node));
+        let wanted = atlas.wanted(&world.map, known, led);
+        let (sheets, mut liveness) = (wanted.lacking(known), self.liveness.lock());
+        let groups = wanted.sheets().take_while(|_| led.is_some()).flat_map(|sheet| &sheet.groups);
+        let sizes = groups.filter_map(|group| Some((group.id, liveness.size(group.id)?))).collect();
+        let (population, metered) = liveness.census(&world, Instant::now());
+        drop(liveness);
+        let account = if world.revision > known.world { world.encoded.clone() } else { Default::default() };
+        Ok((wire::News { world: account, sheets, time: self.consensus.now().0, population, metered }, sizes))
     }
 
     /// Returns once every super-peer and keeper has been given the news as it is now, or should have been.

@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use amphora_proto::{Contact, Group, GroupId, NodeId, World};
+use amphora_proto::{Contact, GroupId, NodeId, Position, World};
 
 /// A super-peer that has been silent this long may be succeeded by the longest-standing member.
 const SUCCESSION: Duration = Duration::from_millis(2200);
@@ -16,11 +16,26 @@ const HEAD_START: Duration = Duration::from_millis(1400);
 /// A group that nobody has claimed, or a keeper that has been silent, is given up after this.
 const ABANDONED: Duration = Duration::from_secs(7);
 
+/// What a super-peer says of its members.
+#[derive(Clone, Copy)]
+pub(crate) struct Count {
+    pub(crate) members: u32,
+    pub(crate) metered: u32,
+    pub(crate) middle: Option<Position>,
+}
+
+impl Count {
+    /// That of a group that has yet to report.
+    const NEW: Self = Self { members: 1, metered: 0, middle: None };
+}
+
 pub(crate) struct Liveness {
     /// When this leader began to listen.
     since: Instant,
-    /// The last report, the members in it, and those of them that are metered.
-    groups: BTreeMap<GroupId, (Instant, u32, u32)>,
+    /// Each group's last report.
+    groups: BTreeMap<GroupId, (Instant, Count)>,
+    /// The members in those reports, and those of them that are metered.
+    totals: (u32, u32),
     /// Each group's epoch when the map was last looked at, and that map's revision.
     epochs: Option<(u64, BTreeMap<GroupId, u64>)>,
     /// The first claim since that report.
@@ -36,6 +51,7 @@ impl Liveness {
         Self {
             since: now,
             groups: BTreeMap::new(),
+            totals: (0, 0),
             epochs: None,
             claimed: BTreeMap::new(),
             keepers: BTreeMap::new(),
@@ -43,22 +59,34 @@ impl Liveness {
         }
     }
 
-    pub(crate) fn hear_group(&mut self, group: GroupId, members: u32, metered: u32, now: Instant) {
-        self.groups.insert(group, (now, members, metered.min(members)));
-        self.claimed.remove(&group);
+    pub(crate) fn hear_group(&mut self, group: GroupId, count: Count, now: Instant) {
+        // It may have left the map while the report was being heard.
+        if self.epochs.as_ref().is_some_and(|(_, epochs)| !epochs.contains_key(&group)) {
+            return;
+        }
+        self.forget(group);
+        self.groups.insert(group, (now, count));
+        self.totals = (self.totals.0 + count.members, self.totals.1 + count.metered);
     }
 
-    /// Gives each super-peer that has been appointed since the last look the time to report.
+    fn forget(&mut self, group: GroupId) {
+        self.claimed.remove(&group);
+        if let Some((_, count)) = self.groups.remove(&group) {
+            self.totals = (self.totals.0 - count.members, self.totals.1 - count.metered);
+        }
+    }
+
+    /// Gives each super-peer that has been appointed since the last look the time to report, and forgets the groups that have gone.
     pub(crate) fn follow(&mut self, world: &World, now: Instant) {
-        if self.epochs.as_ref().is_some_and(|(revision, _)| *revision >= world.revision) {
+        if self.epochs.as_ref().is_some_and(|(revision, _)| *revision >= world.map.revision) {
             return;
         }
         let epochs = world.map.groups.iter().map(|group| (group.id, group.epoch)).collect();
-        let Some((_, before)) = self.epochs.replace((world.revision, epochs)) else { return };
-        for group in world.map.groups.iter().filter(|group| before.get(&group.id) != Some(&group.epoch)) {
-            self.groups.entry(group.id).or_insert((now, 1, 0)).0 = now;
-            self.claimed.remove(&group.id);
+        let Some((_, mut before)) = self.epochs.replace((world.map.revision, epochs)) else { return };
+        for group in world.map.groups.iter().filter(|group| before.remove(&group.id) != Some(group.epoch)) {
+            self.hear_group(group.id, self.groups.get(&group.id).map_or(Count::NEW, |(_, count)| *count), now);
         }
+        before.into_keys().for_each(|gone| self.forget(gone));
     }
 
     pub(crate) fn hear_keeper(&mut self, keeper: Contact, now: Instant) {
@@ -80,12 +108,10 @@ impl Liveness {
             && self.silence(group, now) >= SUCCESSION + PER_RANK * rank.min(LAST_RANK)
     }
 
-    /// Groups that have gone, with their epochs. Forgets those that are no longer on the map.
+    /// Groups that have gone, with their epochs.
     pub(crate) fn abandoned(&mut self, world: &World, now: Instant) -> Vec<(GroupId, u64)> {
         self.follow(world, now);
-        let newest = world.map.groups.last().map_or(0, |group| group.id);
-        self.groups.retain(|id, _| *id > newest || world.map.group(*id).is_some());
-        self.claimed.retain(|id, _| world.map.group(*id).is_some());
+
         world
             .map
             .groups
@@ -112,16 +138,20 @@ impl Liveness {
         of_groups.chain(of_keepers).all(|heard| heard >= Some(since))
     }
 
-    pub(crate) fn sizes(&self, world: &World) -> BTreeMap<GroupId, u32> {
-        world.map.groups.iter().filter_map(|group| Some((group.id, self.groups.get(&group.id)?.1))).collect()
+    pub(crate) fn size(&self, group: GroupId) -> Option<u32> {
+        self.groups.get(&group).map(|(_, count)| count.members)
+    }
+
+    /// Where the groups' members are, and how many.
+    pub(crate) fn players(&self) -> Vec<(Position, u32)> {
+        self.groups.values().filter_map(|(_, count)| Some((count.middle?, count.members))).collect()
     }
 
     /// The players and keepers, and those of them that are metered. Both are 0 while some group has yet to be counted.
-    pub(crate) fn census(&self, world: &World) -> (u32, u32) {
-        let add = |(all, metered): (u32, u32), group: &Group| {
-            self.groups.get(&group.id).map(|counted| (all + counted.1, metered + counted.2))
-        };
-        world.map.groups.iter().try_fold((world.keepers.len() as u32, 0), add).unwrap_or_default()
+    pub(crate) fn census(&mut self, world: &World, now: Instant) -> (u32, u32) {
+        self.follow(world, now);
+        let is_complete = self.epochs.as_ref().is_some_and(|(_, epochs)| epochs.len() == self.groups.len());
+        if is_complete { (self.totals.0 + world.keepers.len() as u32, self.totals.1) } else { (0, 0) }
     }
 }
 
@@ -135,7 +165,7 @@ mod tests {
     fn the_longest_standing_member_may_claim_first_and_nobody_while_the_super_peer_reports() {
         let start = Instant::now();
         let mut liveness = Liveness::new(start);
-        liveness.hear_group(1, 5, 0, start + ABANDONED);
+        liveness.hear_group(1, Count::NEW, start + ABANDONED);
         assert!(!liveness.may_claim(1, 0, start + ABANDONED + SUCCESSION / 2));
         assert!(
             liveness.may_claim(1, 0, start + ABANDONED + SUCCESSION)
@@ -172,6 +202,29 @@ mod tests {
         let (world, founded) = (World::sign(&key, &world).unwrap(), liveness.since + 10 * ABANDONED);
         assert!(liveness.abandoned(&world, founded).is_empty());
         assert_eq!(liveness.abandoned(&world, founded + ABANDONED), [(1, 1)]);
+    }
+
+    #[test]
+    fn the_census_waits_for_every_group_and_follows_reports_and_the_map() {
+        let (key, mut world) = (amphora_proto::Keypair::generate(), amphora_proto::WorldFile::default().genesis());
+        let super_peer = Some((&Contact { id: key.id(), addresses: Vec::new() }).into());
+        world.groups.extend([1, 2].map(|id| amphora_proto::wire::Group {
+            id,
+            site: None,
+            epoch: 1,
+            super_peer: super_peer.clone(),
+        }));
+        let (both, now) = (World::sign(&key, &world).unwrap(), Instant::now());
+        let mut liveness = Liveness::new(now);
+        let mut hear = |world: &World, group, members, metered| {
+            liveness.hear_group(group, Count { members, metered, middle: None }, now);
+            liveness.census(world, now)
+        };
+        assert_eq!([hear(&both, 1, 5, 1), hear(&both, 2, 3, 0), hear(&both, 1, 4, 2)], [(0, 0), (8, 1), (7, 2)]);
+        world.groups.remove(0);
+        world.revision += 1;
+        let one = World::sign(&key, &world).unwrap();
+        assert_eq!([hear(&one, 2, 3, 0), hear(&one, 1, 4, 2)], [(3, 0); 2]);
     }
 
     #[test]

@@ -15,6 +15,7 @@ pub(crate) mod reports;
 pub(crate) mod reshaping;
 pub(crate) mod spreading;
 pub(crate) mod ticket;
+pub(crate) mod tiler;
 pub(crate) mod timekeeper;
 pub(crate) mod timekeeping;
 pub(crate) mod turns;
@@ -69,7 +70,7 @@ impl Office {
         let (tasks, verifier) = (endpoint.tasks(), Arc::new(Verifier::new(key.id())));
         let liveness = Arc::new(Mutex::new(Liveness::new(Instant::now())));
         let (spreading, twins) = (Arc::<Mutex<Spreading>>::default(), Arc::<Mutex<Twins>>::default());
-        let herald = Arc::new(Herald::new(consensus.clone(), liveness.clone()));
+        let herald = Arc::new(Herald::new(key.clone(), consensus.clone(), liveness.clone()));
         let names = Arc::new(Names::new(database.clone(), consensus.clone()));
         let upkeep = Upkeep::new(
             endpoint.clone(),

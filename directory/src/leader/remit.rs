@@ -4,9 +4,11 @@ use amphora_proto::wire::reshape_request::Change;
 use amphora_proto::{Certificate, Contact, Error, Group, NodeId, Result, World, WorldTime, wire};
 use prost::Message;
 
-/// A map of this size takes no more groups, and only short contacts. It must fit in one message.
+/// A map of this size takes no more groups, and only short contacts. A keeper is sent all of it in one message.
 const MAP_BYTES: usize = 1 << 20;
 const SHORT_CONTACT: usize = 128;
+/// What a group takes without its addresses, with its share of a sheet's signature.
+const BARE_GROUP: usize = 88;
 
 /// Refuses a change that the super-peer of `group` has no right to. `key` is the world's.
 pub(crate) fn check(
@@ -38,7 +40,7 @@ pub(crate) fn check(
     match &request.change {
         Some(Change::MoveSite(point)) => site(Some(*point)),
         Some(Change::HandOver(heir)) => appointee(Some(heir)),
-        Some(Change::Split(_)) if world.encoded.len() > MAP_BYTES => Err(full()),
+        Some(Change::Split(_)) if is_full(world) => Err(full()),
         Some(Change::Split(split)) => {
             site(split.kept).and(site(split.site)).and_then(|()| appointee(split.super_peer.as_ref()))
         }
@@ -48,8 +50,13 @@ pub(crate) fn check(
 
 /// Refuses a super-peer whose addresses the map has no room for.
 pub(crate) fn check_room(world: &World, contact: &Contact) -> Result<()> {
-    let fits = world.encoded.len() <= MAP_BYTES || wire::Contact::from(contact).encoded_len() <= SHORT_CONTACT;
+    let fits = wire::Contact::from(contact).encoded_len() <= SHORT_CONTACT || !is_full(world);
     fits.then_some(()).ok_or_else(full)
+}
+
+fn is_full(world: &World) -> bool {
+    let addresses = world.map.groups.iter().flat_map(|group| &group.super_peer.addresses);
+    world.map.groups.len() * BARE_GROUP + addresses.map(|address| address.len() + 2).sum::<usize>() > MAP_BYTES
 }
 
 fn full() -> Error {

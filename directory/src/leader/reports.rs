@@ -6,13 +6,13 @@ use std::time::Instant;
 use amphora_net::Caller;
 use amphora_proto::wire::report_request::Proof;
 use amphora_proto::{
-    Certificate, Error, Keypair, Record, Refusals, Result, Role, Signer, Verifier, World, WorldTime, wire,
+    Certificate, Error, Keypair, Record, Refusals, Result, Role, Sheet, Signer, Verifier, World, WorldTime, wire,
 };
 use derive_new::new;
 use parking_lot::Mutex;
 
 use crate::leader::herald::Herald;
-use crate::leader::liveness::Liveness;
+use crate::leader::liveness::{Count, Liveness};
 use crate::leader::spreading::Spreading;
 use crate::leader::timekeeper::Timekeeper;
 use crate::leader::twins::Twins;
@@ -43,17 +43,13 @@ impl Reports {
             self.consider_proof(proof).await?;
         }
         self.timekeeper.hear(certificate, WorldTime(report.time));
-        let leads = world
-            .map
-            .group(report.group)
-            .is_some_and(|group| group.epoch == report.epoch && group.super_peer.id == certificate.key);
-        if leads {
-            self.liveness.lock().hear_group(
-                report.group,
-                report.members.clamp(1, world.settings.group_size as u32),
-                report.metered,
-                now,
-            );
+        let led = world.map.led_by(certificate.key).filter(|led| (led.id, led.epoch) == (report.group, report.epoch));
+        if let Some(group) = led {
+            let members = report.members.clamp(1, world.settings.group_size as u32);
+            let middle = report.middle.map(|middle| world.settings.bounds.clamp(middle.into()));
+            let mut liveness = self.liveness.lock();
+            liveness.follow(&world, now);
+            liveness.hear_group(group.id, Count { members, metered: report.metered.min(members), middle }, now);
         }
         let keeps = certificate.role == Role::Keeper && report.keeping == Some(true);
         if let Some(keeping) = report.keeping.filter(|_| certificate.role == Role::Keeper) {
@@ -64,18 +60,19 @@ impl Reports {
             self.herald.publish_keepers().await?;
         }
         self.spreading.lock().confirm(&report.spread, certificate.key);
-        let sizes = if leads { self.liveness.lock().sizes(&world) } else { Default::default() };
-        let handed = if leads || keeps {
+        let handed = if led.is_some() || keeps {
             self.spreading.lock().hand_out(certificate.key, self.consensus.now())
         } else {
             Vec::new()
         };
+        let (known, world) = (report.known.unwrap_or_default(), self.consensus.world()?);
+        let (news, sizes) = self.herald.news_and_sizes(&known, Some(certificate.key))?;
         Ok(wire::ReportReply {
             unspread: Signer::world(self.key.clone()).sign(handed).iter().map(Record::to_wire).collect(),
-            disowned: self.consensus.world()?.disowns(report.world),
+            disowned: [known.world, known.newest].into_iter().filter(|known| world.disowns(*known)).max().unwrap_or(0),
             twinned: self.twins.lock().hear(certificate.key, caller.incarnation()),
             sizes,
-            news: Some(self.herald.news(report.world)?),
+            news: Some(news),
         })
     }
 
@@ -83,6 +80,7 @@ impl Reports {
     async fn consider_proof(&self, proof: Proof) -> Result<()> {
         let revision = match proof {
             Proof::LostWorld(world) => World::verify(self.key.id(), &world)?.revision,
+            Proof::LostSheet(sheet) => Sheet::verify(self.key.id(), &sheet)?.revision,
             Proof::LostRecord(record) => {
                 let record = Some(self.verifier.authenticate(record)?).filter(|record| record.signer().is_none());
                 record.ok_or_else(|| Error::malformed("a proof that the directory did not sign"))?.header().reign

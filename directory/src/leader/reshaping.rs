@@ -52,8 +52,9 @@ impl Reshaper {
         &self,
         caller: &Caller,
         certificate: &Certificate,
-        request: wire::ReshapeRequest,
+        wire::ReshapeCall { request, known }: wire::ReshapeCall,
     ) -> Result<wire::News> {
+        let request = request.unwrap_or_default();
         let (world, now) = (self.consensus.world()?, Instant::now());
         // It goes into the log as it is, and followers refuse an entry past gRPC's limit.
         if request.encoded_len() > RESHAPE_BYTES {
@@ -90,6 +91,6 @@ impl Reshaper {
             let changed = self.consensus.world()?;
             self.liveness.lock().follow(&changed, Instant::now());
         }
-        self.herald.news(0)
+        self.herald.news(&known.unwrap_or_default(), Some(certificate.key))
     }
 }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use amphora_net::Endpoint;
 use amphora_proto::wire::command::Action;
 use amphora_proto::wire::reshape_request::Change;
-use amphora_proto::{Error, Result, wire};
+use amphora_proto::{Error, Result, World, wire};
 use derive_new::new;
 use openraft::ServerState;
 use parking_lot::Mutex;
@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 use crate::leader::herald::Herald;
 use crate::leader::liveness::Liveness;
 use crate::leader::spreading::{self, Spreading};
+use crate::leader::tiler::Tiler;
 use crate::leader::timekeeper::Timekeeper;
 use crate::leader::twins::Twins;
 use crate::raft::consensus::Consensus;
@@ -45,6 +46,8 @@ pub(crate) struct Upkeep {
     /// Set from the moment that no member is found to have run on, until a reign has begun.
     #[new(default)]
     resuming: bool,
+    #[new(default)]
+    tiler: Tiler,
 }
 
 impl Upkeep {
@@ -53,9 +56,11 @@ impl Upkeep {
         let (clock, mut last_round) = (endpoint.clock(), endpoint.clock().steady());
         let (mut changes, mut worlds) = (consensus.raft.server_metrics(), consensus.watch_world());
         loop {
-            if let Ok(world) = self.consensus.world() {
-                self.endpoint.set_world(world);
-            }
+            let world = self.consensus.world().ok();
+            // A change of the map alone is no reason for a round.
+            let revision = world.as_ref().map(|world| world.revision);
+            let revised = |world: &Option<Arc<World>>| world.as_ref().map(|world| world.revision) != revision;
+            world.into_iter().for_each(|world| self.endpoint.set_world(world));
             let term = consensus.term_led();
             let paused = std::mem::replace(&mut last_round, clock.steady()) + PAUSE < last_round;
             if paused || term != *self.consensus.serving.borrow() {
@@ -74,7 +79,7 @@ impl Upkeep {
                 () = tokio::time::sleep(if starting { ROUND / 25 } else { ROUND }) => {}
                 () = consensus.stir.notified() => {}
                 Ok(()) = changes.changed() => {}
-                Ok(()) = worlds.changed() => {}
+                true = async { worlds.wait_for(revised).await.is_ok() } => {}
             }
         }
     }
@@ -91,7 +96,7 @@ impl Upkeep {
         } else {
             self.tick(Vec::new()).await?;
         }
-        *self.twins.lock() = Twins::default();
+        (*self.twins.lock(), self.tiler) = Default::default();
         let mut liveness = Liveness::new(Instant::now());
         self.consensus.world().iter().for_each(|world| liveness.follow(world, Instant::now()));
         *self.liveness.lock() = liveness;
@@ -126,6 +131,10 @@ impl Upkeep {
             }
             self.ticked = Some(Instant::now());
             self.members.settle().await?;
+            let retiling = self.tiler.next(&world, &self.liveness.lock(), Instant::now());
+            if let Some(action) = retiling {
+                self.consensus.propose_one(action).await?;
+            }
             if world.is_cluttered(self.consensus.now()) {
                 self.consensus.propose_one(Action::Prune(wire::Empty {})).await?;
             }

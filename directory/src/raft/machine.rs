@@ -58,7 +58,7 @@ impl Machine {
         };
         let (value, world) = self.database.write(sync, write).await?;
         self.world.send_if_modified(|known| {
-            let revision = |world: &Option<Arc<World>>| world.as_ref().map(|world| world.revision);
+            let revision = |world: &Option<Arc<World>>| world.as_ref().map(|world| world.map.revision);
             revision(&std::mem::replace(known, world)) != revision(known)
         });
         Ok(value)

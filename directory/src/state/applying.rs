@@ -90,7 +90,14 @@ impl<'a, T: Tables> State<'a, T> {
                     sanctions::prune(tables, world, now).map(|()| thin_editions(&mut world.editions))
                 })?
             }
-            Action::Reshape(reshaping) => self.edit(|world| groups::reshape(world, reshaping))?,
+            Action::Reshape(reshaping) => self.revise(|_, world| {
+                world.reshapes += 1;
+                Ok(groups::reshape(world, reshaping))
+            })?,
+            Action::PlanTiling(tiling) => self.set(|world| _ = world.planned.get_or_insert(tiling))?,
+            Action::AdoptTiling(tiling) => self.set(|world| {
+                world.tiling = world.planned.take_if(|planned| *planned == tiling).or(world.tiling.take())
+            })?,
             Action::Keepers(keepers) => self.set(|world| world.keepers = keepers.contacts)?,
             Action::Members(members) => self.set(|world| world.members = members.contacts)?,
             Action::Administer(request) => self.administer(request.action)?,
@@ -160,6 +167,17 @@ impl<'a, T: Tables> State<'a, T> {
 
     /// The same, for a change that needs the tables.
     fn rewrite(
+        &mut self,
+        change: impl FnOnce(&T, &mut wire::World) -> Result<Result<()>, Fault>,
+    ) -> Result<Result<()>, Fault> {
+        self.revise(|tables, world| {
+            world.reshapes = 0;
+            change(tables, world)
+        })
+    }
+
+    /// Makes the world's next revision, unless `change` refuses.
+    fn revise(
         &mut self,
         change: impl FnOnce(&T, &mut wire::World) -> Result<Result<()>, Fault>,
     ) -> Result<Result<()>, Fault> {

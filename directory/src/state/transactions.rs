@@ -208,6 +208,7 @@ fn decide(
             value.owner.as_deref().filter(|owner| !owner.is_empty()).map(check_player_name).transpose()?;
             header.owner = value.owner.clone().unwrap_or_else(|| owner.into());
             header.expires = if value.ttl == 0 { 0 } else { (now + Duration::from_micros(value.ttl)).to_end() };
+            header.grain = world.tiling.grain(value.position.map(Into::into));
             (header.position, header.metadata) = (value.position, value.metadata.clone());
             (header.size, header.key_id, header.segmented) = (value.size, value.key_id, value.segmented);
         }

@@ -72,6 +72,7 @@ pub(crate) fn rehome(mut pages: Vec<wire::Rows>, now: WorldTime) -> Result<Vec<w
             revision: now.0.max(old.revision + 1),
             last_group: first_free_group(old.last_group, now.0),
             groups: Vec::new(),
+            reshapes: 0,
             members: Vec::new(),
             keepers: Vec::new(),
             undone: [&old.undone[..], &[undone]].concat(),

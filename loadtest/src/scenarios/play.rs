@@ -108,7 +108,7 @@ async fn in_groups_of(group_size: u8, options: &Options, movement: &Movement) ->
 
     let mut run = recorder.finish();
     run.draw(&live[0].1).await;
-    let map = amphora::testing::peer(&live[0].1).session.world().map.clone();
+    let map = amphora::testing::peer(&live[0].1).session.whole_map().await?;
     let at_home = live
         .iter()
         .map(|(_, node)| node.status())

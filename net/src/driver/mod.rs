@@ -103,12 +103,13 @@ impl Driver {
         inbound: mpsc::Sender<Inbound>,
     ) -> Self {
         let routing = gate.routing.clone();
+        // Only a backstop: the greeting turns players away sooner, and says why.
         let limits = ConnectionLimits::default()
-            .with_max_established_incoming(Some(if gate.admits_strangers { 16_384 } else { 1024 }))
+            .with_max_established_incoming(Some(gate.connections.saturating_mul(2).saturating_add(HANDSHAKES)))
             .with_max_established_per_peer(Some(CONNECTIONS_PER_NODE))
             .with_max_pending_incoming(Some(HANDSHAKES));
         let mut kademlia = routing::kademlia(own);
-        if gate.admits_strangers {
+        if !gate.routes {
             kademlia.set_mode(Some(kad::Mode::Client));
         }
         let behaviour = Behaviour {
@@ -223,7 +224,7 @@ impl Driver {
     }
 
     fn seat(&mut self, id: NodeId, depth: u8) {
-        let Some(node) = self.connected.get(&id).filter(|_| !self.gate.admits_strangers) else { return };
+        let Some(node) = self.connected.get(&id).filter(|_| self.gate.routes) else { return };
         self.routing.insert(id, depth);
         // Kademlia lists a node only with an address. This one says no more than that a relay leads there.
         let by_relay = node.remote.contact.addresses.is_empty().then(|| libp2p::multiaddr::Protocol::P2pCircuit.into());
@@ -377,6 +378,9 @@ fn explain(error: &DialError) -> Error {
         let text = with_causes(error);
         if let Some((_, refusal)) = error.to_string().split_once(crate::hello::REFUSED) {
             return Error::Unauthenticated(refusal.into());
+        }
+        if let Some((_, why)) = error.to_string().split_once(crate::hello::BUSY) {
+            return Error::Unavailable(format!("cannot connect: {why}"));
         }
         reason = match text.to_lowercase() {
             said if said.contains("refused") => "nothing listens there".into(),

@@ -1,11 +1,11 @@
 //! Meeting the nodes of the overlay, and meeting again those that were lost.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use amphora_net::{Neighbour, Session};
-use amphora_proto::{Contact, NodeId, wire};
+use amphora_proto::{Contact, NodeId, World, wire};
 use derive_new::new;
 use parking_lot::Mutex;
 use tokio::time::Instant;
@@ -23,6 +23,8 @@ const GIVE_UP: Duration = Duration::from_secs(600);
 const REDIALS: usize = 4;
 /// How often Kademlia looks for nodes that have joined far away. Seldom, as it takes dozens of handshakes.
 const REFRESH: Duration = Duration::from_secs(3600);
+/// The keepers that a node dials unasked: those that are closest to it, with which it shares slots.
+const CLOSE_KEEPERS: usize = 4;
 const LOOKUP_PACE: Duration = Duration::from_secs(2);
 
 /// A node that is not in the routing table, but may deserve to be.
@@ -36,6 +38,8 @@ struct State {
     /// The routing table at the last round.
     known: Arc<Vec<Neighbour>>,
     absent: HashMap<NodeId, Absent>,
+    /// The keepers that have been seated on the directory's word, and the revision of the world that listed them.
+    presumed: (HashSet<NodeId>, u64),
     last_lookup: Option<Instant>,
     last_roll_call: Instant,
     last_refresh: Instant,
@@ -47,6 +51,7 @@ impl Default for State {
         Self {
             known: Arc::default(),
             absent: HashMap::new(),
+            presumed: Default::default(),
             last_lookup: None,
             last_roll_call: now,
             last_refresh: now,
@@ -75,21 +80,45 @@ pub(crate) struct Discovery {
 impl Discovery {
     /// One round of looking for the nodes that the routing table lacks.
     pub(crate) fn discover(&self) {
+        self.seat_the_keepers();
         let table = self.session.endpoint.neighbours().borrow().clone();
         self.remember_the_lost(&table);
         self.redial();
         if is_due(&mut self.state.lock().last_roll_call, ROLL_CALL) {
             // Keepers take seats everywhere, so each must be known. The others matter to a node that knows too few.
-            let lonely = table.len() < self.session.holders().min(20);
-            let wanted = if lonely { self.landmarks() } else { self.session.world().keepers.clone() };
-            wanted.iter().for_each(|contact| self.meet_one(contact));
+            let presumed = self.state.lock().presumed.0.len();
+            let lonely = table.len() < self.session.holders().min(20 + presumed);
+            self.session.world().keepers.iter().for_each(|keeper| self.meet_one(keeper));
             if lonely {
+                self.landmarks().iter().for_each(|contact| self.meet_one(contact));
                 self.look_up(None);
             }
         }
         if is_due(&mut self.state.lock().last_refresh, REFRESH) {
             self.session.endpoint.refresh();
         }
+    }
+
+    /// The keepers, closest first.
+    fn keepers(&self, world: &World) -> Vec<Contact> {
+        let (mut keepers, own) = (world.keepers.clone(), Neighbour::from(self.session.id()).key);
+        keepers.retain(|keeper| keeper.id != self.session.id());
+        keepers.sort_by_cached_key(|keeper| Neighbour::from(keeper.id).key ^ own);
+        keepers
+    }
+
+    /// Seats the keepers that are not close on the directory's word. Each is dialled when a call needs it, and if that fails, until it answers.
+    pub(crate) fn seat_the_keepers(&self) {
+        let (world, endpoint) = (self.session.world(), &self.session.endpoint);
+        let (presumed, revision) = &mut self.state.lock().presumed;
+        if std::mem::replace(revision, world.revision) == world.revision {
+            return;
+        }
+        let is_listed = |node: &NodeId| world.keepers.iter().any(|keeper| keeper.id == *node);
+        let gone = presumed.extract_if(|node| !is_listed(node));
+        gone.filter(|node| !endpoint.is_connected(*node)).for_each(|node| endpoint.unseat(node));
+        let far = self.keepers(&world).into_iter().skip(CLOSE_KEEPERS).map(|keeper| keeper.id);
+        far.filter(|keeper| presumed.insert(*keeper)).for_each(|keeper| endpoint.presume(keeper));
     }
 
     /// Connects to the nodes that a holder pointed to, so that they enter the routing table.
@@ -145,18 +174,10 @@ impl Discovery {
     /// Nodes from which the rest of the overlay can be found.
     pub(crate) fn landmarks(&self) -> Vec<Contact> {
         let world = self.session.world();
-        let super_peers = world
-            .map
-            .by_distance(self.whereabouts.position().unwrap_or_default())
-            .into_iter()
-            .map(|group| &group.super_peer);
-        world
-            .keepers
-            .iter()
-            .chain(super_peers.take(4))
-            .filter(|contact| contact.id != self.session.id())
-            .cloned()
-            .collect()
+        let groups = world.map.by_distance(self.whereabouts.position().unwrap_or_default()).take(4);
+        let super_peers =
+            groups.map(|group| group.super_peer.clone()).filter(|contact| contact.id != self.session.id());
+        self.keepers(&world).into_iter().take(CLOSE_KEEPERS).chain(super_peers).collect()
     }
 
     fn remember_the_lost(&self, now: &Arc<Vec<Neighbour>>) {

@@ -90,6 +90,18 @@ impl Courier {
         drop(self.permits.acquire_many(DELIVERIES).await);
     }
 
+    /// Has the map show a far record's group. While the directory is down, the overlay alone carries the write.
+    async fn find_group(&self, record: &Record, place: wire::Home, deadline: Instant) -> Result<()> {
+        let is_excused = || record.tiers() == Tiers::Both && !self.session.directory_is_up();
+        let unknown = || {
+            Error::Unavailable(format!(
+                "cannot write {}: the directory has not said which group has its place",
+                record.name()
+            ))
+        };
+        (self.session.survey(place, deadline).await || is_excused()).then_some(()).ok_or_else(unknown)
+    }
+
     /// Sends a record to its holders, and returns when its mode is satisfied.
     pub(super) async fn deliver(
         self: &Arc<Self>,
@@ -101,7 +113,12 @@ impl Courier {
             || Error::Unavailable("the holders are too slow for the writes that are already on their way".into());
         let permit = timeout_at(deadline, self.permits.clone().acquire_owned()).await;
         let permit = permit.map_err(|_| busy())?.map_err(|_| busy())?;
-        let mut places = self.session.world().places(&record);
+        let mut world = self.session.world();
+        if let Some(place) = world.uncharted(&record) {
+            Box::pin(self.find_group(&record, place, deadline)).await?;
+            world = self.session.world();
+        }
+        let (mut places, lacks_its_group) = (world.places(&record), world.uncharted(&record).is_some());
         let first = *places.first().ok_or_else(|| Error::Unavailable("this node is in no group".into()))?;
         if first.space.group().is_some() && self.seating.seats(first) == Some(Seats::VACANT) {
             return Err(Error::Unavailable("every member of the group is metered, so it holds nothing".into()));
@@ -119,6 +136,7 @@ impl Courier {
             record,
             canvass,
             witness,
+            lacks_its_group,
             stored: false,
             shared: false,
             returned: false,
@@ -143,6 +161,8 @@ struct Delivery {
     canvass: Canvass,
     /// None once anyone else has been asked.
     witness: Option<NodeId>,
+    /// Whether it set out before the map showed its group.
+    lacks_its_group: bool,
     /// Whether any node has taken it, and whether another node has taken its content.
     stored: bool,
     shared: bool,
@@ -159,10 +179,13 @@ impl Delivery {
         let Some(answer) = self.canvass.next().await else {
             self.witness = None;
             self.canvass.widen();
-            let places = self.courier.session.world().places(&self.record);
-            // A record for a group alone has no place while the map is empty.
-            if !places.is_empty() {
-                self.canvass.retarget(places);
+            let world = self.courier.session.world();
+            let places = world.places(&self.record);
+            match world.uncharted(&self.record) {
+                Some(place) => self.courier.session.want(place),
+                // A record for a group alone has no place while the map is empty.
+                None if places.is_empty() => {}
+                None => self.canvass.retarget(places),
             }
             return;
         };
@@ -259,7 +282,7 @@ impl Drop for Delivery {
         let begun = self.stored || self.canvass.is_uncertain();
         // Nothing needs the lease of an upload that failed.
         let wanted = !self.is_witnessed() && (self.returned || self.record.name().upload_parts().is_none());
-        if !self.canvass.polls.iter().all(Poll::is_heard) && begun && wanted {
+        if (self.lacks_its_group || !self.canvass.polls.iter().all(Poll::is_heard)) && begun && wanted {
             self.courier.chores.queue(Chore::spread(self.record.clone(), false));
         }
     }

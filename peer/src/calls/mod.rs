@@ -107,6 +107,7 @@ impl Calls {
             courier.clone(),
         ));
         let writer = Arc::new(Writer::new(
+            session.clone(),
             ledgers.clone(),
             lookout.clone(),
             pace.clone(),

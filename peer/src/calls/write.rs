@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use amphora_net::Session;
 use amphora_proto::{Draft, Error, Name, NameKey, Result, VersionParts, wire};
 use derive_new::new;
 use tokio::time::Instant;
@@ -21,6 +22,7 @@ use crate::seats::Ledgers;
 #[derive(new)]
 #[new(visibility = "pub(super)")]
 pub struct Writer {
+    session: Arc<Session>,
     ledgers: Arc<Ledgers>,
     lookout: Arc<Lookout>,
     pace: Arc<Pace>,
@@ -75,6 +77,7 @@ impl Writer {
         self.lookout.be_in_touch(deadline).await?;
         let is_segment = draft.name.upload_parts().is_some();
         draft.header.home = self.ledgers.group().filter(|_| !is_segment).map(|group| group.home());
+        draft.header.grain = self.session.world().tiling.grain(draft.header.position.map(Into::into));
         let mut above = self.floors.get(&draft.name).map(|floor| floor.version);
         let mut restamped = false;
         loop {

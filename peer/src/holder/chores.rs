@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use amphora_proto::{NameKey, Record, SEGMENT_RUN, Shard, Space, VersionParts, World, limits};
+use amphora_proto::{NameKey, Record, SEGMENT_RUN, Shard, Space, VersionParts, World, limits, wire};
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
@@ -18,6 +18,8 @@ pub(crate) struct Chore {
     pub(crate) attempts: u8,
     /// Whether it is another holder's, and this one only sees that it gets done.
     pub(crate) in_reserve: bool,
+    /// Whether a group that is not on this node's map is left to a keeper, which has all of it.
+    pub(crate) spares_the_far: bool,
 }
 
 pub(crate) enum Task {
@@ -59,10 +61,15 @@ impl Chores {
     }
 }
 
+fn has_moved(old: &Record, new: &Record) -> bool {
+    let placing =
+        |record: &Record| (record.header().position, record.header().home, record.header().grain, record.tiers());
+    placing(old) != placing(new)
+}
+
 /// The group and tile that `old` is in and `new` is not.
 fn vacated(world: &World, old: &Record, new: &Record) -> Vec<Shard> {
-    let placing = |record: &Record| (record.header().position, record.header().home, record.tiers());
-    if placing(old) == placing(new) {
+    if !has_moved(old, new) {
         return Vec::new();
     }
     let occupied = world.places(new);
@@ -74,16 +81,34 @@ fn vacated(world: &World, old: &Record, new: &Record) -> Vec<Shard> {
 
 impl Chore {
     fn new(record: Record, task: Task) -> Self {
-        Self { record, task, made: Instant::now(), attempts: 0, in_reserve: false }
+        Self { record, task, made: Instant::now(), attempts: 0, in_reserve: false, spares_the_far: false }
     }
 
     /// What is owed when `new` replaces `old`, if anything.
     pub(crate) fn evict(world: &World, old: &Record, new: &Record) -> Option<Self> {
-        (!vacated(world, old, new).is_empty()).then(|| Self::new(new.header_only(), Task::Evict(old.header_only())))
+        let may_have_left = || has_moved(old, new) && world.uncharted(old).is_some();
+        (!vacated(world, old, new).is_empty() || may_have_left())
+            .then(|| Self::new(new.header_only(), Task::Evict(old.header_only())))
     }
 
     pub(crate) fn in_reserve(self) -> Self {
         Self { in_reserve: true, ..self }
+    }
+
+    /// The same chore at a holder that may have a keeper beside it, unless nothing of it is left then.
+    pub(crate) fn beside(self, has_keeper: bool, world: &World) -> Option<Self> {
+        let is_all_far = has_keeper && self.uncharted(world).is_some() && self.shards(world).is_empty();
+        (!is_all_far).then_some(Self { spares_the_far: has_keeper, ..self })
+    }
+
+    /// A place that the map must show first.
+    pub(crate) fn uncharted(&self, world: &World) -> Option<wire::Home> {
+        match &self.task {
+            _ if self.spares_the_far => None,
+            Task::Evict(old) => world.uncharted(old),
+            Task::Spread { .. } => world.uncharted(&self.record),
+            Task::Doubt(_) | Task::Release(_) => None,
+        }
     }
 
     pub(crate) fn spread(record: Record, derived_only: bool) -> Self {

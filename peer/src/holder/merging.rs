@@ -129,7 +129,7 @@ impl Merging {
                     );
                     // The writer did not reach this holder, so it may have missed the other tier too.
                     if gained && put.repair && (standing.ready || old.is_some()) {
-                        effects.chores.push(Chore::spread(new.record.clone(), true));
+                        effects.chores.extend(Chore::spread(new.record.clone(), true).beside(self.has_keeper(), world));
                     }
                 }
                 Space::Segments if gained && !standing.declined => self.doubts.doubt(record.name(), new.slot),
@@ -147,6 +147,10 @@ impl Merging {
         Ok(())
     }
 
+    fn has_keeper(&self) -> bool {
+        self.seating.overlay().keeper_seats() > 0
+    }
+
     /// What a holder of a name owes to the other copies of a version that `winner` has replaced.
     fn owed_for(
         &self,
@@ -157,8 +161,10 @@ impl Merging {
     ) -> impl Iterator<Item = Chore> {
         let holders = || self.seating.overlay().holders(winner.slot);
         let can_wait = || from_writer && is_another_s(self.session.id(), &holders(), winner.record.rank());
-        let eviction =
-            Chore::evict(world, loser, &winner.record).map(|chore| if can_wait() { chore.in_reserve() } else { chore });
+        // What comes by repair, the keeper may never have seen replaced.
+        let eviction = Chore::evict(world, loser, &winner.record)
+            .and_then(|chore| chore.beside(from_writer && self.has_keeper(), world));
+        let eviction = eviction.map(|chore| if can_wait() { chore.in_reserve() } else { chore });
         eviction.into_iter().chain(Chore::release(loser))
     }
 

@@ -72,6 +72,8 @@ impl Screening {
             .verify(caller.key, record)
             .map_err(|rejection| (rejection.clone().into(), rejection == Rejection::Early))?;
         let places = world.places(&record);
+        let written_to =
+            || Some(world.index().slot_as_written(record.name(), record.position()?, record.header().grain));
         for shard in &shards {
             let misplaced = |why: &str| Err((Error::Unavailable(format!("{} {why}", record.name())), true));
             match shard.space {
@@ -80,6 +82,8 @@ impl Screening {
                 }
                 _ if put.is_none() => continue,
                 _ if places.contains(shard) => {}
+                // A restore may have taken the tiling back, and the slot's holders must still come to agree.
+                Space::Tiles if put.as_ref().is_some_and(|put| put.repair) && written_to() == Some(*shard) => {}
                 // The two nodes may have different maps. Repair takes the record on to its group.
                 Space::Group(group)
                     if *shard == Shard::bucket(group, record.name())

@@ -90,8 +90,8 @@ impl Membership {
                 () = async { loop { self.claim(&group).await } }, if since.is_some() => continue,
             };
             match beat {
-                Ok(Beat::Admitted(Some(go))) => _ = timeout(KNOCK, self.knock(go)).await,
-                Ok(Beat::Admitted(None) | Beat::Outdated) => {}
+                Ok(Beat::Admitted(go)) => _ = timeout(KNOCK, self.migrate(&group, go)).await,
+                Ok(Beat::Outdated) => {}
                 Ok(Beat::Refused(go)) => {
                     if !self.knock(go.unwrap_or(group.id)).await {
                         self.set_ledger(None);
@@ -117,6 +117,18 @@ impl Membership {
         }
     }
 
+    /// Goes where the super-peer has sent this node or, past the edge of that one's map, where the directory's shows that it belongs.
+    async fn migrate(self: &Arc<Self>, own: &Group, go: Option<GroupId>) {
+        let (position, is_whole) =
+            (self.whereabouts.reported().unwrap_or_default(), self.session.world().map.is_whole());
+        let is_shown = !is_whole && self.session.survey(position.into(), Instant::now() + KNOCK / 2).await;
+        let map = self.session.world().map.clone();
+        let nearest = map.nearest(position).filter(|nearest| is_shown && map.clearly_nearer(position, nearest, own));
+        if let Some(go) = nearest.map(|nearest| nearest.id).or(go) {
+            self.knock(go).await;
+        }
+    }
+
     /// Asks to succeed a group's super-peer. Whoever does, the directory's answer brings the news.
     async fn claim(&self, group: &Group) {
         let ledger = self.ledgers.own().filter(|ledger| ledger.group == group.id);
@@ -139,23 +151,31 @@ impl Membership {
 
     /// Joins the nearest group that will have this node, or founds the first. Returns whether to stop looking.
     async fn seek(self: &Arc<Self>, except: Option<GroupId>) -> bool {
-        let (world, position) = (self.session.world(), self.whereabouts.position().unwrap_or_default());
+        let position = self.whereabouts.position().unwrap_or_default();
+        if except.is_none() {
+            self.session.focus_on(position.into(), &[]);
+        }
+        self.session.survey(position.into(), Instant::now() + KNOCK).await;
+        let world = self.session.world();
+        let has_changed = || self.session.world().map.groups != world.map.groups;
         if world.map.groups.is_empty() {
             let _ = self
                 .session
                 .reshape(wire::ReshapeRequest { change: Some(Change::Found(position.into())), ..Default::default() })
                 .await;
         }
-        for group in world.map.by_distance(position).into_iter().filter(|group| Some(group.id) != except).take(3) {
+        let nearest: Vec<_> =
+            world.map.by_distance(position).filter(|group| Some(group.id) != except).take(3).collect();
+        for group in nearest {
             if self.knock(group.id).await {
                 return true;
             }
             let _ = timeout(KNOCK, self.claim(group)).await;
-            if self.session.world().revision != world.revision {
+            if has_changed() {
                 break;
             }
         }
-        if self.session.world().revision == world.revision {
+        if !has_changed() {
             sleep(PACE).await;
         }
         false
@@ -164,6 +184,7 @@ impl Membership {
     /// Asks to join a group, and follows where that leads. Returns whether this node has a group for it.
     async fn knock(self: &Arc<Self>, mut id: GroupId) -> bool {
         for attempt in 0..KNOCKS {
+            self.session.survey(wire::Home { group: id, site: None }, Instant::now() + KNOCK / 2).await;
             let world = self.session.world();
             let Some(group) = world.map.led_by(self.session.id()).or(world.map.group(id)) else { return false };
             match self.beat(group).await {
@@ -197,7 +218,7 @@ impl Membership {
             space: (self.room.capacity >> 10 >> self.session.endpoint.depth()).try_into().unwrap_or(u32::MAX),
             holding: (0..BUCKETS).filter(ready).fold(0, |bits, bucket| bits | 1 << bucket),
             ledger: own.as_ref().map_or(0, |ledger| ledger.revision),
-            world: self.session.world().revision,
+            known: Some(self.session.known()),
             sheltered: self.session.endpoint.is_sheltered(),
             metered: self.announcer.sits_out(),
             accuses: self.checker.worst_forgers(),
@@ -227,9 +248,13 @@ impl Membership {
         };
         let reply = reply?;
         self.receipt.store(reply.candidacy, Relaxed);
+        let mut news = reply.news.unwrap_or_default();
+        if reply.admitted {
+            self.session.focus_on(group.home(), &std::mem::take(&mut news.sheets));
+        }
         if super_peer != self.session.id() {
             self.detector.hear(super_peer);
-            self.session.hear_super_peer(&reply.news.unwrap_or_default(), reply.directory);
+            self.session.hear_super_peer(&news, reply.directory);
         }
         let go = Some(reply.go).filter(|go| *go != 0 && *go != group.id);
         if !reply.admitted {

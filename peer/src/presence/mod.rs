@@ -101,6 +101,7 @@ impl Presence {
     }
 
     async fn explore(&self) {
+        self.discovery.seat_the_keepers();
         let (endpoint, landmarks) = (&self.session.endpoint, self.discovery.landmarks());
         let _ = timeout(STEP, join_all(landmarks.iter().map(|landmark| endpoint.connect(landmark.id)))).await;
         // Kademlia goes on by itself to look for nodes at every distance, as it does whenever it knows few.

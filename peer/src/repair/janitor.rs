@@ -12,7 +12,7 @@ use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
 use rand::seq::IndexedRandom;
 use tokio::sync::mpsc;
-use tokio::time::{sleep_until, timeout};
+use tokio::time::{Instant, sleep_until, timeout};
 
 use super::vetting::Vetting;
 use crate::asking::{Canvasser, Links, Poll};
@@ -61,17 +61,30 @@ impl Janitor {
 
     /// Makes one attempt, and queues the next if it fails.
     pub(super) async fn do_chore(&self, chore: Chore) -> Attempt {
+        let is_charted = match chore.uncharted(&self.session.world()) {
+            Some(place) => self.chart(place).await,
+            None => true,
+        };
         if chore.in_reserve {
-            if !self.has_been_done(&chore).await {
+            if !is_charted || !self.has_been_done(&chore).await {
                 self.chores.queue(Chore { in_reserve: false, ..chore });
             }
             return Attempt::Done;
         }
         let attempt = self.attempt(&chore).await;
+        // A far place may have left the map meanwhile, and its group the canvass.
+        let attempt =
+            if is_charted && chore.uncharted(&self.session.world()).is_none() { attempt } else { Attempt::Failed };
         if attempt == Attempt::Failed && chore.attempts < ATTEMPTS {
             self.chores.queue(Chore { attempts: chore.attempts + 1, ..chore });
         }
         attempt
+    }
+
+    /// Whether the map comes to show a place. If not, it takes as long as an attempt does.
+    async fn chart(&self, place: wire::Home) -> bool {
+        let deadline = Instant::now() + ATTEMPT;
+        self.session.survey(place, deadline).await || sleep_until(deadline).map(|()| false).await
     }
 
     /// Whether a holder of each of its shards, this node or one at random, has been sent the eviction.

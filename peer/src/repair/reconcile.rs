@@ -39,8 +39,7 @@ const ROUTINE: Duration = Duration::from_secs(300);
 /// A cell has six neighbours on average.
 const NEIGHBOURS: usize = 12;
 const AT_ONCE: usize = 16;
-/// The steps by which tiles are put in order of distance.
-const RINGS: u32 = 32;
+
 /// Stubs that one listing takes, however many a holder invents.
 const STUBS: usize = 4 << 20;
 
@@ -54,24 +53,20 @@ struct Listed {
 /// The tiles in which a group's objects can be, those nearest to `player` first.
 fn tiles(world: &World, group: GroupId, player: Position) -> Vec<Shard> {
     let (map, bounds) = (&world.map, &world.settings.bounds);
-    let Some(at) = map.groups.iter().position(|other| other.id == group) else { return Vec::new() };
-    let centre = map.groups[at].site;
+    let Some(group) = map.group(group) else { return Vec::new() };
     let radius = match map.grouping {
-        Grouping::Voronoi => map.cells()[at].iter().map(|corner| corner.distance(centre)).fold(0.0, f64::max),
+        Grouping::Voronoi => map.cell(group).iter().map(|corner| corner.distance(group.site)).fold(0.0, f64::max),
         _ => bounds.min.distance(bounds.max),
     };
-    let mut tiles = Shard::tiles(bounds, &Circle { centre, radius });
-    let step = bounds.min.distance(bounds.max) / f64::from(RINGS);
-    let rings: Vec<_> = (0..RINGS)
-        .map(|ring| Shard::tiles(bounds, &Circle { centre: player, radius: step * f64::from(ring) }))
-        .collect();
-    tiles.sort_by_cached_key(|tile| rings.partition_point(|ring| ring.binary_search(tile).is_err()));
-    tiles
+    let mut tiles: Vec<_> = world.index().slots(&Circle { centre: group.site, radius }).collect();
+    tiles.sort_by(|(_, one), (_, other)| one.distance(player).total_cmp(&other.distance(player)));
+    let mut seen = HashSet::new();
+    tiles.into_iter().map(|(slot, _)| slot).filter(|slot| seen.insert(*slot)).collect()
 }
 
 /// The sites that can shape the cell around `site`.
 fn surroundings(world: &World, site: Position) -> Vec<(GroupId, Position)> {
-    world.map.by_distance(site).into_iter().take(NEIGHBOURS).map(|group| (group.id, group.site)).collect()
+    world.map.by_distance(site).take(NEIGHBOURS).map(|group| (group.id, group.site)).collect()
 }
 
 /// Compares the group that this node leads with its tiles.

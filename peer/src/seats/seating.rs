@@ -44,6 +44,18 @@ impl Seating {
         cache.overlay.clone()
     }
 
+    /// Every name, in shards that have one set of keepers by the directory's list. Empty if it lists none, or if the players are so few that each holds everything.
+    pub(crate) fn kept_shards(&self) -> Vec<(Shard, Vec<NodeId>)> {
+        let world = self.session.world();
+        if world.keepers.is_empty() || self.overlay().len() <= world.settings.replicas {
+            return Vec::new();
+        }
+        let mut keepers: Vec<_> = world.keepers.iter().map(|keeper| Neighbour::from(keeper.id)).collect();
+        keepers.sort_unstable();
+        let zones = Overlay::new(&keepers, |_| true, self.overlay().keeper_seats().max(1)).zones();
+        zones.into_iter().map(|(zone, keepers)| (Shard { space: Space::Names, zone }, keepers)).collect()
+    }
+
     /// The nodes in the overlay, by the last count. The directory's lags behind a join, so this
     /// node's own group and the keepers are counted too.
     pub(crate) fn population(&self) -> usize {

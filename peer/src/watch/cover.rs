@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use amphora_net::{Session, Tasks};
-use amphora_proto::{Filter, Grouping, Ledger, NodeId, Shard, Space, wire};
+use amphora_proto::{Filter, GroupId, Grouping, Ledger, NodeId, Shard, Space, wire};
 use derive_new::new;
 use parking_lot::Mutex;
 
@@ -35,6 +35,7 @@ impl Drop for Subscription {
 struct Basis {
     filter: Filter,
     revision: u64,
+    groups: Vec<GroupId>,
     overlay: Option<Arc<Overlay>>,
     ledgers: Vec<Option<Arc<Ledger>>>,
     shunned: Vec<NodeId>,
@@ -48,6 +49,37 @@ pub(super) struct Surroundings {
     seating: Arc<Seating>,
     lists: Arc<Lists>,
     follower: Arc<Follower>,
+}
+
+/// A shard, and the holders that may be followed for it.
+type Candidates = (wire::Shard, Vec<NodeId>);
+
+impl Surroundings {
+    fn candidates(&self, basis: &Basis) -> Vec<Candidates> {
+        let usable = |nodes: Vec<NodeId>| nodes.into_iter().filter(|node| !basis.shunned.contains(node)).collect();
+        let of_holders = |shard: Shard| {
+            let holders = self.seating.seats(shard).map(|seats| seats.nodes).unwrap_or_default();
+            (shard.to_wire(holders_digest(&holders)), usable(holders))
+        };
+        let Some(overlay) = &basis.overlay else {
+            return basis
+                .groups
+                .iter()
+                .flat_map(|group| Shard::buckets(Space::Group(*group)))
+                .map(of_holders)
+                .collect();
+        };
+        if self.lists.narrow_shards(&basis.filter).is_none() {
+            let of_keepers = |(shard, keepers): (Shard, Vec<NodeId>)| -> Candidates {
+                (shard.to_wire(0), usable(keepers.into_iter().filter(|keeper| overlay.is_keeper(*keeper)).collect()))
+            };
+            let kept: Vec<_> = self.seating.kept_shards().into_iter().map(of_keepers).collect();
+            if !kept.is_empty() && kept.iter().all(|(_, keepers)| !keepers.is_empty()) {
+                return kept;
+            }
+        }
+        self.lists.index_shards(&basis.filter).into_iter().map(of_holders).collect()
+    }
 }
 
 pub(super) struct Cover {
@@ -79,7 +111,7 @@ impl Cover {
         let holds = |group: &u64| self.surroundings.ledgers.of(*group).is_none_or(|ledger| ledger.able() > 0);
         let groups = filter
             .area
-            .filter(|_| world.map.grouping == Grouping::Voronoi && !filter.exact)
+            .filter(|area| world.map.grouping == Grouping::Voronoi && !filter.exact && world.map.shows_all_of(area))
             .map(|area| world.map.touching(&area))
             .filter(|groups| groups.iter().all(holds))
             .unwrap_or_default();
@@ -101,17 +133,14 @@ impl Cover {
             overlay: groups.is_empty().then(|| self.surroundings.seating.overlay()),
             ledgers: groups.iter().map(|group| self.surroundings.ledgers.of(*group)).collect(),
             shunned,
+            groups,
         };
         let mut changed = false;
         if self.basis.as_ref() != Some(&basis) {
-            let buckets = groups.iter().flat_map(|group| Shard::buckets(Space::Group(*group)));
             if self.basis.as_ref().is_some_and(|old| old.filter != *filter) {
                 self.subscriptions.clear();
             }
-            changed = self.choose(
-                if groups.is_empty() { self.surroundings.lists.index_shards(filter) } else { buckets.collect() },
-                &basis,
-            );
+            changed = self.choose(self.surroundings.candidates(&basis), &basis);
             self.basis = Some(basis);
         }
         let vector = self.vector.lock();
@@ -123,13 +152,10 @@ impl Cover {
         )
     }
 
-    fn choose(&mut self, shards: Vec<Shard>, basis: &Basis) -> bool {
+    fn choose(&mut self, candidates: Vec<Candidates>, basis: &Basis) -> bool {
         let mut chosen = HashMap::<NodeId, Vec<wire::Shard>>::new();
         self.sources.clear();
-        for shard in shards {
-            let mut holders = self.surroundings.seating.seats(shard).map(|seats| seats.nodes).unwrap_or_default();
-            let named = shard.to_wire(holders_digest(&holders));
-            holders.retain(|node| !basis.shunned.contains(node));
+        for (named, mut holders) in candidates {
             // As few holders as will do, and the same as before; the rest by a draw that differs among watchers.
             let followed = |node: &NodeId| {
                 self.subscriptions.get(node).is_some_and(|follower| {

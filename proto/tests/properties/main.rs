@@ -7,7 +7,9 @@ mod map;
 mod names;
 mod records;
 mod rules;
+mod sheets;
 mod signed;
+mod tiling;
 
 /// A fixed seed, printed so that a failure can be replayed; `SEED` picks another.
 fn seeded() -> proptest::test_runner::Config {

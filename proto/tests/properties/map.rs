@@ -1,9 +1,9 @@
-use amphora_proto::{Bounds, Circle, Contact, Group, Grouping, Map, NodeId, Position, Shard};
+use amphora_proto::{Bounds, Circle, Contact, Group, Grouping, Map, NodeId, Position, Tiling};
 use proptest::prelude::*;
 
 use crate::seeded;
 
-fn map(width: f64, height: f64, sites: &[(f64, f64)]) -> Map {
+pub(crate) fn map(width: f64, height: f64, sites: &[(f64, f64)]) -> Map {
     let super_peer = Contact { id: NodeId([0; 32]), addresses: vec![] };
     let group = |(id, (x, y)): (u64, &(f64, f64))| Group {
         id,
@@ -12,13 +12,13 @@ fn map(width: f64, height: f64, sites: &[(f64, f64)]) -> Map {
         super_peer: super_peer.clone(),
     };
     let bounds = Bounds { min: Position::new(0.0, 0.0), max: Position::new(width, height) };
-    Map { bounds, grouping: Grouping::Voronoi, groups: (1..).zip(sites).map(group).collect() }
+    Map::new(bounds, Grouping::Voronoi, (1..).zip(sites).map(group).map(Into::into).collect(), 1)
 }
 
 /// The cells' areas add up to the world's, and no corner is nearer to another site.
 fn assert_covers(map: &Map) {
     let mut total = 0.0;
-    for (group, cell) in map.groups.iter().zip(map.cells()) {
+    for (group, cell) in map.groups.iter().map(|group| (group, map.cell(group))) {
         let next = cell.iter().cycle().skip(1);
         total += cell.iter().zip(next).map(|(a, b)| a.x * b.y - b.x * a.y).sum::<f64>().abs() / 2.0;
         for corner in cell {
@@ -64,6 +64,7 @@ proptest! {
         let (map, centre, point) = (map(1000.0, 1000.0, &sites), Position::new(x, y), Position::new(u, v));
         let area = Circle { centre, radius: centre.distance(point) };
         prop_assert!(map.touching(&area).contains(&map.nearest(point).unwrap().id));
-        prop_assert!(Shard::tiles(&map.bounds, &area).contains(&Shard::tile(&map.bounds, point)));
+        let tiling = Tiling::new(map.bounds, &Default::default());
+        prop_assert!(tiling.slots(&area).any(|(slot, _)| slot == tiling.slot(&crate::name("/a"), point, 0)));
     }
 }

@@ -115,7 +115,8 @@ impl NodeBuilder {
             self.network.socket().await?.unwrap_or_else(|| SocketAddr::new(interface_for(&invite.addresses), 0));
         self.network.check()?;
         let holds = !uplink.is_metered() && !matches!(self.credentials.operator, Some((_, Role::Operator)));
-        let tenant = Tenant { key, world: invite.world, is_member: false, holds };
+        let is_keeper = matches!(self.credentials.operator, Some((_, Role::Keeper)));
+        let tenant = Tenant { key, world: invite.world, is_member: false, is_keeper, holds };
         let bind = |listen, insists| self.network.bind(tenant, listen, insists, &uplink, tasks);
         // Others still know the port that it had.
         let former = folder.and_then(|folder| folder.label.as_ref()?.listen.as_ref()?.parse::<SocketAddr>().ok());

@@ -179,6 +179,13 @@ impl NodeBuilder {
         self
     }
 
+    /// The most nodes that may be connected to this one. Past that it turns away the players who dial it, and tells them why.
+    /// The default is 1,024, and 16,384 for a keeper.
+    pub fn connections(mut self, limit: u32) -> Self {
+        self.network.connections = Some(limit);
+        self
+    }
+
     /// The most that the node downloads in any hour for others' sake; `u64::MAX` for no limit. The default is 2 GiB, and a keeper has none.
     ///
     /// At three quarters of it the node stops filling in its share of the world. At all of it, the node holds nothing until there is room again,

@@ -5,11 +5,16 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use amphora_net::{Conditioner, Endpoint, EndpointConfig, Tasks, Uplink, WallClock, is_loopback, resolve};
 use amphora_proto::{Error, Keypair, NodeId, Result};
 
+/// The default limits of connections.
+const OF_A_PLAYER: u32 = 1024;
+const OF_A_SERVER: u32 = 16_384;
+
 #[derive(Clone, Default)]
 pub(crate) struct Network {
     pub(crate) listen: Option<String>,
     pub(crate) advertise: Vec<String>,
     pub(crate) upload_budget: Option<u64>,
+    pub(crate) connections: Option<u32>,
     pub(crate) conditioner: Option<Conditioner>,
     pub(crate) wall_clock: WallClock,
 }
@@ -20,6 +25,7 @@ pub(crate) struct Tenant<'a> {
     pub(crate) key: &'a Keypair,
     pub(crate) world: NodeId,
     pub(crate) is_member: bool,
+    pub(crate) is_keeper: bool,
     pub(crate) holds: bool,
 }
 
@@ -30,6 +36,9 @@ impl Network {
     }
 
     pub(crate) fn check(&self) -> Result<()> {
+        if self.connections == Some(0) {
+            return Err(Error::BadRequest("the limit of connections must be at least 1".into()));
+        }
         self.advertise.iter().try_for_each(|address| check_advertised(address))
     }
 
@@ -56,7 +65,13 @@ impl Network {
             insists,
             advertise: self.advertise.clone(),
             directory: tenant.is_member,
+            routes: !tenant.is_member,
             holder: tenant.holds,
+            connections: self.connections.unwrap_or(if tenant.is_member || tenant.is_keeper {
+                OF_A_SERVER
+            } else {
+                OF_A_PLAYER
+            }),
             conditioner: self.conditioner.clone(),
             wall_clock: self.wall_clock.clone(),
         };

@@ -105,6 +105,12 @@ impl DirectoryBuilder {
         self
     }
 
+    /// The most nodes that may be connected to the member, and to its keeper, as in [`NodeBuilder::connections`]. The default is 16,384.
+    pub fn connections(mut self, limit: u32) -> Self {
+        self.network.connections = Some(limit);
+        self
+    }
+
     /// The most that the member, its relay and its keeper send in a second together, as in [`NodeBuilder::upload_budget`].
     pub fn upload_budget(mut self, bytes_per_second: u64) -> Self {
         self.network.upload_budget = Some(bytes_per_second);
@@ -152,7 +158,7 @@ impl DirectoryBuilder {
         folder.check_world(key.id())?;
         self.network.check()?;
         let listen = self.choose_addresses(&folder).await?;
-        let tenant = Tenant { key: &folder.key, world: key.id(), is_member: true, holds: false };
+        let tenant = Tenant { key: &folder.key, world: key.id(), is_member: true, is_keeper: false, holds: false };
         let endpoint = self.network.bind(tenant, listen, true, &uplink, &tasks).await?;
 
         folder.create()?;

@@ -57,9 +57,10 @@ impl Cluster {
             })?;
         }
         ensure(
-            holders
-                .iter()
-                .all(|node| node.peer().session.world().map.groups.iter().map(|group| &group.id).eq(groups.keys())),
+            holders.iter().map(|node| node.peer().session.world().map.clone()).all(|map| {
+                map.groups.iter().all(|group| groups.contains_key(&group.id))
+                    && (!map.is_whole() || map.groups.len() == groups.len())
+            }),
             || "the map has other groups than the players do".into(),
         )
     }

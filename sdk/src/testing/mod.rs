@@ -14,6 +14,7 @@ use amphora_net::{Endpoint, Tasks};
 pub use amphora_peer::{Holding, Peer, Query, store};
 pub use amphora_proto as proto;
 use amphora_proto::{Keypair, Name, NodeId};
+pub use amphora_superpeer::SuperPeer;
 pub use cluster::{Cluster, Layout};
 pub use disks::{Disk, FolderCopy, Harm, Health};
 pub use machines::Machine;
@@ -24,6 +25,11 @@ use crate::{DirectoryBuilder, Node, NodeBuilder};
 /// The node's insides.
 pub fn peer(node: &Node) -> &Arc<Peer> {
     node.peer()
+}
+
+/// Its standby super-peer.
+pub fn super_peer(node: &Node) -> &Arc<SuperPeer> {
+    node.super_peer()
 }
 
 /// Stops a node without a word to anyone, and returns once its port and files are free.
@@ -44,7 +50,7 @@ pub fn overlay_holders(node: &Node, name: &Name) -> Vec<String> {
 
 /// An endpoint on loopback that has not enrolled, and does whatever it is made to.
 pub async fn stranger(world: NodeId, key: &Keypair, tasks: &Tasks) -> Result<Endpoint, crate::Error> {
-    let tenant = Tenant { key, world, is_member: false, holds: true };
+    let tenant = Tenant { key, world, is_member: false, is_keeper: false, holds: true };
     Network::default().bind(tenant, (Ipv4Addr::LOCALHOST, 0).into(), false, &Default::default(), tasks).await
 }
 

@@ -21,6 +21,7 @@ mod guarded;
 mod hiding;
 mod history;
 mod invites;
+mod keepers;
 mod large;
 mod offers;
 mod offline;

@@ -2,6 +2,8 @@
 
 mod directory;
 mod flood;
+mod keepers;
+mod map;
 mod nodes;
 mod objects;
 mod overload;
@@ -35,6 +37,12 @@ pub(super) async fn run(options: &Options) -> Result<Vec<Run>> {
     }
     if options.includes("flood") {
         runs.push(Box::pin(flood::run(options)).await?);
+    }
+    if options.includes("map") {
+        runs.push(Box::pin(map::run(options)).await?);
+    }
+    if options.includes("keepers") {
+        runs.push(Box::pin(keepers::run(options)).await?);
     }
     Ok(runs)
 }

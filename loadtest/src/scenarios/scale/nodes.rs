@@ -119,7 +119,7 @@ pub(super) async fn run(options: &Options) -> Result<Run> {
             (memory(std::process::id(), "VmRSS")? - base) / size as f64,
         );
         let (groups, mean_hops) =
-            (peer(&nodes[0].1).session.world().map.groups.len(), now.hops.iter().sum::<f64>() / CALLS as f64);
+            (peer(&nodes[0].1).session.whole_map().await?.groups.len(), now.hops.iter().sum::<f64>() / CALLS as f64);
         let row = json!([
             size,
             groups,

@@ -1,0 +1,248 @@
+//! A player with no store and no sockets, who beats by calling its super-peer's code. Its map is kept by the SDK's own `Charts`.
+//! While it leads, it has a real session and runs a real super-peer.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use amphora::Position;
+use amphora::testing::SuperPeer;
+use amphora::testing::net::Tasks;
+use amphora::testing::proto::{
+    Certificate, Charts, Contact, Group, GroupId, Keypair, Ledger, NodeId, Role, World, guest_name, wire,
+};
+use anyhow::Result;
+use tokio::sync::{mpsc, watch};
+use tokio::time::{sleep, timeout};
+
+use super::town::Town;
+use super::walk::Walk;
+
+const PACE: Duration = Duration::from_millis(200);
+/// A super-peer that has handed over goes on answering for this long, so that its members hear of that.
+const AFTERWARDS: Duration = Duration::from_secs(2);
+
+/// A light player's time as a super-peer.
+struct Office {
+    town: Arc<Town>,
+    id: NodeId,
+    super_peer: Arc<SuperPeer>,
+    standby: watch::Sender<Option<Arc<Ledger>>>,
+    tasks: Tasks,
+    led: Instant,
+}
+
+impl Drop for Office {
+    fn drop(&mut self) {
+        self.town.super_peers.write().remove(&self.id);
+        self.town.offices.lock().remove(&self.id);
+        self.tasks.cancel();
+    }
+}
+
+pub(super) struct Light {
+    town: Arc<Town>,
+    key: Keypair,
+    certificate: Certificate,
+    address: SocketAddr,
+    contact: Contact,
+    walk: Walk,
+    charts: Charts,
+    /// The world's revision, as it last heard.
+    revision: u64,
+    /// Its group's.
+    ledger: Option<wire::Ledger>,
+    /// Its consent to be appointed, with the group and the epoch that it is for; and the super-peer's receipt.
+    candidacy: Option<((GroupId, u64), wire::Candidacy)>,
+    receipt: u32,
+    /// Since it was last admitted.
+    refusals: u32,
+    office: Option<Office>,
+}
+
+impl Drop for Light {
+    fn drop(&mut self) {
+        self.town.players.lock().remove(&self.key.id());
+    }
+}
+
+impl Light {
+    pub(super) fn new(town: Arc<Town>, key: Keypair, mut walk: Walk) -> Result<Self> {
+        let (id, world, address) = (key.id(), town.session.world(), town.fresh_address()?);
+        Ok(Self {
+            certificate: Certificate::issue(&town.token.key, id, &guest_name(id), Role::Player, town.session.now()),
+            charts: Charts::new(id, &world.settings, Some(walk.position().into())),
+            address,
+            contact: Contact { id, addresses: vec![address.to_string()] },
+            revision: 0,
+            ledger: None,
+            candidacy: None,
+            receipt: 0,
+            refusals: 0,
+            office: None,
+            town,
+            key,
+            walk,
+        })
+    }
+
+    /// Stays in the right group until `until`, and then leaves gracefully.
+    pub(super) async fn play(mut self, until: Instant) -> Result<()> {
+        let mut go = None;
+        while Instant::now() < until {
+            let (map, position) = (self.charts.map().clone(), self.walk.position());
+            let led = map.led_by(self.contact.id);
+            self.keep_office(led.is_some(), position).await?;
+            let named = |id: Option<GroupId>| id.and_then(|id| map.group(id));
+            let own = named(self.ledger.as_ref().map(|ledger| ledger.group));
+            let nearest = || map.nearest(position).filter(|_| map.shows(position.into()));
+            match led.or(named(go.take())).or(own).or_else(nearest) {
+                Some(group) => go = self.beat(group, position).await?,
+                None => self.ask_the_directory(position).await?,
+            }
+        }
+        if let Some(office) = &self.office {
+            let _ = office.super_peer.resign().await;
+            self.ask_the_directory(Position::default()).await?;
+        }
+        self.depart(self.ledger.as_ref().map(|ledger| ledger.group)).await;
+        self.town.players.lock().remove(&self.key.id());
+        sleep(AFTERWARDS * u32::from(self.office.is_some())).await;
+        Ok(())
+    }
+
+    async fn keep_office(&mut self, leads: bool, position: Position) -> Result<()> {
+        match &mut self.office {
+            Some(office) if leads => office.led = Instant::now(),
+            Some(office) if office.led.elapsed() > AFTERWARDS => {
+                // QUIC keeps the old one for a while.
+                self.office = None;
+                self.move_house()?;
+            }
+            None if leads => match self.take_office(position).await {
+                Ok(office) => self.office = Some(office),
+                // Its group is given up, as that of a player is who crashes at this moment.
+                Err(error) => {
+                    tracing::warn!("a light player cannot take office: {error}");
+                    self.move_house()?;
+                }
+            },
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn move_house(&mut self) -> Result<()> {
+        self.address = self.town.fresh_address()?;
+        (self.contact.addresses, self.candidacy) = (vec![self.address.to_string()], None);
+        Ok(())
+    }
+
+    async fn take_office(&self, position: Position) -> Result<Office> {
+        let (id, tasks) = (self.key.id(), Tasks::new());
+        let owner = tasks.guard();
+        let session = self.town.enrol(&self.key, self.address, position, &tasks).await?;
+        let standby = watch::Sender::new(self.ledger.clone().map(Ledger::try_from).transpose()?.map(Arc::new));
+        // It spreads no guarded records, which the directory then gives to another.
+        let super_peer = SuperPeer::start(session.clone(), standby.subscribe(), mpsc::channel(1).0);
+        session.endpoint.serve(super_peer.routes(Default::default()));
+        self.town.super_peers.write().insert(id, super_peer.clone());
+        self.town.offices.lock().insert(id, session.endpoint.clone());
+        owner.disarm();
+        Ok(Office { town: self.town.clone(), id, super_peer, standby, tasks, led: Instant::now() })
+    }
+
+    fn hear_world(&mut self, known: &wire::Known, news: &wire::News) -> Result<()> {
+        self.town.count(known, news);
+        if !news.world.is_empty() {
+            self.revision = self.revision.max(World::verify(self.town.token.key.id(), &news.world)?.revision);
+        }
+        Ok(())
+    }
+
+    async fn ask_the_directory(&mut self, position: Position) -> Result<()> {
+        if self.ledger.as_ref().is_some_and(|ledger| self.charts.map().group(ledger.group).is_none()) {
+            self.ledger = None;
+        }
+        if self.ledger.is_none() {
+            self.charts.focus_on(position.into(), Vec::new(), Instant::now());
+        }
+        let known = self.charts.request(self.revision);
+        let news = self.town.ask(&known).await.unwrap_or_default();
+        self.hear_world(&known, &news)?;
+        self.charts.hear(self.town.verified(&news)?);
+        sleep(PACE * u32::from(news.sheets.is_empty())).await;
+        Ok(())
+    }
+
+    fn super_peer_of(&self, group: &Group) -> Option<Arc<SuperPeer>> {
+        self.town.super_peers.read().get(&group.super_peer.id).cloned()
+    }
+
+    /// Returns the group that it is to try next, if any.
+    async fn beat(&mut self, group: &Group, position: Position) -> Result<Option<GroupId>> {
+        let Some(super_peer) = self.super_peer_of(group) else {
+            return self.ask_the_directory(position).await.map(|()| Some(group.id));
+        };
+        let (contact, term) = (&self.contact, (group.id, group.epoch));
+        self.candidacy.take_if(|(signed_for, _)| *signed_for != term);
+        let sign = || (term, wire::Candidacy::sign(&self.key, self.town.token.key.id(), group, &contact.addresses));
+        let (_, candidacy) = self.candidacy.get_or_insert_with(sign);
+        let (known, own) =
+            (self.charts.known(self.revision), self.ledger.as_ref().map(|ledger| (ledger.group, ledger.revision)));
+        let request = wire::BeatRequest {
+            group: group.id,
+            position: Some(position.into()),
+            ledger: own.filter(|(own, _)| *own == group.id).map_or(0, |(_, revision)| revision),
+            known: Some(known.clone()),
+            metered: true,
+            candidacy: (candidacy.receipt() != self.receipt).then(|| candidacy.clone()),
+            ..Default::default()
+        };
+        let Ok(reply) = timeout(3 * AFTERWARDS, super_peer.beat(&self.certificate, contact, request)).await else {
+            return Ok(None);
+        };
+        let wire::BeatReply { news, ledger, go, admitted, candidacy, .. } = reply?;
+        let (news, own, go) = (news.unwrap_or_default(), own.map(|(own, _)| own), Some(go).filter(|go| *go != 0));
+        self.receipt = candidacy;
+        self.hear_world(&known, &news)?;
+        self.refusals = if admitted { 0 } else { self.refusals + 1 };
+        if !admitted {
+            // As a whole node does, or two full groups would send it back and forth without a pause.
+            sleep(PACE * u32::from(self.refusals > 2)).await;
+            self.charts.hear(self.town.verified(&news)?);
+            if own == Some(group.id) && go.is_some() {
+                self.ledger = None;
+            }
+            // What it has heard may be all that this super-peer knows, and out of date.
+            let unknown = go.filter(|go| self.charts.map().group(*go).is_none());
+            unknown
+                .into_iter()
+                .for_each(|group| _ = self.charts.want(wire::Home { group, site: None }, Instant::now()));
+            if unknown.is_some() || (news.sheets.is_empty() && go.is_none()) {
+                self.ask_the_directory(position).await?;
+            }
+            return Ok(go);
+        }
+        self.charts.focus_on(group.home(), self.town.verified(&news)?, Instant::now());
+        self.charts.expire(Instant::now());
+        if let Some((office, ledger)) = self.office.as_ref().zip(ledger.as_ref()) {
+            office.standby.send_replace(Some(Arc::new(ledger.clone().try_into()?)));
+        }
+        self.ledger = ledger.or(self.ledger.take());
+        self.town.players.lock().insert(self.contact.id, position);
+        if own.is_some_and(|own| own != group.id) {
+            self.town.migrations.fetch_add(1, Relaxed);
+            self.depart(own).await;
+        }
+        Ok(go)
+    }
+
+    async fn depart(&self, left: Option<GroupId>) {
+        let group = left.and_then(|left| self.charts.map().group(left));
+        if let Some((group, super_peer)) = group.zip(group.and_then(|group| self.super_peer_of(group))) {
+            super_peer.leave(self.key.id(), group.id).await;
+        }
+    }
+}
