@@ -8,6 +8,7 @@ use anyhow::{Context, Result};
 use futures::future::join_all;
 
 use crate::arguments::Dev;
+use crate::ndn;
 use crate::process::{announce, read_world, stop_signal, unless_stopped};
 
 async fn bind(options: &Dev) -> Result<Vec<Gateway>> {
@@ -72,13 +73,13 @@ async fn start(options: &Dev, file: Option<amphora::WorldFile>) -> Result<(Local
 
 pub(crate) async fn run(options: Dev) -> Result<()> {
     let (stop, file) = (stop_signal()?, options.world.as_deref().map(read_world).transpose()?);
-    let gateways = bind(&options).await?;
+    let (gateways, face) = (bind(&options).await?, ndn::bind(&options.ndn).await?);
     let Some((world, peers, bots)) = unless_stopped(&stop, start(&options, file)).await? else { return Ok(()) };
 
     let http: Vec<_> = gateways.iter().map(Gateway::url).collect();
     let (first, last) = (&http[0], &http[http.len() - 1]);
     let curl = if options.serving.http_token.is_some() { "curl -H 'Authorization: Bearer TOKEN'" } else { "curl" };
-    let text = format!(
+    let mut text = format!(
         "A world is running, with a directory, a keeper, {} peers and {} bots. Ctrl-C stops it.\n\n\
          Invite:    {}\nOperator:  {}\nDashboard: {first}/\n\n\
          Write through one peer, and read through another:\n\n  \
@@ -88,7 +89,9 @@ pub(crate) async fn run(options: Dev) -> Result<()> {
         world.invite(),
         world.path().join("operator.token").display(),
     );
-    announce(&options.serving, Some(world.invite()), &http, &text);
+    text.extend(face.iter().map(|face| ndn::describe(face, &peers[0])));
+    announce(&options.serving, Some(world.invite()), &http, face.as_ref(), &text);
+    let serving_ndn = face.map(|face| tokio::spawn(face.serve(peers[0].clone(), stop.clone())));
     let serving = gateways
         .into_iter()
         .zip(peers.clone())
@@ -103,7 +106,7 @@ pub(crate) async fn run(options: Dev) -> Result<()> {
         let (token, player) = (world.operator_token(), node.status().player);
         crate::tickets::keep_fresh(node.clone(), move || Ok(ticket(token, &player)?))
     });
-    tokio::select! { _ = join_all(serving.chain(walking)) => {}, _ = join_all(logins) => {} }
+    tokio::select! { _ = join_all(serving.chain(serving_ndn).chain(walking)) => {}, _ = join_all(logins) => {} }
     // The keeper has everything, so the bots need hand nothing over. Peers that left at once would wait for each other.
     for peer in peers.iter().rev() {
         peer.leave().await;

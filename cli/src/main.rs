@@ -4,6 +4,7 @@ mod arguments;
 mod check;
 mod client;
 mod dev;
+mod ndn;
 mod operate;
 mod process;
 mod router;

@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use amphora::WorldFile;
+use amphora_gateway::NdnFace;
 use anyhow::{Context, Result};
 use futures::FutureExt;
 use futures::future::{BoxFuture, Shared};
@@ -54,9 +55,10 @@ fn says_nothing(bytes: &[u8]) -> bool {
 }
 
 /// Says that the command can serve: one line of JSON, or `text`.
-pub(crate) fn announce(serving: &Serving, invite: Option<&str>, http: &[String], text: &str) {
+pub(crate) fn announce(serving: &Serving, invite: Option<&str>, http: &[String], ndn: Option<&NdnFace>, text: &str) {
     let invite = invite.map(|invite| format!(r#""invite":{},"#, serde_json::json!(invite))).unwrap_or_default();
-    let line = format!(r#"{{"event":"ready",{invite}"http":{}}}"#, serde_json::json!(http));
+    let ndn = ndn.map(|face| format!(r#","ndn":"{}""#, face.address())).unwrap_or_default();
+    let line = format!(r#"{{"event":"ready",{invite}"http":{}{ndn}}}"#, serde_json::json!(http));
     // A world keeps running though nobody reads its output.
     let _ = std::io::Write::write_all(
         &mut std::io::stdout(),

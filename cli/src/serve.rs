@@ -3,12 +3,12 @@
 use amphora::{Directory, Node, Operator};
 use amphora_gateway::Gateway;
 use anyhow::{Context, Result};
-use futures::future::OptionFuture;
+use futures::future::{OptionFuture, join};
 
 use crate::arguments::{self, Serving};
 use crate::process::{announce, read_world, stop_signal, unless_stopped};
 use crate::router::{Mapping, Router};
-use crate::tickets;
+use crate::{ndn, tickets};
 
 async fn gateway(address: &Option<String>, serving: &Serving) -> Result<Option<Gateway>> {
     Ok(OptionFuture::from(address.as_ref().map(|address| Gateway::bind(address, serving.http_token.clone())))
@@ -30,6 +30,7 @@ pub(crate) async fn directory(options: arguments::Directory) -> Result<()> {
     builder = options.advertise.iter().fold(builder, |builder, address| builder.advertise(address));
     builder = options.keeper_listen.iter().fold(builder, |builder, address| builder.keeper_listen(address));
     builder = options.upload_budget.into_iter().fold(builder, |builder, bytes| builder.upload_budget(bytes));
+    builder = options.connections.into_iter().fold(builder, |builder, limit| builder.connections(limit));
     builder = options.relay_budget.into_iter().fold(builder, |builder, bytes| builder.relay_budget(bytes));
     let gateway = gateway(&options.http, &options.serving).await?;
     let router = OptionFuture::from(options.map_port.then(Router::find)).await;
@@ -46,7 +47,7 @@ pub(crate) async fn directory(options: arguments::Directory) -> Result<()> {
     if directory.is_local() {
         text.push_str("\nOnly this machine can join. To let others in, start again with --advertise HOST:PORT.");
     }
-    announce(&options.serving, Some(&invite), &http, &text);
+    announce(&options.serving, Some(&invite), &http, None, &text);
     let serve = async {
         let Some(gateway) = gateway else { return stop.clone().await };
         let joining = unless_stopped(&stop, directory.wait_for_node());
@@ -88,10 +89,12 @@ pub(crate) async fn peer(options: arguments::Peer) -> Result<()> {
         .fold(builder.metered(options.metered).allow_offline(options.allow_offline), |builder, bytes| {
             builder.upload_budget(bytes)
         });
+    builder = options.connections.into_iter().fold(builder, |builder, limit| builder.connections(limit));
     builder = options.download_limit.into_iter().fold(builder, |builder, bytes| builder.download_limit(bytes));
     builder = options.listen.iter().fold(builder, |builder, address| builder.listen(address));
     builder = options.advertise.iter().fold(builder, |builder, address| builder.advertise(address));
     let gateway = gateway(&options.http, &options.serving).await?;
+    let face = ndn::bind(&options.ndn).await?;
     let Some(node) = unless_stopped(&stop, builder.join()).await? else { return Ok(()) };
 
     let (status, http): (_, Vec<_>) = (node.status(), gateway.iter().map(Gateway::url).collect());
@@ -100,7 +103,9 @@ pub(crate) async fn peer(options: arguments::Peer) -> Result<()> {
         text = format!("Started offline as {:?}. It joins {:?} when it can.", status.player, node.settings().name);
     }
     text.extend(http.iter().map(|url| format!("\nHTTP and dashboard: {url}/")));
-    announce(&options.serving, None, &http, &text);
+    text.extend(face.iter().map(|face| ndn::describe(face, &node)));
+    announce(&options.serving, None, &http, face.as_ref(), &text);
+    let serve_ndn = OptionFuture::from(face.map(|face| face.serve(node.clone(), stop.clone())));
     let serve = async {
         match gateway {
             Some(gateway) => gateway.testing(options.testing).serve(node.clone(), stop).await,
@@ -110,7 +115,7 @@ pub(crate) async fn peer(options: arguments::Peer) -> Result<()> {
     let ticket = || {
         tickets::read(options.ticket_file.as_deref().context("give it one with PUT /v1/ticket, or use --ticket-file")?)
     };
-    tokio::select! { () = serve => {}, () = tickets::keep_fresh(node.clone(), ticket) => {} }
+    tokio::select! { _ = join(serve, serve_ndn) => {}, () = tickets::keep_fresh(node.clone(), ticket) => {} }
     node.leave().await;
     Ok(())
 }

@@ -1,4 +1,4 @@
-//! HTTP over an Amphora [`Node`](amphora::Node). The gateway acts as that node's player.
+//! HTTP over an Amphora [`Node`](amphora::Node). The gateway acts as that node's player. The `ndn` feature adds `NdnFace`, for Named Data Networking.
 //!
 //! ```no_run
 //! # async fn run(node: amphora::Node) -> amphora::Result<()> {
@@ -11,9 +11,12 @@ mod context;
 mod dashboard;
 mod guard;
 mod history;
+mod listener;
 mod listing;
 mod metrics;
 mod modes;
+#[cfg(feature = "ndn")]
+mod ndn;
 mod nomad;
 mod objects;
 mod offers;
@@ -28,4 +31,6 @@ mod server;
 mod transactions;
 mod uplink;
 
+#[cfg(feature = "ndn")]
+pub use ndn::NdnFace;
 pub use server::Gateway;

@@ -49,20 +49,23 @@ impl Problem {
     }
 }
 
+pub(crate) fn status_of(error: &Error) -> StatusCode {
+    match error {
+        Error::BadName(_) | Error::BadRequest(_) | Error::NotGuarded(_) => StatusCode::BAD_REQUEST,
+        Error::Unauthenticated(_) => StatusCode::UNAUTHORIZED,
+        Error::Forbidden(_) => StatusCode::FORBIDDEN,
+        Error::Conflict { .. } => StatusCode::PRECONDITION_FAILED,
+        Error::TooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
+        Error::RateLimited(_) => StatusCode::TOO_MANY_REQUESTS,
+        Error::OutcomeUnknown(_) => StatusCode::GATEWAY_TIMEOUT,
+        Error::StoreFull(_) => StatusCode::INSUFFICIENT_STORAGE,
+        _ => StatusCode::SERVICE_UNAVAILABLE,
+    }
+}
+
 impl From<Error> for Problem {
     fn from(error: Error) -> Self {
-        let status = match error {
-            Error::BadName(_) | Error::BadRequest(_) | Error::NotGuarded(_) => StatusCode::BAD_REQUEST,
-            Error::Unauthenticated(_) => StatusCode::UNAUTHORIZED,
-            Error::Forbidden(_) => StatusCode::FORBIDDEN,
-            Error::Conflict { .. } => StatusCode::PRECONDITION_FAILED,
-            Error::TooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
-            Error::RateLimited(_) => StatusCode::TOO_MANY_REQUESTS,
-            Error::OutcomeUnknown(_) => StatusCode::GATEWAY_TIMEOUT,
-            Error::StoreFull(_) => StatusCode::INSUFFICIENT_STORAGE,
-            _ => StatusCode::SERVICE_UNAVAILABLE,
-        };
-        let mut problem = Self::new(status, error.code(), error.to_string());
+        let mut problem = Self::new(status_of(&error), error.code(), error.to_string());
         if let Error::Conflict { name, current, .. } = error {
             (problem.name, problem.version) = (Some(name.to_string()), current.map(|version| version.to_string()));
         }

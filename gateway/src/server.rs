@@ -16,8 +16,8 @@ use crate::context::Context;
 use crate::guard::Guard;
 use crate::problem::Problem;
 use crate::{
-    dashboard, history, listing, metrics, nomad, objects, offers, openapi, overview, players, queue, transactions,
-    uplink,
+    dashboard, history, listener, listing, metrics, nomad, objects, offers, openapi, overview, players, queue,
+    transactions, uplink,
 };
 
 /// How long requests under way may take once the gateway has been told to stop.
@@ -36,16 +36,7 @@ pub struct Gateway {
 impl Gateway {
     /// Listens on `host:port`. Beyond loopback it needs a bearer token, which every request must then carry.
     pub async fn bind(address: &str, token: Option<String>) -> Result<Self> {
-        let bad = |why: &dyn std::fmt::Display| {
-            Error::BadRequest(format!(
-                "bad HTTP address {address:?}: {why}; it must be host:port, as in 127.0.0.1:7700"
-            ))
-        };
-        let wanted = tokio::net::lookup_host(address)
-            .await
-            .map_err(|error| bad(&error))?
-            .min_by_key(SocketAddr::is_ipv6)
-            .ok_or_else(|| bad(&"no such host"))?;
+        let wanted = listener::resolve("HTTP", address, 7700).await?;
         if token.as_ref().is_some_and(|token| token.is_empty() || !token.bytes().all(|b| b.is_ascii_graphic())) {
             return Err(Error::BadRequest("the HTTP token must be printable ASCII with no spaces".into()));
         }
@@ -54,15 +45,8 @@ impl Gateway {
                 "whoever reaches {address} could act as this node; give an --http-token, or listen on 127.0.0.1"
             )));
         }
-        let failed = |error| Error::Local(format!("cannot serve HTTP on {wanted}: {error}"));
-        let listener = TcpListener::bind(wanted).await.and_then(TcpListener::into_std).map_err(failed)?;
-        Ok(Self {
-            address: listener.local_addr().map_err(failed)?,
-            listener,
-            token,
-            overview_only: false,
-            testing: false,
-        })
+        let (listener, address) = listener::bind("HTTP", wanted).await?;
+        Ok(Self { listener, address, token, overview_only: false, testing: false })
     }
 
     /// The gateway's base URL, such as `http://127.0.0.1:7700`.

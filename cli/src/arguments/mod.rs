@@ -7,7 +7,7 @@ mod serving;
 use clap::{Parser, Subcommand};
 pub(crate) use client::{Client, Offer, OfferText, Put, Selection, Target};
 pub(crate) use operate::{Dossier, Operate, Player, Token};
-pub(crate) use serving::{Dev, Directory, Peer, Serving};
+pub(crate) use serving::{Dev, Directory, Ndn, Peer, Serving};
 
 /// Keeps a multiplayer game's state on its players' machines.
 #[derive(Parser)]

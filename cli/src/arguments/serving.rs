@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use amphora::{Position, StoreKind};
+use amphora::{Name, Position, StoreKind};
 use clap::Args;
 use clap::builder::FalseyValueParser;
 
@@ -14,6 +14,19 @@ pub(crate) struct Serving {
     /// Print one line of JSON once ready, and nothing else
     #[arg(long, env = "AMPHORA_JSON", value_parser = FalseyValueParser::new())]
     pub(crate) json: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct Ndn {
+    /// Serve Named Data Networking here, over TCP, as in 127.0.0.1:6363
+    #[arg(long, env = "AMPHORA_NDN", value_name = "ADDR")]
+    pub(crate) ndn: Option<String>,
+    /// Serve only the objects under this name over NDN. Needed beyond loopback
+    #[arg(long, env = "AMPHORA_NDN_PREFIX", value_name = "NAME", requires = "ndn")]
+    pub(crate) ndn_prefix: Option<Name>,
+    /// The public keys that may insert and delete over NDN
+    #[arg(long, env = "AMPHORA_NDN_TRUST", value_name = "FILE", requires = "ndn")]
+    pub(crate) ndn_trust: Option<PathBuf>,
 }
 
 #[derive(Args)]
@@ -33,6 +46,8 @@ pub(crate) struct Dev {
     /// The first peer's HTTP address; the others count up from its port
     #[arg(long, env = "AMPHORA_HTTP", default_value = "127.0.0.1:7700", value_name = "ADDR")]
     pub(crate) http: String,
+    #[command(flatten)]
+    pub(crate) ndn: Ndn,
     #[command(flatten)]
     pub(crate) serving: Serving,
 }
@@ -78,6 +93,9 @@ pub(crate) struct Directory {
     /// The most that the relay carries in a second, shared equally between players, or none [default: 400kB]
     #[arg(long, env = "AMPHORA_RELAY_BUDGET", value_name = "BYTES", value_parser = rate_or_none)]
     pub(crate) relay_budget: Option<u64>,
+    /// The most nodes that may be connected to the member, and to its keeper [default: 16384]
+    #[arg(long, env = "AMPHORA_CONNECTIONS", value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    pub(crate) connections: Option<u32>,
     #[command(flatten)]
     pub(crate) serving: Serving,
 }
@@ -117,6 +135,9 @@ pub(crate) struct Peer {
     /// The most that the node sends in a second, as in 60kB [default: no limit]
     #[arg(long, env = "AMPHORA_UPLOAD_BUDGET", value_name = "BYTES", value_parser = rate)]
     pub(crate) upload_budget: Option<u64>,
+    /// The most nodes that may be connected to this one [default: 1024, and 16384 for a keeper]
+    #[arg(long, env = "AMPHORA_CONNECTIONS", value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    pub(crate) connections: Option<u32>,
     /// Hold nothing for others, and lead a group only if nobody else can
     #[arg(long, env = "AMPHORA_METERED", value_parser = FalseyValueParser::new())]
     pub(crate) metered: bool,
@@ -141,6 +162,8 @@ pub(crate) struct Peer {
     /// Serve the routes that make this node misbehave
     #[arg(long, env = "AMPHORA_TESTING", value_parser = FalseyValueParser::new())]
     pub(crate) testing: bool,
+    #[command(flatten)]
+    pub(crate) ndn: Ndn,
     #[command(flatten)]
     pub(crate) serving: Serving,
 }

@@ -90,3 +90,13 @@ fn members_join_are_listed_take_over_and_are_removed() {
     assert_eq!(members().lines().count(), 2);
     assert!(third.stop("TERM").unwrap().success());
 }
+
+#[test]
+#[cfg(target_os = "linux")]
+fn whole_nodes_find_each_other_s_objects_in_a_world_of_which_each_has_only_a_part() {
+    let scenario =
+        ["loadtest", "scale", "--only", "map", "--nodes", "300", "--group-size", "5", "--seconds", "9", "--json"];
+    let report: serde_json::Value = serde_json::from_str(&run(&scenario).unwrap()).unwrap();
+    let row = &report["runs"][0]["tables"][0]["rows"][0];
+    assert!(row[1].as_u64() >= Some(60) && row[9].as_u64() > Some(0) && row[10] == 0, "{report}");
+}
