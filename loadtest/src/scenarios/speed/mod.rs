@@ -3,6 +3,8 @@
 //! Three peers run as processes of their own, and this process has the node that makes the calls.
 //! Every value that is read is compared with what was written.
 
+mod comparison;
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Instant;
@@ -10,17 +12,17 @@ use std::time::Instant;
 use amphora::testing::{overlay_holders, peer, until};
 use amphora::{Bytes, Node, Operator};
 use anyhow::{Context, Result, ensure};
-use serde_json::json;
+use comparison::{Comparison, Round, repeat};
 use tokio::task::JoinSet;
 
-use super::{median, verdict};
 use crate::process::{Process, ProcessWorld};
-use crate::report::Table;
 use crate::rivals::{self, Etcd, Redis};
 use crate::{Options, Run, faults, oracle};
 
 const IN_FLIGHT: usize = 64;
+/// In one world.
 const ROUNDS: usize = 3;
+const SMALL: usize = 1024;
 const OBJECTS: usize = 100_000;
 const WRITES: usize = 40_000;
 const SWAPS: usize = 12_800;
@@ -35,6 +37,23 @@ impl Iterator for Work {
 
     fn next(&mut self) -> Option<usize> {
         Some(self.0.fetch_add(1, Ordering::Relaxed)).filter(|number| *number < self.1)
+    }
+}
+
+/// A value for each object. No two are alike, or a node would fetch only the first of the large ones.
+#[derive(Clone)]
+struct Values {
+    noise: Bytes,
+    size: usize,
+}
+
+impl Values {
+    fn new(size: usize, objects: usize) -> Self {
+        Self { noise: rand::random_iter::<u8>().take(size + objects).collect::<Vec<_>>().into(), size }
+    }
+
+    fn of(&self, object: usize) -> Bytes {
+        self.noise.slice(object..object + self.size)
     }
 }
 
@@ -87,13 +106,13 @@ impl Ours {
     }
 
     /// Safe writes a second, timed until every holder has its copy.
-    async fn put(&self, first: usize, count: usize, value: &Bytes) -> Result<f64> {
+    async fn put(&self, first: usize, count: usize, values: &Values) -> Result<f64> {
         let began = Instant::now();
         rate(count, async |work| {
-            let (node, value) = (self.node.clone(), value.clone());
+            let (node, values) = (self.node.clone(), values.clone());
             Ok(async move {
                 for number in work {
-                    node.put(oracle::name(first + number), value.clone()).safe().await?;
+                    node.put(oracle::name(first + number), values.of(first + number)).safe().await?;
                 }
                 Ok(())
             })
@@ -104,14 +123,16 @@ impl Ours {
     }
 }
 
-async fn get(node: &Node, objects: Vec<usize>, value: &Bytes) -> Result<f64> {
+async fn get(node: &Node, objects: Vec<usize>, values: &Values) -> Result<f64> {
     let objects = Arc::new(objects);
     rate(objects.len(), async |work| {
-        let (node, objects, value) = (node.clone(), objects.clone(), value.clone());
+        let (node, objects, values) = (node.clone(), objects.clone(), values.clone());
         Ok(async move {
             for number in work {
                 ensure!(
-                    node.get(oracle::name(objects[number])).await?.is_some_and(|found| found.value() == value),
+                    node.get(oracle::name(objects[number]))
+                        .await?
+                        .is_some_and(|found| found.value() == values.of(objects[number])),
                     "a read gave a wrong value"
                 );
             }
@@ -121,11 +142,11 @@ async fn get(node: &Node, objects: Vec<usize>, value: &Bytes) -> Result<f64> {
     .await
 }
 
-async fn redis_calls(redis: &Redis, first: usize, count: usize, value: &Bytes, writing: bool) -> Result<f64> {
+async fn redis_calls(redis: &Redis, first: usize, count: usize, values: &Values, writing: bool) -> Result<f64> {
     rate(count, async |work| {
-        let (mut connection, value) = (redis.connect().await?, value.clone());
+        let (mut connection, values) = (redis.connect().await?, values.clone());
         Ok(async move {
-            for key in work.map(|number| Redis::key(first + number)) {
+            for (key, value) in work.map(|number| (Redis::key(first + number), values.of(first + number))) {
                 if writing {
                     connection.set(&key, &value).await?
                 } else {
@@ -138,35 +159,9 @@ async fn redis_calls(redis: &Redis, first: usize, count: usize, value: &Bytes, w
     .await
 }
 
-struct Results(Table);
-
-impl Results {
-    fn add(
-        &mut self,
-        ours: &str,
-        theirs: &str,
-        unit: &str,
-        target: Option<f64>,
-        rounds: impl IntoIterator<Item = (f64, f64)>,
-    ) {
-        let (own, rival): (Vec<_>, Vec<_>) = rounds.into_iter().unzip();
-        let (own, rival) = (median(own), median(rival));
-        eprintln!("{ours}: {own:.0} beside {rival:.0}");
-        self.0.row(json!([
-            ours,
-            theirs,
-            unit,
-            own,
-            rival,
-            own / rival,
-            target,
-            target.map(|target| verdict(own / rival >= target))
-        ]));
-    }
-}
-
-async fn reads(results: &mut Results) -> Result<()> {
-    let (ours, redis, value) = (Ours::start(1).await?, Redis::start().await?, oracle::value(0, 0));
+/// From another node beside plain and pipelined Redis, and of its own copy.
+async fn reads() -> Result<[Vec<Round>; 3]> {
+    let (ours, redis, value) = (Ours::start(1).await?, Redis::start().await?, Values::new(SMALL, OBJECTS));
     ours.put(0, OBJECTS, &value).await?;
     redis_calls(&redis, 0, OBJECTS, &value, true).await?;
     let id = ours.node.status().node;
@@ -188,24 +183,19 @@ async fn reads(results: &mut Results) -> Result<()> {
             redis.gets(OBJECTS, 5 * OBJECTS, IN_FLIGHT).await?,
         ]);
     }
-    let pairs = |own: usize, rival: usize| rounds.iter().map(move |round| (round[own], round[rival]));
-    results.add("fast read from another node", "Redis GET", "calls/s", Some(1.0), pairs(0, 1));
-    results.add("fast read from another node", "Redis GET, pipelined by 64", "calls/s", None, pairs(0, 3));
-    results.add("fast read of its own copy", "Redis GET", "calls/s", Some(4.0), pairs(2, 1));
-    Ok(())
+    Ok([(0, 1), (0, 3), (2, 1)].map(|(own, rival)| rounds.iter().map(|round| (round[own], round[rival])).collect()))
 }
 
-async fn writes(results: &mut Results) -> Result<()> {
+async fn writes() -> Result<[Vec<Round>; 1]> {
     let (ours, redis, value, mut rounds) =
-        (Ours::start(1).await?, Redis::start().await?, oracle::value(0, 0), Vec::new());
+        (Ours::start(1).await?, Redis::start().await?, Values::new(SMALL, ROUNDS * WRITES), Vec::new());
     for first in (0..ROUNDS).map(|round| round * WRITES) {
         rounds.push((ours.put(first, WRITES, &value).await?, redis_calls(&redis, first, WRITES, &value, true).await?));
     }
-    results.add("safe write", "Redis SET and WAIT 1", "calls/s", Some(0.5), rounds);
-    Ok(())
+    Ok([rounds])
 }
 
-async fn swaps(results: &mut Results) -> Result<()> {
+async fn swaps() -> Result<[Vec<Round>; 1]> {
     let (ours, etcd, mut rounds) = (Ours::start(3).await?, Arc::new(Etcd::start().await?), Vec::new());
     let key = || format!("/guarded/{}", rand::random::<u64>());
     for _ in 0..ROUNDS {
@@ -233,43 +223,33 @@ async fn swaps(results: &mut Results) -> Result<()> {
         });
         rounds.push((own, rival.await?));
     }
-    results.add("guarded compare-and-swap", "etcd transaction", "calls/s", Some(1.0), rounds);
-    Ok(())
+    Ok([rounds])
 }
 
-async fn bulk(results: &mut Results) -> Result<()> {
-    for (size, label) in [(100_000, "100 KB"), (5_000_000, "5 MB")] {
-        let (ours, redis, count, mut rounds) =
-            (Ours::start(1).await?, Redis::start().await?, BULK_BYTES / size, Vec::new());
-        let value = Bytes::from(rand::random_iter::<u8>().take(size).collect::<Vec<_>>());
-        let both_ways = |writes: f64, reads: f64| 2.0 * size as f64 / 1e6 / (1.0 / writes + 1.0 / reads);
-        for first in (0..ROUNDS).map(|round| round * count) {
-            let own = both_ways(
-                ours.put(first, count, &value).await?,
-                get(ours.stranger().await?.node(), (first..first + count).collect(), &value).await?,
-            );
-            rounds.push((
-                own,
-                both_ways(
-                    redis_calls(&redis, first, count, &value, true).await?,
-                    redis_calls(&redis, first, count, &value, false).await?,
-                ),
-            ));
-        }
-        results.add(
-            &format!("100 MB in and out, objects of {label}"),
-            "Redis with two replicas",
-            "MB/s",
-            Some(0.5),
-            rounds,
+async fn bulk(size: usize) -> Result<[Vec<Round>; 1]> {
+    let (ours, redis, count, mut rounds) =
+        (Ours::start(1).await?, Redis::start().await?, BULK_BYTES / size, Vec::new());
+    let value = Values::new(size, ROUNDS * count);
+    let both_ways = |writes: f64, reads: f64| 2.0 * size as f64 / 1e6 / (1.0 / writes + 1.0 / reads);
+    for first in (0..ROUNDS).map(|round| round * count) {
+        let own = both_ways(
+            ours.put(first, count, &value).await?,
+            get(ours.stranger().await?.node(), (first..first + count).collect(), &value).await?,
         );
+        rounds.push((
+            own,
+            both_ways(
+                redis_calls(&redis, first, count, &value, true).await?,
+                redis_calls(&redis, first, count, &value, false).await?,
+            ),
+        ));
     }
-    Ok(())
+    Ok([rounds])
 }
 
-async fn gateway(results: &mut Results) -> Result<()> {
+async fn gateway() -> Result<[Vec<Round>; 1]> {
     let (ours, value, mut rounds) = (Ours::start(1).await?, oracle::value(0, 0), Vec::new());
-    ours.put(0, WRITES, &value).await?;
+    ours.put(0, WRITES, &Values::new(SMALL, WRITES)).await?;
     let script = ours.world.path("names.lua");
     let requests = format!(
         "local all, at = {{}}, 0\nfunction init() for n = 1, {WRITES} do all[n] = wrk.format(nil, '/v1/objects/load/' .. (n - 1)) end end\n"
@@ -296,8 +276,7 @@ async fn gateway(results: &mut Results) -> Result<()> {
     for _ in 0..ROUNDS {
         rounds.push((wrk(ours.peers[0].url(0)).await?, wrk(&bare).await?));
     }
-    results.add("GET through the gateway", "an empty axum handler", "calls/s", Some(0.5), rounds);
-    Ok(())
+    Ok([rounds])
 }
 
 pub(super) async fn run(options: &Options) -> Result<Run> {
@@ -313,29 +292,37 @@ pub(super) async fn run(options: &Options) -> Result<Run> {
         .iter()
         .filter(|(part, ..)| options.includes(part))
         .try_for_each(|(_, program, package)| rivals::require(program, package))?;
-    let mut results = Results(Table::new(
-        "the median of three rounds",
-        &["ours", "beside", "unit", "ours", "theirs", "ratio", "target", ""],
-    ));
+    let (mut table, calls) =
+        (Comparison::table(), |ours, theirs, target| Comparison::new(ours, theirs, "calls/s", target));
     if options.includes("read") {
-        reads(&mut results).await?;
+        let comparisons = [
+            calls("fast read from another node", "Redis GET", Some(1.0)),
+            calls("fast read from another node", "Redis GET, pipelined by 64", None),
+            calls("fast read of its own copy", "Redis GET", Some(4.0)),
+        ];
+        repeat(&mut table, comparisons, reads).await?;
     }
     if options.includes("write") {
-        writes(&mut results).await?;
+        repeat(&mut table, [calls("safe write", "Redis SET and WAIT 1", Some(0.5))], writes).await?;
     }
     if options.includes("guarded") {
-        swaps(&mut results).await?;
+        repeat(&mut table, [calls("guarded compare-and-swap", "etcd transaction", Some(1.2))], swaps).await?;
     }
     if options.includes("bulk") {
-        bulk(&mut results).await?;
+        for (size, ours) in
+            [(100_000, "100 MB in and out, objects of 100 KB"), (5_000_000, "100 MB in and out, objects of 5 MB")]
+        {
+            let comparison = Comparison::new(ours, "Redis with two replicas", "MB/s", Some(0.5));
+            repeat(&mut table, [comparison], async || bulk(size).await).await?;
+        }
     }
     if options.includes("gateway") {
-        gateway(&mut results).await?;
+        repeat(&mut table, [calls("GET through the gateway", "an empty axum handler", Some(0.5))], gateway).await?;
     }
     let build = if cfg!(debug_assertions) { "; a debug build, so the ratios mean little" } else { "" };
     Ok(Run {
         title: format!("3 copies, 1 KiB, {IN_FLIGHT} requests in flight{build}"),
-        tables: vec![results.0],
+        tables: vec![table],
         ..Run::default()
     })
 }
