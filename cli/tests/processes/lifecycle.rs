@@ -97,6 +97,10 @@ fn whole_nodes_find_each_other_s_objects_in_a_world_of_which_each_has_only_a_par
     let scenario =
         ["loadtest", "scale", "--only", "map", "--nodes", "300", "--group-size", "5", "--seconds", "9", "--json"];
     let report: serde_json::Value = serde_json::from_str(&run(&scenario).unwrap()).unwrap();
-    let row = &report["runs"][0]["tables"][0]["rows"][0];
-    assert!(row[1].as_u64() >= Some(60) && row[9].as_u64() > Some(0) && row[10] == 0, "{report}");
+    let table = &report["runs"][0]["tables"][0];
+    let figure = |name: &str| {
+        let column = table["columns"].as_array().unwrap().iter().position(|column| column == name).unwrap();
+        table["rows"][0][column].as_u64().unwrap()
+    };
+    assert!(figure("groups") >= 60 && figure("checked rounds") > 0 && figure("failed") == 0, "{report}");
 }
