@@ -8,13 +8,13 @@ use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
 use futures::{AsyncRead as _, AsyncWrite as _};
-use libp2p::Stream;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use crate::alarm::Alarm;
 use crate::frames::{self, Frame};
 use crate::hello::Gate;
 use crate::routing::Way;
+use crate::streams::Lent;
 use crate::uplink::{Demand, Receipt, Turn};
 use crate::{Lane, Progress};
 
@@ -77,7 +77,7 @@ impl Incoming {
 }
 
 pub(crate) struct Paced {
-    stream: Stream,
+    lent: Lent,
     lane: Lane,
     way: Way,
     gate: Arc<Gate>,
@@ -94,9 +94,9 @@ pub(crate) struct Paced {
 }
 
 impl Paced {
-    pub(crate) fn new(stream: Stream, lane: Lane, way: Way, gate: Arc<Gate>) -> Self {
+    pub(crate) fn new(lent: Lent, lane: Lane, way: Way, gate: Arc<Gate>) -> Self {
         Self {
-            stream,
+            lent,
             lane,
             way,
             gate,
@@ -118,7 +118,7 @@ impl Paced {
     /// Reads once from the stream, and takes in the frames that this completes.
     fn poll_receive(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let room = self.incoming.room();
-        let (size, count) = (room.len(), ready!(Pin::new(&mut self.stream).poll_read(cx, room))?);
+        let (size, count) = (room.len(), ready!(Pin::new(&mut self.lent.stream).poll_read(cx, room))?);
         (self.incoming.crowded, self.incoming.ended) = (count == size, count == 0);
         self.incoming.filled += count;
         let mut receipt = None;
@@ -166,7 +166,7 @@ impl Paced {
         let (frames, taken) = &mut self.outgoing;
         loop {
             while *taken < frames.len() {
-                match ready!(Pin::new(&mut self.stream).poll_write(cx, &frames[*taken..]))? {
+                match ready!(Pin::new(&mut self.lent.stream).poll_write(cx, &frames[*taken..]))? {
                     0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
                     count => *taken += count,
                 }
@@ -285,11 +285,11 @@ impl AsyncWrite for Paced {
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         ready!(self.poll_send(cx))?;
-        Pin::new(&mut self.stream).poll_flush(cx)
+        Pin::new(&mut self.lent.stream).poll_flush(cx)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         ready!(self.poll_send(cx))?;
-        Pin::new(&mut self.stream).poll_close(cx)
+        Pin::new(&mut self.lent.stream).poll_close(cx)
     }
 }

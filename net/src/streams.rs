@@ -3,8 +3,10 @@
 use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::future::{Ready, ready};
+use std::sync::Arc;
 use std::task::{Context, Poll};
 
+use futures::task::AtomicWaker;
 use libp2p::core::transport::PortUse;
 use libp2p::core::upgrade::{InboundUpgrade, ReadyUpgrade, UpgradeInfo};
 use libp2p::core::{Endpoint, Multiaddr};
@@ -18,9 +20,29 @@ use tokio::sync::oneshot;
 
 use crate::Lane;
 
-/// The sender is dropped if the stream cannot be opened.
-type Opening = (Lane, oneshot::Sender<Stream>);
-type Opened = (Lane, Stream);
+/// A stream that has left its connection's task.
+#[derive(Debug)]
+pub(crate) struct Lent {
+    pub(crate) stream: Stream,
+    /// After the stream, so that it is dropped after it.
+    _reminder: Reminder,
+}
+
+/// Wakes a connection when it is dropped. libp2p counts a connection's streams only when it polls it, and under QUIC
+/// the end of a stream causes no poll, so the connection would never be found idle.
+#[derive(Debug)]
+struct Reminder(Arc<AtomicWaker>);
+
+impl Drop for Reminder {
+    fn drop(&mut self) {
+        self.0.wake();
+    }
+}
+
+/// It is dropped if the stream cannot be opened.
+type Reply = oneshot::Sender<Lent>;
+type Opening = (Lane, Reply);
+type Opened = (Lane, Lent);
 
 /// Its queue is no longer than the driver's queue of commands, which fills it.
 #[derive(Default)]
@@ -100,9 +122,9 @@ impl UpgradeInfo for AnyLane {
 }
 
 impl InboundUpgrade<Stream> for AnyLane {
-    type Output = Opened;
+    type Output = (Lane, Stream);
     type Error = Infallible;
-    type Future = Ready<Result<Opened, Infallible>>;
+    type Future = Ready<Result<Self::Output, Infallible>>;
 
     fn upgrade_inbound(self, stream: Stream, lane: Lane) -> Self::Future {
         ready(Ok((lane, stream)))
@@ -110,10 +132,18 @@ impl InboundUpgrade<Stream> for AnyLane {
 }
 
 type OneLane = ReadyUpgrade<StreamProtocol>;
-type Reply = oneshot::Sender<Stream>;
 
 #[derive(Default)]
-pub(crate) struct Handler(VecDeque<ConnectionHandlerEvent<OneLane, Reply, Opened>>);
+pub(crate) struct Handler {
+    events: VecDeque<ConnectionHandlerEvent<OneLane, Reply, Opened>>,
+    connection: Arc<AtomicWaker>,
+}
+
+impl Handler {
+    fn lend(&self, stream: Stream) -> Lent {
+        Lent { stream, _reminder: Reminder(self.connection.clone()) }
+    }
+}
 
 impl ConnectionHandler for Handler {
     type FromBehaviour = Opening;
@@ -127,22 +157,23 @@ impl ConnectionHandler for Handler {
         SubstreamProtocol::new(AnyLane, ())
     }
 
-    fn poll(&mut self, _: &mut Context<'_>) -> Poll<ConnectionHandlerEvent<OneLane, Reply, Opened>> {
-        self.0.pop_front().map_or(Poll::Pending, Poll::Ready)
+    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<ConnectionHandlerEvent<OneLane, Reply, Opened>> {
+        self.connection.register(cx.waker());
+        self.events.pop_front().map_or(Poll::Pending, Poll::Ready)
     }
 
     fn on_behaviour_event(&mut self, (lane, reply): Opening) {
         let protocol = SubstreamProtocol::new(ReadyUpgrade::new(StreamProtocol::new(lane.protocol())), reply);
-        self.0.push_back(ConnectionHandlerEvent::OutboundSubstreamRequest { protocol });
+        self.events.push_back(ConnectionHandlerEvent::OutboundSubstreamRequest { protocol });
     }
 
     fn on_connection_event(&mut self, event: ConnectionEvent<AnyLane, OneLane, (), Reply>) {
         match event {
-            ConnectionEvent::FullyNegotiatedInbound(FullyNegotiatedInbound { protocol, .. }) => {
-                self.0.push_back(ConnectionHandlerEvent::NotifyBehaviour(protocol))
+            ConnectionEvent::FullyNegotiatedInbound(FullyNegotiatedInbound { protocol: (lane, stream), .. }) => {
+                self.events.push_back(ConnectionHandlerEvent::NotifyBehaviour((lane, self.lend(stream))))
             }
             ConnectionEvent::FullyNegotiatedOutbound(FullyNegotiatedOutbound { protocol, info }) => {
-                _ = info.send(protocol)
+                _ = info.send(self.lend(protocol))
             }
             _ => {}
         }

@@ -23,7 +23,7 @@ use libp2p::kad::{self};
 use libp2p::swarm::behaviour::toggle::Toggle;
 use libp2p::swarm::dial_opts::{DialOpts, PeerCondition};
 use libp2p::swarm::{self, ConnectionId, DialError, NetworkBehaviour, SwarmEvent};
-use libp2p::{Multiaddr, PeerId, Stream, Swarm, dcutr};
+use libp2p::{Multiaddr, PeerId, Swarm, dcutr};
 use lobby::Lobby;
 use tokio::sync::{mpsc, oneshot};
 
@@ -34,7 +34,7 @@ use crate::paced::Paced;
 use crate::relay::{self, Reservations};
 use crate::routing::{self, Reach, Routing};
 use crate::server::Inbound;
-use crate::streams::Streams;
+use crate::streams::{Lent, Streams};
 use crate::transport::HANDSHAKE;
 use crate::{Lane, Tasks, address};
 
@@ -50,7 +50,7 @@ pub(crate) enum Command {
     Connect(NodeId, Vec<SocketAddr>, oneshot::Sender<Result<Arc<Remote>>>),
     /// Connects to whoever is at the address.
     Dial(Multiaddr, oneshot::Sender<Result<Arc<Remote>>>),
-    Open(NodeId, Lane, oneshot::Sender<Stream>),
+    Open(NodeId, Lane, oneshot::Sender<Lent>),
     Disconnect(NodeId),
     /// Puts a connected node in the routing table and in Kademlia.
     Seat(NodeId, u8),

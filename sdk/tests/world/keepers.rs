@@ -1,4 +1,4 @@
-//! What keepers answer for the players, and how many of each other they take.
+//! What keepers answer for the players, and how many connections each of them has.
 
 use amphora::Change;
 use futures::future::try_join_all;
@@ -68,4 +68,21 @@ async fn a_full_keeper_tells_a_player_why_and_still_takes_its_operator() {
     is_refused(peer(&ada).session.endpoint.connect(id).await, "unavailable", "at its limit of 1 connections");
     peer(cluster.operator().await.unwrap().node()).session.endpoint.connect(id).await.unwrap();
     is_refused(cluster.builder().connections(0).join().await, "bad_request", "at least 1");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_connection_closes_once_its_last_stream_has_ended() {
+    let cluster = start(layout(""), 1).await;
+    // They hold nothing, so they have no business with each other.
+    let idler = async || cluster.builder().metered(true).join().await.unwrap();
+    let (ada, bob) = (idler().await, idler().await);
+    let (near, far) = (&peer(&ada).session.endpoint, &peer(&bob).session.endpoint);
+    near.learn(&far.contact(far.id()));
+    let (channel, end) = near.own_channel(far.id(), amphora_net::Lane::Play).await.unwrap();
+    let probe = wire::Requests { requests: vec![wire::Request::default()] };
+    let mut client = wire::holder_client::HolderClient::new(channel);
+    client.exchange(futures::stream::iter([probe])).await.unwrap().into_inner().message().await.unwrap();
+    assert!(far.is_connected(near.id()));
+    drop(end);
+    until("it has closed", async || !near.is_connected(far.id()) && !far.is_connected(near.id())).await;
 }
