@@ -1,5 +1,6 @@
 """Reads and writes a world through its NDN face, with python-ndn.
 
+For example:
     python client.py get /world/motd
     python client.py key ada.pem > trusted.txt
     python client.py insert /maps/valley --key ada.pem < valley.map
