@@ -39,6 +39,7 @@ leaves() {
     echo "It leaves at: $*"
     test -e "$folder/objects.sqlite-wal"
     timeout 60 "$@"
+    eventually 60 test ! -e "/proc/${started[-1]}"
     wait "${started[-1]}"
     test ! -e "$folder/objects.sqlite-wal"
 }

@@ -1,6 +1,7 @@
 //! Being told that the console is closing or the user's session is ending.
 #![allow(unsafe_code)]
 
+use std::sync::mpsc;
 use std::{io, ptr};
 
 use futures::FutureExt;
@@ -23,7 +24,10 @@ pub(crate) fn stop_signal() -> io::Result<impl Future<Output = ()>> {
         ($($listen:ident),*) => { [$({ let mut signal = $listen()?; async move { _ = signal.recv().await }.boxed() }),*] };
     }
     let signals = signals![ctrl_c, ctrl_break, ctrl_close, ctrl_logoff, ctrl_shutdown];
-    std::thread::Builder::new().name("session".into()).spawn(watch_session)?;
+    let (opening, opened) = mpsc::sync_channel(0);
+    std::thread::Builder::new().name("session".into()).spawn(|| watch_session(opening))?;
+    // A session that ended before the window was open would go unheard.
+    let _ = opened.recv();
     Ok(select_all(signals.into_iter().chain([ENDING.notified().boxed()])).map(drop))
 }
 
@@ -34,13 +38,15 @@ pub(crate) fn sharpen_timers() {
 }
 
 /// Only a service hears of a logoff or a shutdown through its console. Any other program needs a window, which may be hidden.
-fn watch_session() {
+/// `opening` is dropped once it is open.
+fn watch_session(opening: mpsc::SyncSender<()>) {
     let class = WNDCLASSW { lpfnWndProc: Some(on_message), lpszClassName: w!("Amphora"), ..Default::default() };
     let (name, none, mut message) = (class.lpszClassName, ptr::null_mut(), MSG::default());
     // SAFETY: the name is static, and the window and `message` belong to this thread.
     unsafe {
         RegisterClassW(&class);
         let window = CreateWindowExW(0, name, name, 0, 0, 0, 0, 0, none, none, none, ptr::null());
+        drop(opening);
         while !window.is_null() && GetMessageW(&mut message, none, 0, 0) > 0 {
             DispatchMessageW(&message);
         }
