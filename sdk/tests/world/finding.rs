@@ -43,7 +43,8 @@ async fn pages_give_each_lasting_object_exactly_once_while_others_are_written_an
     assert!(bob.list("/").limit(1001).await.is_err() && bob.list("/").cursor("?").await.is_err());
 }
 
-#[tokio::test]
+// Nine joins at once take seconds of processor time, within one list's deadline. One thread, among the other tests', has too little.
+#[tokio::test(flavor = "multi_thread", worker_threads = 4)]
 async fn area_queries_agree_with_brute_force_while_groups_split_and_merge() {
     let mut random = random();
     let cluster =
