@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use amphora::Position;
 use amphora::testing::SuperPeer;
-use amphora::testing::net::Tasks;
+use amphora::testing::net::{Session, Tasks};
 use amphora::testing::proto::{
     Certificate, Charts, Contact, Group, GroupId, Keypair, Ledger, NodeId, Role, World, guest_name, wire,
 };
@@ -23,10 +23,14 @@ const PACE: Duration = Duration::from_millis(200);
 /// A super-peer that has handed over goes on answering for this long, so that its members hear of that.
 const AFTERWARDS: Duration = Duration::from_secs(2);
 
+/// A player claims a group whose super-peer has been missing for this long. The directory says whose turn it is.
+const ORPHANED: Duration = Duration::from_millis(2200);
+
 /// A light player's time as a super-peer.
 struct Office {
     town: Arc<Town>,
     id: NodeId,
+    session: Arc<Session>,
     super_peer: Arc<SuperPeer>,
     standby: watch::Sender<Option<Arc<Ledger>>>,
     tasks: Tasks,
@@ -58,6 +62,8 @@ pub(super) struct Light {
     receipt: u32,
     /// Since it was last admitted.
     refusals: u32,
+    /// When it first missed its super-peer.
+    orphaned: Option<Instant>,
     office: Option<Office>,
 }
 
@@ -80,6 +86,7 @@ impl Light {
             candidacy: None,
             receipt: 0,
             refusals: 0,
+            orphaned: None,
             office: None,
             town,
             key,
@@ -114,7 +121,13 @@ impl Light {
 
     async fn keep_office(&mut self, leads: bool, position: Position) -> Result<()> {
         match &mut self.office {
-            Some(office) if leads => office.led = Instant::now(),
+            Some(office) if leads => {
+                office.led = Instant::now();
+                // It may have been appointed again since it handed over. A whole node's session hears of that in its beats.
+                if office.session.world().map.led_by(office.id).is_none() {
+                    let _ = office.session.refresh().await;
+                }
+            }
             Some(office) if office.led.elapsed() > AFTERWARDS => {
                 // QUIC keeps the old one for a while.
                 self.office = None;
@@ -122,7 +135,7 @@ impl Light {
             }
             None if leads => match self.take_office(position).await {
                 Ok(office) => self.office = Some(office),
-                // Its group is given up, as that of a player is who crashes at this moment.
+                // Another claims its group, as if it had crashed at this moment.
                 Err(error) => {
                     tracing::warn!("a light player cannot take office: {error}");
                     self.move_house()?;
@@ -150,7 +163,7 @@ impl Light {
         self.town.super_peers.write().insert(id, super_peer.clone());
         self.town.offices.lock().insert(id, session.endpoint.clone());
         owner.disarm();
-        Ok(Office { town: self.town.clone(), id, super_peer, standby, tasks, led: Instant::now() })
+        Ok(Office { town: self.town.clone(), id, session, super_peer, standby, tasks, led: Instant::now() })
     }
 
     fn hear_world(&mut self, known: &wire::Known, news: &wire::News) -> Result<()> {
@@ -180,11 +193,30 @@ impl Light {
         self.town.super_peers.read().get(&group.super_peer.id).cloned()
     }
 
+    /// Asks to succeed a super-peer that is missing. One may be appointed just as it leaves.
+    async fn claim(&mut self, group: &Group, position: Position) -> Result<()> {
+        let own = self.ledger.clone().filter(|ledger| ledger.group == group.id).map(Ledger::try_from).transpose()?;
+        let mut heirs = own.iter().flat_map(|own| &own.members).filter(|member| member.id != group.super_peer.id);
+        let rank = heirs.position(|heir| heir.id == self.key.id()).map_or(u32::MAX, |rank| rank as u32);
+        if self.orphaned.get_or_insert_with(Instant::now).elapsed() < ORPHANED {
+            return Ok(());
+        }
+        self.keep_office(true, position).await?;
+        if let Some(office) = &self.office {
+            let change = Some(wire::reshape_request::Change::Claim(rank));
+            let claim = wire::ReshapeRequest { group: group.id, epoch: group.epoch, change, candidacy: None };
+            let _ = office.session.reshape(claim).await;
+        }
+        Ok(())
+    }
+
     /// Returns the group that it is to try next, if any.
     async fn beat(&mut self, group: &Group, position: Position) -> Result<Option<GroupId>> {
         let Some(super_peer) = self.super_peer_of(group) else {
+            self.claim(group, position).await?;
             return self.ask_the_directory(position).await.map(|()| Some(group.id));
         };
+        self.orphaned = None;
         let (contact, term) = (&self.contact, (group.id, group.epoch));
         self.candidacy.take_if(|(signed_for, _)| *signed_for != term);
         let sign = || (term, wire::Candidacy::sign(&self.key, self.town.token.key.id(), group, &contact.addresses));
