@@ -178,12 +178,18 @@ impl Annals {
         }
     }
 
-    /// Notes that this node is about to fetch another's names. Where it has none of its own, they are as shown as they were there.
-    pub(crate) fn take_on(&mut self, other: &Self, zone: Zone, is_empty: impl Fn(Zone) -> bool, now: WorldTime) {
-        for part in self.shown.cut(zone).into_iter().filter(|part| is_empty(*part)) {
-            self.shown.unite(&other.shown, part, millis(now));
-            self.saved = None;
-        }
+    /// The parts of a zone that another has shown, each with the last moment when it did.
+    pub(crate) fn shown_by(&self, other: &Self, zone: Zone) -> Vec<(Zone, WorldTime)> {
+        let parts = self.shown.cut(zone).into_iter().flat_map(|part| other.shown.within(part));
+        let dated = parts.filter_map(|(spans, zones)| Some((zones, moment(spans.latest(u64::MAX)?))));
+        dated.flat_map(|(zones, last)| zones.into_iter().map(move |zone| (zone, last))).collect()
+    }
+
+    /// Notes that this node is about to fetch another's names in such a part, which are then as shown as they were there.
+    /// It must have none of its own from before that moment, or those would seem to have been shown too.
+    pub(crate) fn take_on(&mut self, other: &Self, part: Zone, now: WorldTime) {
+        self.shown.unite(&other.shown, part, millis(now));
+        self.saved = None;
     }
 
     /// Notes that this node has fetched all the names that another has in a zone.
@@ -367,6 +373,18 @@ mod tests {
         assert!(cutoff(&island, &mainland) == 45 && island.has_missed(&mainland, Zone::ALL, FORGET, NOW));
         island.catch_up_with(&mainland, Zone::ALL, NOW);
         assert!(!island.has_missed(&mainland, Zone::ALL, FORGET, NOW));
+    }
+
+    #[test]
+    fn what_is_fetched_beyond_a_partition_can_be_found_deleted_and_what_is_written_there_cannot() {
+        let [mut source, mut stand_in, mainland] = [(10, 50), (5, 8), (1, 1000)].map(|span| holder(&[span], false));
+        source.part();
+        assert_eq!(
+            (cutoff(&stand_in, &mainland), stand_in.shown_by(&source, Zone::ALL)),
+            (8, vec![(Zone::ALL, at(45))])
+        );
+        stand_in.take_on(&source, Zone::ALL, at(60));
+        assert_eq!(cutoff(&stand_in, &mainland), 45);
     }
 
     #[test]

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use amphora_net::Session;
-use amphora_proto::{Name, NameKey, Result, Shard, Space, WorldTime, wire};
+use amphora_proto::{Name, NameKey, Result, Shard, Space, WorldTime, Zone, wire};
 use derive_new::new;
 use parking_lot::{Mutex, MutexGuard};
 
@@ -47,6 +47,21 @@ impl Chronicler {
     /// Whether this node's copy of a name may have been deleted, and that forgotten, while it was away.
     pub(crate) fn is_suspect(&self, slot: u16, time: WorldTime) -> bool {
         self.annals().is_suspect(slot, time, self.session.world().settings.forget_after, self.session.now())
+    }
+
+    /// Takes on another's account of the names that this node is about to fetch. Writes may have come first, as they do to a
+    /// holder that stands in beyond a partition, and only an entry that is older than that account stands in the way.
+    pub(crate) async fn take_on(&self, other: &Annals, zone: Zone) -> Result<()> {
+        let parts = self.annals().shown_by(other, zone);
+        for (zone, shown) in parts {
+            let shard = Shard { space: Space::Names, zone };
+            if self.shelf.summary(shard).count == 0
+                || !self.shelf.run(move |shelf| shelf.has_older(shard, shown)).await?
+            {
+                self.annals().take_on(other, zone, self.session.now());
+            }
+        }
+        Ok(())
     }
 
     pub(crate) async fn save(self: &Arc<Self>, at_once: bool) -> Result<()> {

@@ -9,6 +9,8 @@ use super::keys;
 
 /// Slots that are looked up under one hold of the lock.
 const SLOTS: usize = 256;
+/// Stubs that are read at once by a search that most often ends at the first.
+const GLANCE: usize = 16;
 
 /// Where a stub stands in [`Shelf::stubs`]'s order.
 pub(crate) fn cursor(stub: &wire::Stub) -> Bytes {
@@ -50,6 +52,19 @@ impl Shelf {
             }
         }
         Ok(stubs)
+    }
+
+    /// Whether a shard has a version from before `time`.
+    pub(super) fn has_older(&self, shard: Shard, time: WorldTime) -> Result<bool> {
+        let mut after = Bytes::new();
+        loop {
+            let stubs = self.stubs(shard, &after, GLANCE)?;
+            let Some(last) = stubs.last() else { return Ok(false) };
+            if stubs.iter().any(|stub| stub.version.unwrap_or_default().time < time.0) {
+                return Ok(true);
+            }
+            after = cursor(last);
+        }
     }
 
     /// The stubs that a space has at these [`cursor`]s.

@@ -181,8 +181,9 @@ async fn players_that_were_cut_off_together_bring_nothing_back_and_keep_what_the
     let cluster = start(Layout { keeper: true, disk: true, ..layout("forget_after = 3600\nreplicas = 3") }, 3).await;
     build(&node(&cluster, 0)).await;
     let built = peer(&node(&cluster, 1)).session.now();
+    // Of the last 5 s before a partition, nothing is promised.
     until("the writes are well behind them", async || {
-        peer(&node(&cluster, 1)).inspector().attended() > built + Duration::from_secs(3)
+        peer(&node(&cluster, 1)).inspector().attended() > built + Duration::from_secs(5)
     })
     .await;
     cluster.net.partition(&[cluster.id(1), cluster.id(2)], &[cluster.member_ids(0), vec![cluster.id(0)]].concat());

@@ -199,8 +199,7 @@ impl Syncer {
             return Ok(shown);
         }
         if let Some(theirs) = heeded().filter(|_| job.theirs.count > 0) {
-            let is_empty = |zone| self.shelf.summary(Shard { zone, ..job.shard }).count == 0;
-            self.chronicler.annals().take_on(theirs, zone, is_empty, self.session.now());
+            self.chronicler.take_on(theirs, zone).await?;
         }
         let fetched = self.settle(Job { send: false, purge: false, ..job }).await?;
         if let Some(theirs) = heeded().filter(|_| fetched > Outcome::PassedOver && !job.fellow.forged.load(Relaxed)) {
