@@ -47,7 +47,7 @@ impl Outlook {
         let (account, map) =
             (account.map(Arc::new).filter(|account| adopt(account, known)), state.charts.map().clone());
         if !Arc::ptr_eq(&map, &known.map) {
-            let news = map.groups.iter().filter(|group| known.map.group(group.id) != Some(&***group));
+            let news = map.since(&known.map.groups).into_iter().filter_map(|(_, group)| group);
             news.for_each(|group| self.endpoint.learn(&group.super_peer));
             state.near = None;
         } else if account.is_none() {

@@ -2,13 +2,13 @@
 
 use std::borrow::Cow;
 use std::cmp::Reverse;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
 use bytes::Bytes;
 
 use crate::sheet::Square;
-use crate::{Bounds, Circle, Group, Keypair, Map, Sheet, wire};
+use crate::{Amendment, Bounds, Circle, Group, Keypair, Map, Sheet, wire};
 
 /// A square with more sites than this is quartered. Fewer would mean more signatures, and more a larger sheet for each change.
 const GROUPS: usize = 4;
@@ -34,28 +34,42 @@ impl Atlas {
         Self { bounds, sheets: sheets.into_iter().map(|sheet| (sheet.square.span().start, sheet)).collect() }
     }
 
-    /// The sheets of a whole map. Only those that differ from this atlas's are signed anew.
-    pub fn redraw(&self, key: &Keypair, map: &Map) -> Self {
-        let mut sites: Vec<_> = map.groups.iter().map(|group| (Square::spot(&map.bounds, group.site), group)).collect();
-        sites.sort_by_key(|(spot, _)| *spot);
-        let (mut sheets, mut squares) = (Vec::new(), vec![(Square::ROOT, &sites[..])]);
-        while let Some((square, sites)) = squares.pop() {
-            // Groups on one spot stay together however small the square.
-            if sites.len() > GROUPS && sites[0].0 != sites[sites.len() - 1].0 {
-                let before = |end: u32| sites.partition_point(|(spot, _)| *spot < end);
-                squares.extend(
-                    square.quarters().map(|part| (part, &sites[before(part.span().start)..before(part.span().end)])),
-                );
+    /// Brings the sheets of a whole map up to a later revision. Only those that the amendments fall on are looked at, and signed anew.
+    pub fn redraw(&mut self, key: &Keypair, revision: u64, amendments: &[Amendment]) {
+        let spot = |group: &Arc<Group>| Square::spot(&self.bounds, group.site);
+        let (mut added, mut touched): (Vec<_>, Vec<_>) = Default::default();
+        for (old, new) in amendments {
+            added.extend(new.iter().map(|new| (spot(new), new)));
+            touched.extend(old.iter().chain(new).map(spot));
+        }
+        added.sort_unstable_by_key(|(spot, _)| *spot);
+        touched.sort_unstable();
+        let replaced: HashSet<_> = amendments.iter().filter_map(|(old, _)| Some(old.as_ref()?.id)).collect();
+        let (mut sheets, mut squares) = (Vec::new(), vec![Square::ROOT]);
+        while let Some(square) = squares.pop() {
+            let span = square.span();
+            let is_touched =
+                touched.get(touched.partition_point(|spot| *spot < span.start)).is_some_and(|spot| *spot < span.end);
+            if !is_touched && self.sheets.get(&span.start).is_some_and(|first| first.square.span().end <= span.end) {
                 continue;
             }
-            let mut groups: Vec<&Arc<Group>> = sites.iter().map(|(_, group)| *group).collect();
-            groups.sort_by_key(|group| group.id);
-            let old =
-                self.over(square).filter(|old| old.square == square && old.groups.iter().eq(groups.iter().copied()));
-            let sign = || Arc::new(Sheet::sign(key, square, map.revision, groups.into_iter().cloned().collect()));
-            sheets.push(old.cloned().unwrap_or_else(sign));
+            let kept = self.overlapping(square).flat_map(|sheet| &sheet.groups).map(|group| (spot(group), group));
+            let kept = kept.filter(|(spot, group)| span.contains(spot) && !replaced.contains(&group.id));
+            let [first, last] = [span.start, span.end].map(|end| added.partition_point(|(spot, _)| *spot < end));
+            let sites = kept.chain(added[first..last].iter().copied());
+            // Groups on one spot stay together however small the square.
+            let mut spots = sites.clone().map(|(spot, _)| spot);
+            if sites.clone().nth(GROUPS).is_some()
+                && spots.next().is_some_and(|first| spots.any(|other| other != first))
+            {
+                squares.extend(square.quarters());
+                continue;
+            }
+            let mut groups: Vec<_> = sites.map(|(_, group)| group.clone()).collect();
+            groups.sort_unstable_by_key(|group| group.id);
+            sheets.push(Arc::new(Sheet::sign(key, square, revision, groups)));
         }
-        Self::of(map.bounds, sheets)
+        sheets.into_iter().for_each(|sheet| self.put(sheet));
     }
 
     /// In no useful order.
@@ -76,21 +90,31 @@ impl Atlas {
         old.is_some_and(|old| old.groups.iter().map(site).eq(sheet.groups.iter().map(site)))
     }
 
-    /// Takes a sheet in place of those that it overlaps, unless one of them is as recent. Returns whether it did.
+    /// The sheets that have any of a square.
+    fn overlapping(&self, square: Square) -> impl Iterator<Item = &Arc<Sheet>> + Clone {
+        let first = self.over(square).map_or(square, |over| over.square).span().start;
+        self.sheets.range(first..square.span().end).map(|(_, sheet)| sheet)
+    }
+
+    /// Puts a sheet in place of those that it overlaps.
+    fn put(&mut self, sheet: Arc<Sheet>) {
+        let overlapped: Vec<_> = self.overlapping(sheet.square).map(|old| old.square.span().start).collect();
+        overlapped.iter().for_each(|old| _ = self.sheets.remove(old));
+        self.sheets.insert(sheet.square.span().start, sheet);
+    }
+
+    /// The same, unless one of those is as recent. Returns whether it did.
     pub(crate) fn take(&mut self, sheet: Arc<Sheet>) -> bool {
-        let within = self.sheets.range(sheet.square.span()).map(|(_, sheet)| sheet);
-        let overlapped: Vec<_> = within.chain(self.over(sheet.square)).cloned().collect();
-        let is_news = overlapped.iter().all(|old| old.revision < sheet.revision);
+        let is_news = self.overlapping(sheet.square).all(|old| old.revision < sheet.revision);
         if is_news {
-            overlapped.iter().for_each(|old| _ = self.sheets.remove(&old.square.span().start));
-            self.sheets.insert(sheet.square.span().start, sheet);
+            self.put(sheet);
         }
         is_news
     }
 
-    /// Calls `found` with each sheet that a circle touches. Returns whether they leave no gap in it.
-    fn walk(&self, square: Square, circle: &Circle, found: &mut impl FnMut(&Arc<Sheet>)) -> bool {
-        if !square.touches(&self.bounds, circle) {
+    /// Calls `found` with each sheet that the circles touch. Returns whether they leave no gap in those.
+    fn walk(&self, square: Square, circles: &[Circle], found: &mut impl FnMut(&Arc<Sheet>)) -> bool {
+        if !square.touches(&self.bounds, circles) {
             return true;
         }
         if let Some(sheet) = self.over(square) {
@@ -98,11 +122,11 @@ impl Atlas {
             return true;
         }
         self.sheets.range(square.span()).next().is_some()
-            && square.quarters().filter(|part| !self.walk(*part, circle, found)).count() == 0
+            && square.quarters().filter(|part| !self.walk(*part, circles, found)).count() == 0
     }
 
     pub(crate) fn covers(&self, circle: &Circle) -> bool {
-        self.walk(Square::ROOT, circle, &mut |_| ())
+        self.walk(Square::ROOT, &[*circle], &mut |_| ())
     }
 
     pub(crate) fn is_whole(&self) -> bool {
@@ -111,10 +135,9 @@ impl Atlas {
 
     /// Its sheets of the [surroundings](Map::surroundings) of some places. `map` has its groups.
     pub fn around(&self, map: &Map, places: impl IntoIterator<Item = wire::Home>) -> Self {
-        let mut sheets = Vec::new();
-        for circle in places.into_iter().flat_map(|place| map.surroundings(place)) {
-            self.walk(Square::ROOT, &circle, &mut |sheet| sheets.push(sheet.clone()));
-        }
+        let (circles, mut sheets): (Vec<_>, _) =
+            (places.into_iter().flat_map(|place| map.surroundings(place)).collect(), Vec::new());
+        self.walk(Square::ROOT, &circles, &mut |sheet| sheets.push(sheet.clone()));
         Self::of(self.bounds, sheets)
     }
 

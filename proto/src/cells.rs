@@ -21,11 +21,11 @@ fn clip(outline: &[Position], site: Position, other: Position) -> Vec<Position> 
 }
 
 impl Map {
-    /// The outline of all that is as near to `site` as to any group's. It looks at the neighbours only.
-    pub(crate) fn outline(&self, site: Position) -> Vec<Position> {
+    /// The outline of all that is as near to `site` as to any of `others`, which come nearest first. It takes the neighbours only.
+    pub(crate) fn outline(&self, site: Position, others: impl Iterator<Item = Position>) -> Vec<Position> {
         let Bounds { min, max } = self.bounds;
         let mut outline = vec![min, Position::new(max.x, min.y), max, Position::new(min.x, max.y)];
-        for other in self.by_distance(site).map(|group| group.site).filter(|other| *other != site) {
+        for other in others.filter(|other| *other != site) {
             if outline.iter().all(|corner| 2.0 * corner.distance(site) <= other.distance(site)) {
                 break;
             }
@@ -38,6 +38,7 @@ impl Map {
     pub fn cell(&self, group: &Group) -> Vec<Position> {
         let has_one =
             self.grouping == Grouping::Voronoi && self.nearest(group.site).is_some_and(|first| first.id == group.id);
-        if has_one { self.outline(group.site) } else { Vec::new() }
+        let others = self.by_distance(group.site).map(|other| other.site);
+        if has_one { self.outline(group.site, others) } else { Vec::new() }
     }
 }

@@ -1,6 +1,7 @@
 //! The players who have been erased, by a hash of their names, and when each last was.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use crate::{WorldTime, wire};
 
@@ -20,7 +21,7 @@ impl wire::World {
 /// A world's erasures.
 #[derive(Clone, Debug)]
 pub struct Erasures {
-    times: HashMap<u64, WorldTime>,
+    times: Arc<HashMap<u64, WorldTime>>,
     /// The time of the latest; 0 if there has been none.
     pub last: u64,
 }
@@ -28,12 +29,12 @@ pub struct Erasures {
 impl Erasures {
     pub(crate) fn of(world: &wire::World) -> Self {
         let times = world.erasures.iter().map(|erasure| (erasure.player, WorldTime(erasure.since)));
-        Self { times: times.collect(), last: world.erasures.last().map_or(0, |erasure| erasure.since) }
+        Self { times: Arc::new(times.collect()), last: world.erasures.last().map_or(0, |erasure| erasure.since) }
     }
 
     /// Enters one that is known only by hearsay.
     pub fn presume(&mut self, player: &str, since: WorldTime) {
-        self.times.insert(hash(player.as_bytes()), since);
+        Arc::make_mut(&mut self.times).insert(hash(player.as_bytes()), since);
         self.last = since.0;
     }
 

@@ -57,7 +57,7 @@ pub use identity::{Contact, Keypair, NodeId, Purpose};
 pub use invite::{Invite, OperatorToken};
 pub use ledger::{BUCKETS, Ledger};
 pub use lineage::Lineage;
-pub use map::{Group, GroupId, Map};
+pub use map::{Amendment, Group, GroupId, Map};
 pub use name::{Component, Name, NameKey};
 pub use offer::SignedOffer;
 pub use position::{Bounds, Position};

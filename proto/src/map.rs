@@ -70,28 +70,76 @@ pub struct Map {
 
     /// What it was drawn from, unless that left nothing out.
     part: Option<Atlas>,
-    /// Both give places in `groups`.
-    sites: Arc<RTree<GeomWithData<[f64; 2], usize>>>,
+    /// It gives places in `groups`.
+    sites: Arc<Sites>,
     /// In order of super-peer.
-    leaders: Vec<usize>,
+    leaders: Vec<(NodeId, GroupId)>,
 }
 
-fn by_super_peer(groups: &[Arc<Group>]) -> Vec<usize> {
-    let mut order: Vec<_> = (0..groups.len()).collect();
-    order.sort_unstable_by_key(|at| groups[*at].super_peer.id);
-    order
+type Sites = RTree<GeomWithData<[f64; 2], usize>>;
+
+/// One group before a change and after it. Either is none if it was not on the map.
+pub type Amendment = (Option<Arc<Group>>, Option<Arc<Group>>);
+
+fn sites_of(bounds: Bounds, groups: &[Arc<Group>]) -> Arc<Sites> {
+    let site = |(at, group): (usize, &Arc<Group>)| {
+        let Position { x, y } = bounds.clamp(group.site);
+        GeomWithData::new([x, y], at)
+    };
+    Arc::new(RTree::bulk_load(groups.iter().enumerate().map(site).collect()))
+}
+
+fn leader(group: &Arc<Group>) -> (NodeId, GroupId) {
+    (group.super_peer.id, group.id)
+}
+
+fn by_super_peer(groups: &[Arc<Group>]) -> Vec<(NodeId, GroupId)> {
+    let mut leaders: Vec<_> = groups.iter().map(leader).collect();
+    leaders.sort_unstable();
+    leaders
 }
 
 impl Map {
     /// A whole map. `groups` are in order of id.
     pub fn new(bounds: Bounds, grouping: Grouping, groups: Vec<Arc<Group>>, revision: u64) -> Self {
-        let site = |(at, group): (usize, &Arc<Group>)| {
-            let Position { x, y } = bounds.clamp(group.site);
-            GeomWithData::new([x, y], at)
-        };
-        let sites = Arc::new(RTree::bulk_load(groups.iter().enumerate().map(site).collect()));
-        let leaders = by_super_peer(&groups);
+        let (sites, leaders) = (sites_of(bounds, &groups), by_super_peer(&groups));
         Self { bounds, grouping, groups, revision, part: None, sites, leaders }
+    }
+
+    /// A later revision of a whole map, in which these groups are new or changed or, if none, gone. It shares the others.
+    pub fn amended(&self, changes: impl IntoIterator<Item = (GroupId, Option<Group>)>, revision: u64) -> Self {
+        let (mut groups, mut leaders, mut moves_a_site) = (self.groups.clone(), self.leaders.clone(), false);
+        for (id, new) in changes {
+            let (at, new) = (groups.partition_point(|group| group.id < id), new.map(Arc::new));
+            let old = groups.get(at).is_some_and(|group| group.id == id).then(|| groups.remove(at));
+            moves_a_site |= old.as_ref().map(|old| old.site) != new.as_ref().map(|new| new.site);
+            if let Some(Ok(at)) = old.map(|old| leaders.binary_search(&leader(&old))) {
+                leaders.remove(at);
+            }
+            if let Some(new) = new {
+                leaders.insert(leaders.partition_point(|other| *other < leader(&new)), leader(&new));
+                groups.insert(at, new);
+            }
+        }
+        let sites = if moves_a_site { sites_of(self.bounds, &groups) } else { self.sites.clone() };
+        Self { groups, revision, part: None, sites, leaders, ..*self }
+    }
+
+    /// The groups that differ from those of an earlier map, in order of id. It does not look into those that the two share.
+    pub fn since(&self, earlier: &[Arc<Group>]) -> Vec<Amendment> {
+        let (mut old, mut new, mut amendments) = (earlier, &self.groups[..], Vec::new());
+        loop {
+            let shared = old.iter().zip(new).take_while(|(old, new)| Arc::ptr_eq(old, new)).count();
+            (old, new) = (&old[shared..], &new[shared..]);
+            let Some(id) = old.first().into_iter().chain(new.first()).map(|group| group.id).min() else {
+                return amendments;
+            };
+            let [before, after] = [&mut old, &mut new]
+                .map(|rest| rest.first().filter(|group| group.id == id).inspect(|_| *rest = &rest[1..]));
+            if before != after {
+                amendments.push((before.cloned(), after.cloned()));
+            }
+        }
     }
 
     pub(crate) fn of(atlas: Atlas, grouping: Grouping) -> Self {
@@ -127,8 +175,8 @@ impl Map {
 
     /// The group whose super-peer is this node.
     pub fn led_by(&self, node: NodeId) -> Option<&Group> {
-        let at = self.leaders.binary_search_by_key(&node, |at| self.groups[*at].super_peer.id).ok()?;
-        Some(&self.groups[self.leaders[at]])
+        let at = self.leaders.binary_search_by_key(&node, |(leader, _)| *leader).ok()?;
+        self.group(self.leaders[at].1)
     }
 
     /// The group whose site is nearest; of equals, the oldest.
@@ -141,16 +189,21 @@ impl Map {
         // The tree would panic at what is not a number.
         let Position { x, y } = self.bounds.clamp(position);
         let mut sites = self.sites.nearest_neighbor_iter_with_distance_2([x, y]).peekable();
-        let equals = std::iter::from_fn(move || {
-            let (first, distance) = sites.next()?;
-            let mut equals = vec![first.data];
-            while let Some((next, _)) = sites.next_if(|(_, other)| *other == distance) {
-                equals.push(next.data);
-            }
-            equals.sort_unstable();
-            Some(equals)
-        });
-        equals.flatten().map(|at| &*self.groups[at])
+        // Those that are as far as the last, with the oldest at the end.
+        let mut equals = Vec::new();
+        let next = move || {
+            equals.pop().or_else(|| {
+                let (first, distance) = sites.next()?;
+                let mut oldest = first.data;
+                while let Some((next, _)) = sites.next_if(|(_, other)| *other == distance) {
+                    equals.push(next.data.max(oldest));
+                    oldest = oldest.min(next.data);
+                }
+                equals.sort_unstable_by(|a, b| b.cmp(a));
+                Some(oldest)
+            })
+        };
+        std::iter::from_fn(next).map(|at| &*self.groups[at])
     }
 
     /// The groups whose sites are in a circle, nearest first.
@@ -192,12 +245,15 @@ impl Map {
     pub fn surroundings(&self, place: wire::Home) -> Vec<Circle> {
         let site = || self.bounds.clamp(place.site.unwrap_or_default().into());
         let centre = self.group(place.group).map_or_else(site, |group| group.site);
-        let Some(last) = self.by_distance(centre).nth(NEIGHBOURS) else {
+        let mut sites = self.by_distance(centre).map(|group| group.site);
+        let nearest: Vec<_> = sites.by_ref().take(NEIGHBOURS + 1).collect();
+        let Some(radius) = nearest.get(NEIGHBOURS).map(|last| last.distance(centre)) else {
             return vec![Circle { centre, radius: self.bounds.diagonal() }];
         };
-        let corners =
-            self.outline(centre).into_iter().map(|corner| Circle { centre: corner, radius: corner.distance(centre) });
-        corners.chain([Circle { centre, radius: last.site.distance(centre) }]).collect()
+        let corners = self.outline(centre, nearest.into_iter().chain(sites)).into_iter();
+        let circles = corners.map(|corner| Circle { centre: corner, radius: corner.distance(centre) });
+        // Most lie within the first.
+        [Circle { centre, radius }].into_iter().chain(circles.filter(|circle| 2.0 * circle.radius > radius)).collect()
     }
 
     /// Whether a player at `position` is clearly nearer to `other` than to `own`. The margin keeps

@@ -37,15 +37,16 @@ impl Square {
         (0..DEPTH).fold(0, |spot, bit| spot | (column >> bit & 1) << (2 * bit) | (row >> bit & 1) << (2 * bit + 1))
     }
 
-    /// Whether any of it may be in a circle. It errs toward yes, so that rounding loses no site on the edge.
-    pub(crate) fn touches(self, bounds: &Bounds, circle: &Circle) -> bool {
+    /// Whether any of it may be in one of the circles. It errs toward yes, so that rounding loses no site on the edge.
+    pub(crate) fn touches(self, bounds: &Bounds, circles: &[Circle]) -> bool {
         let side = |first: u32, min: f64, max: f64| {
             let index = (0..self.depth()).fold(0, |index, bit| index | (self.0 >> (2 * bit + first) & 1) << bit);
             [index, index + 1].map(|edge| min + (max - min) * f64::from(edge) / f64::from(1 << self.depth()))
         };
         let ([left, right], [bottom, top]) = (side(0, bounds.min.x, bounds.max.x), side(1, bounds.min.y, bounds.max.y));
         let extent = Bounds { min: Position::new(left, bottom), max: Position::new(right, top) };
-        extent.clamp(circle.centre).distance(circle.centre) <= circle.radius + bounds.diagonal() * 1e-9
+        let slack = bounds.diagonal() * 1e-9;
+        circles.iter().any(|circle| extent.clamp(circle.centre).distance(circle.centre) <= circle.radius + slack)
     }
 }
 

@@ -41,8 +41,8 @@ pub struct World {
     /// The account as signed.
     pub encoded: Bytes,
     /// Oldest first, and never empty.
-    editions: Vec<(WorldTime, Rules)>,
-    revocations: HashMap<String, Vec<wire::Revocation>>,
+    editions: Arc<[(WorldTime, Rules)]>,
+    revocations: Arc<HashMap<String, Vec<wire::Revocation>>>,
     resumed_from: u64,
 }
 
@@ -56,8 +56,7 @@ impl wire::Revocation {
 impl World {
     /// Signs the directory's state.
     pub fn sign(key: &Keypair, world: &wire::World) -> Result<Self> {
-        let revision = world.revision.saturating_sub(world.reshapes);
-        let told = wire::World { revision, groups: Vec::new(), last_group: 0, reshapes: 0, ..world.clone() };
+        let told = wire::World { groups: Vec::new(), last_group: 0, ..world.clone() };
         let signed = Self::parse(&told, key.seal(Purpose::World, &told))?;
         let groups = world.groups.iter().map(|group| Group::try_from(group).map(Arc::new)).collect::<Result<_>>()?;
         let map = Map::new(signed.settings.bounds, signed.settings.grouping, groups, world.revision);
@@ -78,7 +77,7 @@ impl World {
         let contacts = |contacts: &[wire::Contact]| contacts.iter().map(Contact::try_from).collect::<Result<Vec<_>>>();
 
         let editions = world.editions.iter().map(|edition| Ok((WorldTime(edition.since), Rules::new(&edition.rules)?)));
-        let editions = editions.collect::<Result<Vec<_>>>()?;
+        let editions = editions.collect::<Result<Arc<[_]>>>()?;
         if editions.is_empty() {
             return Err(Error::malformed("a world without rules"));
         }
@@ -96,7 +95,7 @@ impl World {
             settings,
             encoded,
             editions,
-            revocations,
+            revocations: Arc::new(revocations),
             lineage: Lineage::of(world),
             erasures: Erasures::of(world),
             invites: world.invites,
@@ -104,7 +103,7 @@ impl World {
         })
     }
 
-    /// The same account with another map.
+    /// The same account with another map. It shares the bans, erasures and rules, which grow with a world's age.
     pub fn with_map(&self, map: Arc<Map>) -> Self {
         Self { map, ..self.clone() }
     }

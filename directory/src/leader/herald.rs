@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use amphora_proto::wire::command::Action;
-use amphora_proto::{Atlas, GroupId, Keypair, NodeId, Result, World, wire};
+use amphora_proto::{Atlas, GroupId, Keypair, Map, NodeId, Result, World, wire};
 use derive_new::new;
 use parking_lot::Mutex;
 
@@ -31,7 +31,7 @@ pub(crate) struct Herald {
 struct Drawn {
     /// The term and the reign. Nodes may have later sheets from any other, which only fresh ones replace.
     era: (Option<u64>, u64),
-    revision: u64,
+    map: Arc<Map>,
     atlas: Arc<Atlas>,
 }
 
@@ -40,13 +40,16 @@ impl Herald {
     fn drawn(&self) -> Result<(Arc<World>, Arc<Atlas>)> {
         let mut drawn = self.drawn.lock();
         let world = self.consensus.world()?;
-        let (era, revision) = ((*self.consensus.serving.borrow(), world.lineage.reign()), world.map.revision);
-        let atlas = match drawn.as_ref().filter(|drawn| drawn.era == era) {
-            Some(drawn) if drawn.revision == revision => drawn.atlas.clone(),
-            Some(drawn) => Arc::new(drawn.atlas.redraw(&self.key, &world.map)),
-            None => Arc::new(Atlas::new(world.settings.bounds).redraw(&self.key, &world.map)),
+        let era = (*self.consensus.serving.borrow(), world.lineage.reign());
+        let (earlier, mut atlas) = match drawn.take().filter(|drawn| drawn.era == era) {
+            Some(drawn) => (Some(drawn.map), drawn.atlas),
+            None => (None, Arc::new(Atlas::new(world.settings.bounds))),
         };
-        *drawn = Some(Drawn { era, revision, atlas: atlas.clone() });
+        if earlier.as_ref().is_none_or(|earlier| earlier.revision != world.map.revision) {
+            let amendments = world.map.since(earlier.as_ref().map_or(&[], |earlier| &earlier.groups));
+            Arc::make_mut(&mut atlas).redraw(&self.key, world.map.revision, &amendments);
+        }
+        *drawn = Some(Drawn { era, map: world.map.clone(), atlas: atlas.clone() });
         Ok((world, atlas))
     }
 

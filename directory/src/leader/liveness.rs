@@ -2,9 +2,10 @@
 //! log; a new leader hears it all again within a second or two.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use amphora_proto::{Contact, GroupId, NodeId, Position, World};
+use amphora_proto::{Contact, GroupId, Map, NodeId, Position, World};
 
 /// A super-peer that has been silent this long may be succeeded by the longest-standing member.
 const SUCCESSION: Duration = Duration::from_millis(2200);
@@ -36,8 +37,8 @@ pub(crate) struct Liveness {
     groups: BTreeMap<GroupId, (Instant, Count)>,
     /// The members in those reports, and those of them that are metered.
     totals: (u32, u32),
-    /// Each group's epoch when the map was last looked at, and that map's revision.
-    epochs: Option<(u64, BTreeMap<GroupId, u64>)>,
+    /// The map, when it was last looked at.
+    map: Option<Arc<Map>>,
     /// The first claim since that report.
     claimed: BTreeMap<GroupId, Instant>,
     /// The last report, or none after a farewell.
@@ -52,7 +53,7 @@ impl Liveness {
             since: now,
             groups: BTreeMap::new(),
             totals: (0, 0),
-            epochs: None,
+            map: None,
             claimed: BTreeMap::new(),
             keepers: BTreeMap::new(),
             forbearance: Duration::ZERO,
@@ -61,7 +62,7 @@ impl Liveness {
 
     pub(crate) fn hear_group(&mut self, group: GroupId, count: Count, now: Instant) {
         // It may have left the map while the report was being heard.
-        if self.epochs.as_ref().is_some_and(|(_, epochs)| !epochs.contains_key(&group)) {
+        if self.map.as_ref().is_some_and(|map| map.group(group).is_none()) {
             return;
         }
         self.forget(group);
@@ -78,15 +79,19 @@ impl Liveness {
 
     /// Gives each super-peer that has been appointed since the last look the time to report, and forgets the groups that have gone.
     pub(crate) fn follow(&mut self, world: &World, now: Instant) {
-        if self.epochs.as_ref().is_some_and(|(revision, _)| *revision >= world.map.revision) {
+        if self.map.as_ref().is_some_and(|map| map.revision >= world.map.revision) {
             return;
         }
-        let epochs = world.map.groups.iter().map(|group| (group.id, group.epoch)).collect();
-        let Some((_, mut before)) = self.epochs.replace((world.map.revision, epochs)) else { return };
-        for group in world.map.groups.iter().filter(|group| before.remove(&group.id) != Some(group.epoch)) {
-            self.hear_group(group.id, self.groups.get(&group.id).map_or(Count::NEW, |(_, count)| *count), now);
+        let Some(before) = self.map.replace(world.map.clone()) else { return };
+        for amendment in world.map.since(&before.groups) {
+            match amendment {
+                (Some(gone), None) => self.forget(gone.id),
+                (old, Some(new)) if old.as_ref().is_none_or(|old| old.epoch != new.epoch) => {
+                    self.hear_group(new.id, self.groups.get(&new.id).map_or(Count::NEW, |(_, count)| *count), now)
+                }
+                _ => {}
+            }
         }
-        before.into_keys().for_each(|gone| self.forget(gone));
     }
 
     pub(crate) fn hear_keeper(&mut self, keeper: Contact, now: Instant) {
@@ -150,7 +155,7 @@ impl Liveness {
     /// The players and keepers, and those of them that are metered. Both are 0 while some group has yet to be counted.
     pub(crate) fn census(&mut self, world: &World, now: Instant) -> (u32, u32) {
         self.follow(world, now);
-        let is_complete = self.epochs.as_ref().is_some_and(|(_, epochs)| epochs.len() == self.groups.len());
+        let is_complete = self.map.as_ref().is_some_and(|map| map.groups.len() == self.groups.len());
         if is_complete { (self.totals.0 + world.keepers.len() as u32, self.totals.1) } else { (0, 0) }
     }
 }

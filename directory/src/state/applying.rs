@@ -12,7 +12,7 @@ use prost::Message;
 
 use crate::state::tables::{Fault, Table, Tables, leading_number};
 use crate::state::transactions::outcome;
-use crate::state::{deposits, erasure, groups, offers, players, receipts, reigns, sanctions, transactions};
+use crate::state::{deposits, erasure, groups, map_rows, offers, players, receipts, reigns, sanctions, transactions};
 
 /// Guarded objects that are in memory at once.
 const PAGE: u32 = 64;
@@ -41,8 +41,7 @@ impl<'a, T: Tables> State<'a, T> {
     }
 
     fn sign(&mut self) -> Result<(), Fault> {
-        let world = self.tables.message(&Table::World.key(&[]))?;
-        self.world = world.map(|world| World::sign(self.key, &world)).transpose()?.map(Arc::new);
+        self.world = map_rows::load(self.tables, self.key)?.map(Arc::new);
         Ok(())
     }
 
@@ -90,10 +89,7 @@ impl<'a, T: Tables> State<'a, T> {
                     sanctions::prune(tables, world, now).map(|()| thin_editions(&mut world.editions))
                 })?
             }
-            Action::Reshape(reshaping) => self.revise(|_, world| {
-                world.reshapes += 1;
-                Ok(groups::reshape(world, reshaping))
-            })?,
+            Action::Reshape(reshaping) => self.reshape(reshaping)?,
             Action::PlanTiling(tiling) => self.set(|world| _ = world.planned.get_or_insert(tiling))?,
             Action::AdoptTiling(tiling) => self.set(|world| {
                 world.tiling = world.planned.take_if(|planned| *planned == tiling).or(world.tiling.take())
@@ -150,7 +146,25 @@ impl<'a, T: Tables> State<'a, T> {
         let now = self.time;
         let latest = self.tables.get(&Table::Latest.key(&[]))?.as_deref().map_or(earlier, leading_number);
         self.tables.put(&Table::Latest.key(&[]), &latest.to_be_bytes())?;
+        if resume.disowned != 0 {
+            map_rows::clear(self.tables)?;
+            self.sign()?;
+        }
         self.set(|world| reigns::begin(world, resume, latest, now))
+    }
+
+    /// Makes the map's next revision, unless the request is refused. The world's row is neither read nor signed.
+    fn reshape(&mut self, reshaping: wire::Reshaping) -> Result<Result<()>, Fault> {
+        let (Some(world), last) = (&self.world, map_rows::head(self.tables)?) else { return Ok(Err(uncreated())) };
+        let changes = match groups::reshape(&world.map, last.last_group + 1, reshaping) {
+            Ok(changes) => changes,
+            Err(refusal) => return Ok(Err(refusal)),
+        };
+        let last_group = changes.iter().map(|(id, _)| *id).fold(last.last_group, u64::max);
+        let head = wire::MapHead { revision: last.revision + 1, last_group };
+        map_rows::write(self.tables, head, &changes)?;
+        self.world = Some(Arc::new(world.with_map(Arc::new(world.map.amended(changes, head.revision)))));
+        Ok(Ok(()))
     }
 
     fn set(&mut self, change: impl FnOnce(&mut wire::World)) -> Result<Result<()>, Fault> {
@@ -170,26 +184,16 @@ impl<'a, T: Tables> State<'a, T> {
         &mut self,
         change: impl FnOnce(&T, &mut wire::World) -> Result<Result<()>, Fault>,
     ) -> Result<Result<()>, Fault> {
-        self.revise(|tables, world| {
-            world.reshapes = 0;
-            change(tables, world)
-        })
-    }
-
-    /// Makes the world's next revision, unless `change` refuses.
-    fn revise(
-        &mut self,
-        change: impl FnOnce(&T, &mut wire::World) -> Result<Result<()>, Fault>,
-    ) -> Result<Result<()>, Fault> {
-        let key = Table::World.key(&[]);
-        let Some(mut world) = self.tables.message::<wire::World>(&key)? else {
-            return Ok(Err(Error::Unavailable("the world is yet to be created".into())));
+        let (key, last) = (Table::World.key(&[]), map_rows::head(self.tables)?);
+        let (Some(mut world), Some(known)) = (self.tables.message::<wire::World>(&key)?, &self.world) else {
+            return Ok(Err(uncreated()));
         };
-        world.revision += 1;
+        (world.revision, world.last_group) = (last.revision + 1, last.last_group);
         match change(self.tables, &mut world)?.and_then(|()| World::sign(self.key, &world)) {
-            Ok(signed) => self.world = Some(Arc::new(signed)),
+            Ok(signed) => self.world = Some(Arc::new(signed.with_map(Arc::new(known.map.amended([], world.revision))))),
             Err(refusal) => return Ok(Err(refusal)),
         }
+        map_rows::write(self.tables, map_rows::later(last, &world), &Vec::new())?;
         self.tables.put(&key, &world.encode_to_vec()).map(Ok)
     }
 
@@ -247,6 +251,10 @@ impl<'a, T: Tables> State<'a, T> {
         }
         Ok(Ok(()))
     }
+}
+
+fn uncreated() -> Error {
+    Error::Unavailable("the world is yet to be created".into())
 }
 
 /// A ban or a release, as earlier releases logged it.

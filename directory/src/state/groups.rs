@@ -1,90 +1,92 @@
-//! Changes to the map. The epoch in a request makes each a compare-and-swap.
+//! Changes to the map. The epoch in a request makes each a compare-and-swap. This only decides.
 
 use amphora_proto::wire::reshape_request::Change;
-use amphora_proto::{Contact, Error, Refusals, Result, Settings, wire};
+use amphora_proto::{Contact, Error, Group, GroupId, Map, Refusals, Result, wire};
 
-/// Applies a change that the leader has found its caller entitled to.
-pub(crate) fn reshape(world: &mut wire::World, wire::Reshaping { request, caller }: wire::Reshaping) -> Result<()> {
-    let (request, bounds) =
-        (request.unwrap_or_default(), Settings::from(world.settings.clone().unwrap_or_default()).bounds);
-    let site =
-        |point: Option<wire::Point>| bounds.check(point.unwrap_or_default().into()).map(|site| Some(site.into()));
-    let change = request.change.ok_or_else(|| Error::malformed("a change to the map"))?;
-    if let Change::Found(point) = change {
+/// Groups as they are to be; none for one that goes.
+pub(crate) type Changes = Vec<(GroupId, Option<Group>)>;
+
+/// What comes of a request that the leader has found its caller entitled to. A new group's id is `next`.
+pub(crate) fn reshape(
+    map: &Map,
+    next: GroupId,
+    wire::Reshaping { request, caller }: wire::Reshaping,
+) -> Result<Changes> {
+    let request = request.unwrap_or_default();
+    let site = |point: Option<wire::Point>| map.bounds.check(point.unwrap_or_default().into());
+    let group = || map.group(request.group).filter(|group| group.epoch == request.epoch).cloned().ok_or_else(stale);
+    let add = |point, leader| {
+        Ok::<_, Error>(Group { id: next, site: site(point)?, epoch: 1, super_peer: vet(map, leader, None)? })
+    };
+    let moved = |point| group().and_then(|group| Ok(Group { site: site(point)?, ..group }));
+    // A super-peer that has restarted succeeds itself, with its new address.
+    let succeeded = |leader| {
+        group().and_then(|group| {
+            Ok(Group { epoch: group.epoch + 1, super_peer: vet(map, leader, Some(group.id))?, ..group })
+        })
+    };
+    let groups = match request.change.ok_or_else(|| Error::malformed("a change to the map"))? {
         // Of several who find the world empty, only the first founds a group.
-        if !world.groups.is_empty() {
-            return Err(stale());
-        }
-        return add(world, site(Some(point))?, caller);
-    }
-    let at = world
-        .groups
-        .iter()
-        .position(|group| (group.id, group.epoch) == (request.group, request.epoch))
-        .ok_or_else(stale)?;
-    match change {
-        Change::Claim(_) => succeed(world, at, caller)?,
-        Change::HandOver(successor) => succeed(world, at, Some(successor))?,
-        Change::MoveSite(point) => world.groups[at].site = site(Some(point))?,
-        Change::Dissolve(_) => _ = world.groups.remove(at),
-        Change::Split(split) => {
-            world.groups[at].site = site(split.kept)?;
-            add(world, site(split.site)?, split.super_peer)?;
-        }
-        Change::Found(_) => {}
-    }
-    Ok(())
+        Change::Found(_) if !map.groups.is_empty() => return Err(stale()),
+        Change::Found(point) => vec![add(Some(point), caller)?],
+        Change::Claim(_) => vec![succeeded(caller)?],
+        Change::HandOver(successor) => vec![succeeded(Some(successor))?],
+        Change::MoveSite(point) => vec![moved(Some(point))?],
+        Change::Split(split) => vec![moved(split.kept)?, add(split.site, split.super_peer)?],
+        Change::Dissolve(_) => return Ok(vec![(group()?.id, None)]),
+    };
+    Ok(groups.into_iter().map(|group| (group.id, Some(group))).collect())
 }
 
 fn stale() -> Error {
     Error::Unavailable("the map has changed since".into())
 }
 
-/// Refuses a node that leads a group already, which also makes a repeated request harmless.
-fn vet(world: &wire::World, leader: Option<wire::Contact>) -> Result<Option<wire::Contact>> {
+/// Refuses a node that leads any group but `own`, which also makes a repeated request harmless.
+fn vet(map: &Map, leader: Option<wire::Contact>, own: Option<GroupId>) -> Result<Contact> {
     let leader = Contact::try_from(&leader.unwrap_or_default())?;
-    if world.groups.iter().filter_map(|group| group.super_peer.as_ref()).any(|other| other.id[..] == leader.id.0) {
-        return Err(stale());
-    }
-    Ok(Some((&leader).into()))
-}
-
-fn add(world: &mut wire::World, site: Option<wire::Point>, leader: Option<wire::Contact>) -> Result<()> {
-    let super_peer = vet(world, leader)?;
-    world.last_group += 1;
-    world.groups.push(wire::Group { id: world.last_group, site, epoch: 1, super_peer });
-    Ok(())
-}
-
-fn succeed(world: &mut wire::World, at: usize, leader: Option<wire::Contact>) -> Result<()> {
-    // A super-peer that has restarted succeeds itself, with its new address.
-    world.groups[at].super_peer = None;
-    world.groups[at].super_peer = vet(world, leader)?;
-    world.groups[at].epoch += 1;
-    Ok(())
+    map.led_by(leader.id).is_none_or(|led| Some(led.id) == own).then_some(leader).ok_or_else(stale)
 }
 
 #[cfg(test)]
 mod tests {
-    use amphora_proto::Genesis;
+    use amphora_proto::{Grouping, Settings};
 
     use super::*;
 
-    fn ask(world: &mut wire::World, caller: u8, group: u64, epoch: u64, change: Change) -> bool {
-        let (mut changed, caller) = (world.clone(), wire::Contact { id: vec![caller; 32].into(), addresses: vec![] });
-        let request = wire::ReshapeRequest { group, epoch, change: Some(change), candidacy: None };
-        reshape(&mut changed, wire::Reshaping { request: Some(request), caller: Some(caller) })
-            .map(|()| *world = changed)
+    fn contact(node: u8) -> wire::Contact {
+        wire::Contact { id: vec![node; 32].into(), addresses: vec![] }
+    }
+
+    fn ask(map: &mut Map, caller: u8, group: u64, epoch: u64, change: Change) -> bool {
+        let request = Some(wire::ReshapeRequest { group, epoch, change: Some(change), candidacy: None });
+        reshape(map, map.groups.len() as u64 + 1, wire::Reshaping { request, caller: Some(contact(caller)) })
+            .map(|changes| *map = map.amended(changes, map.revision + 1))
             .is_ok()
+    }
+
+    fn empty() -> Map {
+        Map::new(Settings::default().bounds, Grouping::Voronoi, Vec::new(), 1)
     }
 
     #[test]
     fn of_two_rivals_only_the_first_founds_or_succeeds() {
-        let (mut world, origin) = (amphora_proto::WorldFile::default().genesis(), wire::Point::default());
-        assert!(ask(&mut world, 1, 0, 0, Change::Found(origin)) && !ask(&mut world, 2, 0, 0, Change::Found(origin)));
-        assert!(ask(&mut world, 2, 1, 1, Change::Claim(0)) && !ask(&mut world, 3, 1, 1, Change::Claim(1)));
-        assert!(!ask(&mut world, 1, 1, 1, Change::Dissolve(wire::Empty {})), "an older epoch is refused");
-        assert!(!ask(&mut world, 2, 1, 2, Change::MoveSite(wire::Point { x: f64::NAN, y: 0.0 })));
-        assert_eq!((world.groups.len(), world.groups[0].epoch), (1, 2));
+        let (mut map, origin) = (empty(), wire::Point::default());
+        assert!(ask(&mut map, 1, 0, 0, Change::Found(origin)) && !ask(&mut map, 2, 0, 0, Change::Found(origin)));
+        assert!(ask(&mut map, 2, 1, 1, Change::Claim(0)) && !ask(&mut map, 3, 1, 1, Change::Claim(1)));
+        assert!(!ask(&mut map, 1, 1, 1, Change::Dissolve(wire::Empty {})), "an older epoch is refused");
+        assert!(!ask(&mut map, 2, 1, 2, Change::MoveSite(wire::Point { x: f64::NAN, y: 0.0 })));
+        assert_eq!((map.groups.len(), map.groups[0].epoch), (1, 2));
+    }
+
+    #[test]
+    fn nobody_leads_two_groups_and_a_super_peer_may_succeed_itself() {
+        let (mut map, split) =
+            (empty(), |heir| Change::Split(wire::Split { super_peer: Some(contact(heir)), ..Default::default() }));
+        assert!(ask(&mut map, 1, 0, 0, Change::Found(Default::default())) && !ask(&mut map, 1, 1, 1, split(1)));
+        assert!(ask(&mut map, 1, 1, 1, split(2)) && !ask(&mut map, 1, 1, 1, split(2)));
+        assert!(!ask(&mut map, 1, 1, 1, Change::HandOver(contact(2))) && !ask(&mut map, 1, 2, 1, Change::Claim(0)));
+        assert!(ask(&mut map, 2, 2, 1, Change::Claim(0)) && ask(&mut map, 1, 1, 1, Change::HandOver(contact(3))));
+        assert!(ask(&mut map, 2, 2, 2, Change::HandOver(contact(1))), "it has handed its own over");
     }
 }

@@ -21,7 +21,6 @@ pub(crate) fn begin(world: &mut wire::World, wire::Resume { wall, disowned }: wi
     world.reigns.drain(..world.reigns.len().saturating_sub(REIGNS));
     if disowned != 0 {
         world.undone.push(wire::Undone { after: latest, through: now });
-        world.groups.clear();
         world.last_group = first_free_group(world.last_group, world.revision);
     }
 }

@@ -16,6 +16,8 @@ pub(crate) fn disk(fault: Fault) -> Error {
 pub(crate) enum Table {
     /// The `World`.
     World = b'w',
+    /// The `MapHead`, and after it the id of a group → `Group`.
+    Map = b'q',
     /// The latest time of any command or version.
     Time = b't',
     /// Player name → the key that took it.

@@ -8,7 +8,7 @@ use prost::Message;
 use rusqlite::Connection;
 
 use crate::state::tables::{Fault, Table, Tables, leading_number};
-use crate::state::{deposits, history};
+use crate::state::{deposits, history, map_rows};
 use crate::storage::database::{each_row, has_voted};
 
 /// Reads all of the state. Returns the number of guarded objects, and tells `found` of each thing that is damaged.
@@ -37,6 +37,8 @@ fn is_sound(tables: &Connection, key: &[u8], value: &[u8]) -> Result<bool, Fault
     let (table, name) = key.split_first().ok_or("an empty key")?;
     Ok(if *table == Table::World as u8 {
         World::sign(&Keypair::from_secret([0; 32]), &wire::World::decode(value)?).is_ok()
+    } else if *table == Table::Map as u8 {
+        map_rows::is_sound(name, value)?
     } else if *table == Table::Segments as u8 {
         tables.get(&Table::Hashes.key(&[name]))?.is_some_and(|hash| hash == blake3::hash(value).as_bytes())
     } else if *table == Table::Guarded as u8 {

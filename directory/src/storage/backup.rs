@@ -8,6 +8,7 @@ use futures::Stream;
 use prost::Message;
 use tokio::sync::mpsc;
 
+use crate::state::map_rows;
 use crate::state::reigns::first_free_group;
 use crate::state::tables::{Table, disk, leading_number};
 use crate::state::transactions::draft;
@@ -64,15 +65,20 @@ pub fn guarded_records(rows: &wire::Rows, world: &Keypair) -> Result<Vec<Record>
 
 /// Takes out of the rows what was true only of the old directory, and voids what that did between the backup and `now`.
 pub(crate) fn rehome(mut pages: Vec<wire::Rows>, now: WorldTime) -> Result<Vec<wire::Rows>> {
-    let time = pages.iter().flat_map(|page| &page.rows).find(|row| row.key == Table::Time.key(&[]));
-    let undone = wire::Undone { after: time.map_or(0, |row| leading_number(&row.value)), through: now.0 };
+    let value = |table: Table| {
+        let row = pages.iter().flat_map(|page| &page.rows).find(|row| row.key == table.key(&[]));
+        row.map(|row| row.value.clone()).unwrap_or_default()
+    };
+    let undone = wire::Undone { after: leading_number(&value(Table::Time)), through: now.0 };
+    let head = wire::MapHead::decode(value(Table::Map)).map_err(|_| Error::malformed("the map"))?;
+    pages.iter_mut().for_each(|page| page.rows.retain(|row| row.key.first() != Some(&(Table::Map as u8))));
     for row in pages.iter_mut().flat_map(|page| &mut page.rows).filter(|row| row.key == Table::World.key(&[])) {
         let old = wire::World::decode(row.value.clone()).map_err(|_| Error::malformed("the world"))?;
+        let last = map_rows::later(head, &old);
         let new = wire::World {
-            revision: now.0.max(old.revision + 1),
-            last_group: first_free_group(old.last_group, now.0),
+            revision: now.0.max(last.revision + 1),
+            last_group: first_free_group(last.last_group, now.0),
             groups: Vec::new(),
-            reshapes: 0,
             members: Vec::new(),
             keepers: Vec::new(),
             undone: [&old.undone[..], &[undone]].concat(),

@@ -1,5 +1,6 @@
 //! A node that keeps only some sheets of the map agrees with the directory wherever it answers at all.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use amphora_proto::{Atlas, Charts, Group, Keypair, Map, NodeId, Position, Settings, Sheet, wire};
@@ -14,22 +15,37 @@ struct Directory {
     atlas: Atlas,
 }
 
+fn drawn(key: &Keypair, map: &Map) -> Atlas {
+    let mut atlas = Atlas::new(map.bounds);
+    atlas.redraw(key, map.revision, &map.since(&[]));
+    atlas
+}
+
+/// The groups of each sheet.
+fn layout(atlas: &Atlas) -> Vec<Vec<Arc<Group>>> {
+    atlas.sheets().map(|sheet| sheet.groups.clone()).collect()
+}
+
 impl Directory {
     fn new(sites: &[(f64, f64)]) -> Self {
         let (key, map) = (Keypair::from_secret([1; 32]), map(1000.0, 1000.0, sites));
-        Self { atlas: Atlas::new(map.bounds).redraw(&key, &map), key, map }
+        Self { atlas: drawn(&key, &map), key, map }
     }
 
+    /// Amends the map and its sheets, and checks them against fresh ones.
     fn change(&mut self, change: impl FnOnce(&mut Vec<Group>)) {
         let mut groups = self.map.groups.iter().map(|group| (**group).clone()).collect();
         change(&mut groups);
-        self.map = Map::new(
-            self.map.bounds,
-            self.map.grouping,
-            groups.into_iter().map(Into::into).collect(),
-            self.map.revision + 1,
-        );
-        self.atlas = self.atlas.redraw(&self.key, &self.map);
+        let fresh = Map::new(self.map.bounds, self.map.grouping, groups.into_iter().map(Into::into).collect(), 0);
+        let changes = fresh.since(&self.map.groups).into_iter();
+        let changes = changes.map(|(old, new)| (old.or(new.clone()).unwrap().id, new.as_deref().cloned()));
+        let map = self.map.amended(changes, self.map.revision + 1);
+        self.atlas.redraw(&self.key, map.revision, &map.since(&self.map.groups));
+        self.map = map;
+        assert_eq!(self.map.groups, fresh.groups);
+        assert_eq!(layout(&self.atlas), layout(&drawn(&self.key, &fresh)));
+        assert!(self.map.by_distance(Position::default()).eq(fresh.by_distance(Position::default())));
+        assert!((0..=u8::MAX).map(|node| NodeId([node; 32])).all(|node| self.map.led_by(node) == fresh.led_by(node)));
     }
 
     fn player(&self, focus: wire::Home) -> Charts {
@@ -67,6 +83,21 @@ fn a_player_keeps_as_many_groups_in_any_world_and_is_sent_only_the_sheet_that_ha
 }
 
 #[test]
+fn a_change_signs_only_the_sheets_that_it_falls_on() {
+    let mut directory = Directory::new(&grid(32));
+    let mut signed = |change: fn(&mut Vec<Group>)| {
+        directory.change(change);
+        directory.atlas.sheets().filter(|sheet| sheet.revision == directory.map.revision).count()
+    };
+    assert_eq!(
+        [signed(|_| ()), signed(|groups| groups[500].epoch += 1), signed(|groups| drop(groups.pop()))],
+        [0, 1, 1]
+    );
+    // The sheet that it comes to has five sites then, and is quartered.
+    assert_eq!(signed(|groups| groups[500].site = Position::new(1.0, 1.0)), 1 + 4);
+}
+
+#[test]
 fn a_far_place_is_shown_once_it_is_wanted_and_a_group_that_has_gone_gives_way_to_its_nearest() {
     let (mut directory, now) = (Directory::new(&grid(16)), Instant::now());
     let (far, mut charts) = (directory.map.groups[255].home(), directory.player(Position::default().into()));
@@ -87,7 +118,7 @@ fn a_forged_sheet_is_refused_and_an_old_one_changes_nothing() {
     let old = directory.atlas.lacking(&Default::default());
     directory.change(|groups| groups.truncate(1));
     let mut charts = directory.player(Position::default().into());
-    let forged = Atlas::new(directory.map.bounds).redraw(&Keypair::from_secret([2; 32]), &directory.map);
+    let forged = drawn(&Keypair::from_secret([2; 32]), &directory.map);
     assert!(Sheet::verify_all(directory.key.id(), &forged.lacking(&Default::default())).is_err());
     charts.hear(Sheet::verify_all(directory.key.id(), &old).unwrap());
     assert_eq!(charts.map().groups, directory.map.groups);
@@ -103,7 +134,7 @@ proptest! {
     #[test]
     fn a_player_that_follows_changes_knows_its_own_cell_and_is_never_wrong_of_another(
         sites in prop::collection::vec(site(), 1..150),
-        changes in prop::collection::vec((0..4, any::<prop::sample::Index>(), site(), any::<bool>()), 0..20),
+        changes in prop::collection::vec((0..5, any::<prop::sample::Index>(), site(), any::<bool>()), 0..20),
         points in prop::collection::vec(site(), 30),
     ) {
         let (mut directory, place) = (Directory::new(&sites), |(x, y): (f64, f64)| Position::new(x * 1000.0, y * 1000.0));
@@ -113,8 +144,9 @@ proptest! {
             directory.change(|groups| match kind {
                 0 => groups.push(Group { id, site: place(site), ..groups[0].clone() }),
                 1 if at > 0 => drop(groups.remove(at)),
-                2 => groups[at].epoch += 1,
-_ => groups[at].site = place(site),
+                2 => (groups[at].epoch, groups[at].super_peer.id) = (id, NodeId([id as u8; 32])),
+                3 => groups.retain(|group| group.id == 1 || group.site.distance(place(site)) > 100.0),
+                _ => groups[at].site = place(site),
             });
             if is_heard {
                 directory.tell(&mut charts);
@@ -124,7 +156,7 @@ _ => groups[at].site = place(site),
         let (whole, own) = (&directory.map, &directory.map.groups[0]);
         prop_assert_eq!(directory.tell(&mut charts), 0);
         prop_assert!(charts.map().groups.iter().all(|group| whole.group(group.id) == Some(group)));
-prop_assert_eq!(charts.map().cell(own), whole.cell(own));
+        prop_assert_eq!(charts.map().cell(own), whole.cell(own));
         for point in points.into_iter().map(place) {
             let (told, truth) = (charts.map().home_of(Some(point), None), whole.home_of(Some(point), None));
             prop_assert!(told == truth || (told.is_none() && truth != Some(own.id)), "{point}: {told:?} for {truth:?}");

@@ -9,9 +9,6 @@ use serde::{Deserialize, Serialize};
 use super::LABEL;
 use crate::files;
 
-/// The version of everything in a folder: the label, the key, the stores and the directory's database.
-const FORMAT: u32 = 1;
-
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Kind {
@@ -19,9 +16,19 @@ pub(crate) enum Kind {
     Directory,
 }
 
+impl Kind {
+    /// The version of everything in such a folder: the label, the key, and the store or the directory's database.
+    pub(super) fn format(self) -> u32 {
+        match self {
+            Self::Node => 1,
+            Self::Directory => 2,
+        }
+    }
+}
+
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Label {
-    format: u32,
+    pub(super) format: u32,
     pub(super) kind: Kind,
     world: String,
     /// The player that the node last ran as.
@@ -47,13 +54,15 @@ fn unless_denied() -> bool {
 #[derive(Deserialize)]
 struct Versioned {
     format: u32,
+    /// A later release may have other kinds, and a label that is cut short has none.
+    kind: Option<toml::Value>,
 }
 
 impl Label {
     pub(super) fn new(kind: Kind, world: NodeId) -> Self {
         let world = hex::encode(world.0);
         Self {
-            format: FORMAT,
+            format: kind.format(),
             kind,
             world,
             player: None,
@@ -72,9 +81,10 @@ impl Label {
             "" => damaged("is empty".into()),
             _ => damaged(format!("is damaged or cut short ({})", error.message())),
         };
-        match toml::from_str::<Versioned>(&text).map_err(damaged)?.format {
-            found if found > FORMAT => {
-                Err(Error::newer(format_args!("the data folder {}", folder.display()), found, FORMAT))
+        let Versioned { format, kind } = toml::from_str(&text).map_err(damaged)?;
+        match kind.and_then(|kind| kind.try_into().ok()).unwrap_or(Kind::Directory).format() {
+            known if format > known => {
+                Err(Error::newer(format_args!("the data folder {}", folder.display()), format, known))
             }
             _ => toml::from_str(&text).map(Some).map_err(damaged),
         }

@@ -188,9 +188,10 @@ impl Folder {
         Ok(())
     }
 
-    /// Gives the folder to a world, or changes its label.
+    /// Gives the folder to a world, or changes its label. It is then of this release's format, so a migration comes after this.
     pub(crate) fn relabel(&mut self, world: NodeId, change: impl FnOnce(&mut Label)) -> Result<()> {
         let mut label = self.label.clone().unwrap_or_else(|| Label::new(self.kind, world));
+        label.format = self.kind.format();
         change(&mut label);
         if self.label.as_ref() != Some(&label) {
             label.write(&self.path)?;

@@ -75,8 +75,19 @@ async fn has_everything(node: &Node) {
 
 #[tokio::test]
 async fn a_directory_of_format_1_opens_whole() {
-    let folder = scratch(1);
+    directory_opens_whole(1).await;
+}
+
+#[tokio::test]
+async fn a_directory_of_format_2_opens_whole() {
+    directory_opens_whole(2).await;
+}
+
+async fn directory_opens_whole(format: u32) {
+    let folder = scratch(format);
     let world = directory(folder.path()).start().await.unwrap();
+    let label = fs::read_to_string(folder.path().join("directory/amphora.toml")).unwrap();
+    assert!(label.starts_with("format = 2\n"), "a release that has only format 1 must refuse it: {label}");
     assert!(world.node().player("ada").join().await.is_err(), "the name is still its first key's");
     assert!(world.node().player("mallory").join().await.is_err(), "the ban holds");
     let node = ada(&world).join().await.unwrap();
@@ -124,7 +135,11 @@ async fn a_newer_or_unlabelled_folder_is_refused_and_left_untouched() {
         let files = fs::read_dir(folder.path().join(name)).unwrap().map(|entry| entry.unwrap().path());
         files.map(|path| (path.clone(), fs::read(path).unwrap())).collect::<std::collections::BTreeMap<_, _>>()
     };
-    for (label, cause) in [(Some("format = 999"), "upgrade"), (None, "no amphora.toml")] {
+    for (label, cause) in [
+        (Some("format = 999"), "upgrade"),
+        (Some("format = 3\nkind = 'directory'"), "upgrade"),
+        (None, "no amphora.toml"),
+    ] {
         for path in ["directory", "sqlite-peer"].map(|name| folder.path().join(name).join("amphora.toml")) {
             label.map_or_else(|| fs::remove_file(&path), |label| fs::write(&path, label)).unwrap();
         }
