@@ -1,3 +1,6 @@
+use bytes::Bytes;
+use prost::Message;
+
 use crate::{Contact, Error, GroupId, NodeId, Refusals, Result, wire};
 
 /// The number of buckets into which a group divides names.
@@ -21,6 +24,16 @@ pub struct Ledger {
 }
 
 impl Ledger {
+    /// The ledger as the reply to a beat carries it.
+    pub fn encode(&self) -> Bytes {
+        wire::Ledger::from(self).encode_to_vec().into()
+    }
+
+    /// Reads one from such a reply.
+    pub fn decode(encoded: Bytes) -> Result<Self> {
+        wire::Ledger::decode(encoded).map_err(|_| Error::malformed("a ledger"))?.try_into()
+    }
+
     /// The member with this id.
     pub fn member(&self, id: NodeId) -> Option<&Contact> {
         self.members.iter().find(|member| member.id == id)
@@ -47,7 +60,7 @@ impl TryFrom<wire::Ledger> for Ledger {
 
     fn try_from(ledger: wire::Ledger) -> Result<Self> {
         let members = ledger.members.iter().take(256).map(Contact::try_from).collect::<Result<Vec<_>>>()?;
-        let holders = |indexes: &bytes::Bytes| {
+        let holders = |indexes: &Bytes| {
             let mut holders =
                 indexes.iter().map(|at| Some(members.get(usize::from(*at))?.id)).collect::<Option<Vec<_>>>()?;
             holders.sort_unstable();

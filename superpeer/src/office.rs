@@ -7,6 +7,7 @@ use amphora_net::{Lane, Session, within};
 use amphora_proto::wire::reshape_request::Change;
 use amphora_proto::wire::super_peer_client::SuperPeerClient;
 use amphora_proto::{Contact, Group, Grouping, Ledger, NodeId, Position, Result, wire};
+use bytes::Bytes;
 use futures::future::join_all;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc, watch};
@@ -16,7 +17,8 @@ use crate::roster::{Member, Roster};
 
 /// For want of news, beats are answered this often. So members beat this often, and yet hear of a change at once.
 const HOLD: Duration = Duration::from_secs(1);
-const REPORT: Duration = Duration::from_secs(1);
+/// The group is reported this long before each of those moments. If the directory has news, that answers the beats instead.
+const LEAD: Duration = Duration::from_millis(200);
 const ROUND: Duration = Duration::from_millis(250);
 const PROBE: Duration = Duration::from_millis(1200);
 /// A group that has just formed or changed hands fills up before its size is judged.
@@ -27,11 +29,31 @@ const FOLLOWING: Duration = Duration::from_secs(15);
 /// A change to the map, and the consent of whom it appoints.
 type Request = (Change, Option<wire::Candidacy>);
 
+/// A ledger, as members are told of it.
+#[derive(Clone)]
+pub(crate) struct Posted {
+    pub(crate) revision: u64,
+    pub(crate) members: usize,
+    metered: usize,
+    pub(crate) encoded: Bytes,
+}
+
+impl From<&Ledger> for Posted {
+    fn from(ledger: &Ledger) -> Self {
+        Self {
+            revision: ledger.revision,
+            members: ledger.members.len(),
+            metered: ledger.metered.len(),
+            encoded: ledger.encode(),
+        }
+    }
+}
+
 pub(crate) struct Office {
     session: Arc<Session>,
     pub(crate) group: Group,
     roster: Mutex<Roster>,
-    pub(crate) ledger: watch::Sender<Arc<Ledger>>,
+    pub(crate) ledger: watch::Sender<Posted>,
     /// Asks for a look at the group's shape now.
     pub(crate) stir: Notify,
     began: Instant,
@@ -41,14 +63,13 @@ impl Office {
     pub(crate) fn new(session: Arc<Session>, group: Group, standby: Option<&Ledger>) -> Self {
         let mut roster = Roster::new(&group, standby, Instant::now());
         roster.revise(session.world().settings.replicas, session.now());
-        let ledger = watch::Sender::new(Arc::new(roster.ledger.clone()));
+        let ledger = watch::Sender::new(Posted::from(&roster.ledger));
         Self { session, group, roster: Mutex::new(roster), ledger, stir: Notify::new(), began: Instant::now() }
     }
 
     /// When the beats that wait now are answered. It is one moment for all, as waking costs more than answering.
     pub(crate) fn next_answer(&self) -> tokio::time::Instant {
-        let answered = self.began.elapsed().div_duration_f64(HOLD) as u32;
-        (self.began + HOLD * (answered + 1)).into()
+        (self.began + answer_after(self.began.elapsed())).into()
     }
 
     /// Reads or changes the roster, then publishes the ledger if it has changed.
@@ -56,7 +77,7 @@ impl Office {
         let mut roster = self.roster.lock();
         let value = work(&mut roster);
         if roster.revise(self.session.world().settings.replicas, self.session.now()) {
-            self.ledger.send_replace(Arc::new(roster.ledger.clone()));
+            self.ledger.send_replace(Posted::from(&roster.ledger));
         }
         value
     }
@@ -69,14 +90,14 @@ impl Office {
         let mut ledgers = self.ledger.subscribe();
         loop {
             let ledger = ledgers.borrow_and_update().clone();
-            let (next, middle) = (tokio::time::Instant::now() + REPORT, self.roster.lock().middle());
+            let (next, middle) = (self.next_answer() - LEAD, self.roster.lock().middle());
             match self
                 .session
                 .report(wire::ReportRequest {
                     group: self.group.id,
                     epoch: self.group.epoch,
-                    members: ledger.members.len() as u32,
-                    metered: ledger.metered.len() as u32,
+                    members: ledger.members as u32,
+                    metered: ledger.metered as u32,
                     middle: middle.map(Into::into),
                     ..Default::default()
                 })
@@ -91,8 +112,18 @@ impl Office {
                 }
                 Err(error) => tracing::debug!("cannot report group {}: {error}", self.group.id),
             }
-            let _ = tokio::time::timeout_at(next, ledgers.changed()).await;
+            let urgent = async { while ledgers.changed().await.is_ok() && !self.is_count_urgent() {} };
+            let _ = tokio::time::timeout_at(next, urgent).await;
         }
+    }
+
+    /// Whether a new count is reported at once. In a small world it may change a majority, and the neighbours of a group
+    /// that is filling up must not send it more players. Otherwise each migration would cost the directory two reports.
+    fn is_count_urgent(&self) -> bool {
+        let world = self.session.world();
+        world.map.is_whole()
+            || self.began.elapsed() < SETTLING
+            || self.ledger.borrow().members >= world.settings.group_size
     }
 
     async fn watch_members(&self) {
@@ -223,8 +254,26 @@ impl Office {
     }
 }
 
+/// When a beat is answered for want of news. Both times count from the start of the term.
+fn answer_after(arrival: Duration) -> Duration {
+    HOLD * ((arrival + LEAD).div_duration_f64(HOLD) as u32 + 1)
+}
+
 fn abdication(roster: &Roster) -> Request {
     let heir = roster.fittest(roster.members.iter(), Instant::now()).and_then(Member::candidacy);
     let hand_over = |heir: &wire::Candidacy| Change::HandOver(heir.contact.clone().unwrap_or_default());
     (heir.map_or(Change::Dissolve(wire::Empty {}), hand_over), heir.cloned())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_member_that_a_report_has_brought_news_is_not_answered_again_a_moment_later() {
+        let report = answer_after(Duration::ZERO) - LEAD;
+        assert_eq!([answer_after(report - LEAD), answer_after(report + LEAD / 2)], [HOLD, 2 * HOLD]);
+        assert_eq!(answer_after(report) - LEAD, report + HOLD, "the next report");
+        assert_eq!(answer_after(HOLD + HOLD / 2), 2 * HOLD);
+    }
 }

@@ -80,10 +80,11 @@ impl SuperPeer {
                 let still_leads = world.map.group(request.group).is_some_and(|group| group.epoch == office.group.epoch);
                 let (admitted, go, sent_on) = office.roster(|roster| roster.verdict(certificate.key, position, &world));
                 (reply.admitted, reply.go) = (admitted && still_leads, go);
-                reply.ledger = (reply.admitted && ledger.revision != request.ledger).then(|| (&*ledger).into());
+                let is_behind = reply.admitted && ledger.revision != request.ledger;
+                reply.ledger = if is_behind { ledger.encoded } else { Default::default() };
                 let has_changed = world.revision > known.world || self.session.near_revision() > charted;
-                let has_news = sent_on || reply.ledger.is_some() || has_changed || counted != census();
-                let room = !admitted && ledger.members.len() < world.settings.group_size;
+                let has_news = sent_on || is_behind || has_changed || counted != census();
+                let room = !admitted && ledger.members < world.settings.group_size;
                 if has_news || room || !still_leads {
                     break;
                 }

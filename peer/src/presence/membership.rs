@@ -19,7 +19,7 @@ use crate::records::Checker;
 use crate::seats::{Ledgers, Standing, Whereabouts};
 use crate::shelf::Room;
 
-/// The super-peer holds a reply back for up to a second; this leaves it as long again, and more.
+/// The super-peer holds a reply back for about a second; this leaves it as long again.
 const BEAT: Duration = Duration::from_millis(2300);
 /// A migration that takes longer waits for the next beat, so the old group is not left without one.
 const KNOCK: Duration = Duration::from_millis(1500);
@@ -264,7 +264,7 @@ impl Membership {
                 Beat::Refused(go)
             });
         }
-        match reply.ledger.map(Ledger::try_from).transpose()? {
+        match (!reply.ledger.is_empty()).then(|| Ledger::decode(reply.ledger)).transpose()? {
             Some(ledger)
                 if ledger.group == group.id
                     && ledger.epoch >= group.epoch

@@ -6,13 +6,14 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use amphora::Position;
 use amphora::testing::SuperPeer;
 use amphora::testing::net::{Session, Tasks};
 use amphora::testing::proto::{
     Certificate, Charts, Contact, Group, GroupId, Keypair, Ledger, NodeId, Role, World, guest_name, wire,
 };
+use amphora::{Bytes, Position};
 use anyhow::Result;
+use prost::Message;
 use tokio::sync::{mpsc, watch};
 use tokio::time::{sleep, timeout};
 
@@ -25,6 +26,15 @@ const AFTERWARDS: Duration = Duration::from_secs(2);
 
 /// A player claims a group whose super-peer has been missing for this long. The directory says whose turn it is.
 const ORPHANED: Duration = Duration::from_millis(2200);
+
+/// The first fields of a `Ledger`, which are all that a light player reads until it is to lead.
+#[derive(Message)]
+struct Heading {
+    #[prost(uint64, tag = "1")]
+    group: GroupId,
+    #[prost(uint64, tag = "3")]
+    revision: u64,
+}
 
 /// A light player's time as a super-peer.
 struct Office {
@@ -56,7 +66,7 @@ pub(super) struct Light {
     /// The world's revision, as it last heard.
     revision: u64,
     /// Its group's.
-    ledger: Option<wire::Ledger>,
+    ledger: Option<(Heading, Bytes)>,
     /// Its consent to be appointed, with the group and the epoch that it is for; and the super-peer's receipt.
     candidacy: Option<((GroupId, u64), wire::Candidacy)>,
     receipt: u32,
@@ -94,6 +104,14 @@ impl Light {
         })
     }
 
+    fn group(&self) -> Option<GroupId> {
+        self.ledger.as_ref().map(|(heading, _)| heading.group)
+    }
+
+    fn whole_ledger(&self) -> Result<Option<Ledger>> {
+        Ok(self.ledger.as_ref().map(|(_, encoded)| Ledger::decode(encoded.clone())).transpose()?)
+    }
+
     /// Stays in the right group until `until`, and then leaves gracefully.
     pub(super) async fn play(mut self, until: Instant) -> Result<()> {
         let mut go = None;
@@ -102,7 +120,7 @@ impl Light {
             let led = map.led_by(self.contact.id);
             self.keep_office(led.is_some(), position).await?;
             let named = |id: Option<GroupId>| id.and_then(|id| map.group(id));
-            let own = named(self.ledger.as_ref().map(|ledger| ledger.group));
+            let own = named(self.group());
             let nearest = || map.nearest(position).filter(|_| map.shows(position.into()));
             match led.or(named(go.take())).or(own).or_else(nearest) {
                 Some(group) => go = self.beat(group, position).await?,
@@ -113,7 +131,7 @@ impl Light {
             let _ = office.super_peer.resign().await;
             self.ask_the_directory(Position::default()).await?;
         }
-        self.depart(self.ledger.as_ref().map(|ledger| ledger.group)).await;
+        self.depart(self.group()).await;
         self.town.players.lock().remove(&self.key.id());
         sleep(AFTERWARDS * u32::from(self.office.is_some())).await;
         Ok(())
@@ -156,7 +174,7 @@ impl Light {
         let (id, tasks) = (self.key.id(), Tasks::new());
         let owner = tasks.guard();
         let session = self.town.enrol(&self.key, self.address, position, &tasks).await?;
-        let standby = watch::Sender::new(self.ledger.clone().map(Ledger::try_from).transpose()?.map(Arc::new));
+        let standby = watch::Sender::new(self.whole_ledger()?.map(Arc::new));
         // It spreads no guarded records, which the directory then gives to another.
         let super_peer = SuperPeer::start(session.clone(), standby.subscribe(), mpsc::channel(1).0);
         session.endpoint.serve(super_peer.routes(Default::default()));
@@ -175,7 +193,7 @@ impl Light {
     }
 
     async fn ask_the_directory(&mut self, position: Position) -> Result<()> {
-        if self.ledger.as_ref().is_some_and(|ledger| self.charts.map().group(ledger.group).is_none()) {
+        if self.group().is_some_and(|own| self.charts.map().group(own).is_none()) {
             self.ledger = None;
         }
         if self.ledger.is_none() {
@@ -195,7 +213,7 @@ impl Light {
 
     /// Asks to succeed a super-peer that is missing. One may be appointed just as it leaves.
     async fn claim(&mut self, group: &Group, position: Position) -> Result<()> {
-        let own = self.ledger.clone().filter(|ledger| ledger.group == group.id).map(Ledger::try_from).transpose()?;
+        let own = self.whole_ledger()?.filter(|ledger| ledger.group == group.id);
         let mut heirs = own.iter().flat_map(|own| &own.members).filter(|member| member.id != group.super_peer.id);
         let rank = heirs.position(|heir| heir.id == self.key.id()).map_or(u32::MAX, |rank| rank as u32);
         if self.orphaned.get_or_insert_with(Instant::now).elapsed() < ORPHANED {
@@ -222,7 +240,7 @@ impl Light {
         let sign = || (term, wire::Candidacy::sign(&self.key, self.town.token.key.id(), group, &contact.addresses));
         let (_, candidacy) = self.candidacy.get_or_insert_with(sign);
         let (known, own) =
-            (self.charts.known(self.revision), self.ledger.as_ref().map(|ledger| (ledger.group, ledger.revision)));
+            (self.charts.known(self.revision), self.ledger.as_ref().map(|(own, _)| (own.group, own.revision)));
         let request = wire::BeatRequest {
             group: group.id,
             position: Some(position.into()),
@@ -259,10 +277,12 @@ impl Light {
         }
         self.charts.focus_on(group.home(), self.town.verified(&news)?, Instant::now());
         self.charts.expire(Instant::now());
-        if let Some((office, ledger)) = self.office.as_ref().zip(ledger.as_ref()) {
-            office.standby.send_replace(Some(Arc::new(ledger.clone().try_into()?)));
+        if !ledger.is_empty() {
+            self.ledger = Some((Heading::decode(&ledger[..])?, ledger));
+            if let Some(office) = &self.office {
+                office.standby.send_replace(self.whole_ledger()?.map(Arc::new));
+            }
         }
-        self.ledger = ledger.or(self.ledger.take());
         self.town.players.lock().insert(self.contact.id, position);
         if own.is_some_and(|own| own != group.id) {
             self.town.migrations.fetch_add(1, Relaxed);
