@@ -2,6 +2,7 @@
 //!
 //! Each size has a world of its own, at the same density. One player in ten is in a crowd on one spot.
 
+mod changes;
 mod light;
 mod shares;
 pub(super) mod town;
@@ -23,6 +24,7 @@ use light::Light;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use serde_json::json;
+use tokio::runtime::Runtime;
 use tokio::task::JoinSet;
 use town::Town;
 use walk::Walk;
@@ -82,6 +84,27 @@ struct Measured {
     rounds: Vec<Result<()>>,
 }
 
+/// The light players' own. On the whole nodes' threads, each step of a checked call would queue behind thousands of beats.
+struct Threads(Option<Runtime>);
+
+impl Threads {
+    fn new() -> Result<Self> {
+        Ok(Self(Some(Runtime::new()?)))
+    }
+
+    fn spawn(&self, tasks: &mut JoinSet<Result<()>>, task: impl Future<Output = Result<()>> + Send + 'static) {
+        if let Some(runtime) = &self.0 {
+            tasks.spawn_on(task, runtime.handle());
+        }
+    }
+}
+
+impl Drop for Threads {
+    fn drop(&mut self) {
+        self.0.take().into_iter().for_each(Runtime::shutdown_background);
+    }
+}
+
 /// Keeps one place among the light players filled.
 async fn come_and_go(town: Arc<Town>, place: usize, mut random: SmallRng) -> Result<()> {
     tokio::time::sleep(Duration::from_secs(place as u64) / JOINS_A_SECOND).await;
@@ -132,8 +155,10 @@ async fn measure(options: &Options, players: usize) -> Result<Measured> {
         nodes.push(node);
         walks.push(walk);
     }
-    let lights = (0..players).map(|place| come_and_go(town.clone(), place, SmallRng::from_rng(&mut random)));
-    let mut lights: JoinSet<_> = lights.collect();
+    let (threads, mut lights) = (Threads::new()?, JoinSet::new());
+    for place in 0..players {
+        threads.spawn(&mut lights, come_and_go(town.clone(), place, SmallRng::from_rng(&mut random)));
+    }
 
     let measured = async {
         until_filled(&town, players).await?;
@@ -181,7 +206,7 @@ pub(super) async fn run(options: &Options) -> Result<Run> {
         "failed",
     ];
     let mut table = Table::new(
-        "real: the directory, every super-peer, each player's map, and the whole nodes; light players have no sockets or copies",
+        "real: the directory, every super-peer, each player's map, and the whole nodes; light players have no copies, and enrol and have sockets only while they lead",
         &columns,
     );
     let (mut run, mut all) = (Run { title: "the map".into(), ..Run::default() }, Vec::new());
@@ -218,6 +243,9 @@ pub(super) async fn run(options: &Options) -> Result<Run> {
         targets.row(json!(["a player's map traffic, over that at the smallest", growth, 2, verdict(growth <= 2.0)]));
         targets.row(json!(["the directory, cores", largest.cores, 0.5, verdict(largest.cores <= 0.5)]));
         run.tables.push(targets);
+    }
+    if options.nodes.is_none() {
+        run.tables.push(changes::table(options.seed));
     }
     Ok(run)
 }
