@@ -11,7 +11,6 @@ use libp2p::{Multiaddr, PeerId, relay};
 use crate::address;
 use crate::routing::Routing;
 
-const RESERVATIONS: usize = 16_384;
 const CIRCUITS: usize = 65_536;
 /// A node that cannot punch reaches everyone through circuits.
 pub(crate) const CIRCUITS_PER_NODE: usize = 512;
@@ -26,7 +25,8 @@ pub(crate) fn server(own: PeerId, routing: &Arc<Routing>) -> relay::Behaviour {
         vec![Box::new(move |peer: PeerId, _: &Multiaddr, _: Instant| address::node_id(&peer).is_some_and(&certified))]
     };
     let config = relay::Config {
-        max_reservations: RESERVATIONS,
+        // A connection has one at most, and the operator sets the limit of those.
+        max_reservations: usize::MAX,
         reservation_rate_limiters: only_the_certified(),
         max_circuits: CIRCUITS,
         max_circuits_per_peer: CIRCUITS_PER_NODE,
