@@ -113,7 +113,7 @@ impl Signer {
                 wire,
                 header: draft.header,
                 name: draft.name,
-                leaf: levels[0][index],
+                leaf: levels[0][index].into(),
                 signer: self.certificate.clone(),
             };
             records.push(Record::new(signed, draft.content));

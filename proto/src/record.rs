@@ -1,13 +1,13 @@
 //! One signed version of an object.
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use prost::Message;
 
 use crate::wire::{self, Tiers};
-use crate::{Certificate, Error, Name, Position, Refusals, Result, Version, WorldTime};
+use crate::{Certificate, Error, Name, Position, Refusals, Result, Version, WorldTime, batch};
 
 /// The format number in the headers that this release writes.
 pub const FORMAT: u32 = 1;
@@ -41,8 +41,16 @@ pub(crate) struct SignedHeader {
     pub(crate) wire: wire::Record,
     pub(crate) header: wire::Header,
     pub(crate) name: Name,
-    pub(crate) leaf: [u8; 32],
+    /// A read of a stored record does not need it.
+    pub(crate) leaf: OnceLock<[u8; 32]>,
     pub(crate) signer: Option<Arc<Certificate>>,
+}
+
+impl SignedHeader {
+    /// The header's hash.
+    pub(crate) fn leaf(&self) -> &[u8; 32] {
+        self.leaf.get_or_init(|| batch::leaf(&self.wire.header))
+    }
 }
 
 impl Record {
@@ -67,7 +75,7 @@ impl Record {
 
     /// Where this record stands among those of its name.
     pub fn rank(&self) -> Rank {
-        let fingerprint = self.signed.leaf[..8].iter().fold(0, |n, b| n << 8 | u64::from(*b));
+        let fingerprint = self.signed.leaf()[..8].iter().fold(0, |n, b| n << 8 | u64::from(*b));
         Rank { version: self.version(), fingerprint }
     }
 

@@ -101,7 +101,7 @@ impl Verifier {
         if siblings.len() > batch::DEPTH || !rest.is_empty() {
             return Err(Rejection::Forged("its path is malformed"));
         }
-        let root = siblings.iter().fold(signed.leaf, |hash, sibling| batch::parent(&hash, sibling));
+        let root = siblings.iter().fold(*signed.leaf(), |hash, sibling| batch::parent(&hash, sibling));
         let key = signed.signer.as_ref().map_or(self.world, |signer| signer.key);
         Ok((
             key,
@@ -131,7 +131,7 @@ impl Verifier {
         // What was checked is what is passed on, whatever came in its place.
         wire.certificate = signer.as_ref().map(|signer| signer.encoded.clone()).unwrap_or_default();
         let content = wire.content.take();
-        Ok((SignedHeader { leaf: batch::leaf(&wire.header), wire, header, name, signer }, content))
+        Ok((SignedHeader { leaf: Default::default(), wire, header, name, signer }, content))
     }
 
     fn certificate(&self, id: &[u8], encoded: &[u8]) -> Result<Arc<Certificate>, Rejection> {

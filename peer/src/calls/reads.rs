@@ -81,7 +81,9 @@ impl Reads {
             .get(&query.name)
             .filter(|floor| query.tiers != Tiers::Group && Some(floor.version.time()) > erased);
         let found = self.reader.ask_holders(query, floor, Lane::Play).await?;
-        if let Some(found) = &found {
+        if let Some(found) =
+            found.as_ref().filter(|found| floor.is_none_or(|floor| floor.version < found.record.version()))
+        {
             self.floors.note(&found.record);
         }
         Ok(found)
