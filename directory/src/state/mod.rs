@@ -6,8 +6,6 @@ pub(crate) mod erasure;
 pub(crate) mod groups;
 pub(crate) mod history;
 pub(crate) mod map_rows;
-#[cfg(test)]
-mod map_tests;
 pub(crate) mod offers;
 pub(crate) mod players;
 pub(crate) mod receipts;

@@ -3,5 +3,7 @@
 pub(crate) mod audit;
 pub(crate) mod backup;
 pub(crate) mod database;
+#[cfg(test)]
+mod map_tests;
 pub(crate) mod pages;
 pub(crate) mod staging;
