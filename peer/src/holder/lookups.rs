@@ -128,6 +128,10 @@ impl Lookups {
             standing.held = Some(entry.record.version().into());
             newest = Some(newest.into_iter().fold(entry, Entry::merge));
         }
+        if for_repair && shards.iter().all(|shard| shard.space == Space::Names) {
+            reply.shown_since =
+                newest.as_ref().and_then(|entry| self.chronicler.shown_since(entry)).unwrap_or_default().0;
+        }
         if let Some(Entry { record, keep_until, .. }) = newest {
             let record = if get.header_only { record.header_only() } else { record };
             let is_reader = || !self.seating.overlay().holders(shards[0].zone.value).contains(&caller.key);

@@ -65,7 +65,12 @@ impl Merging {
         };
         let kept =
             if shard.space == Space::Tiles || !record.is_live(now) { record.header_only() } else { record.clone() };
-        let offered = Entry::new(kept, shard.zone.value, keep_until);
+        let mut offered = Entry::new(kept, shard.zone.value, keep_until);
+        if put.repair && shard.space == Space::Names {
+            // What a holder that has caught up lacks, its fellows may lack too, whatever the source's had.
+            let is_vouched_for = !ready && put.shown_since != 0;
+            offered = offered.surfacing_at(if is_vouched_for { now.min(WorldTime(put.shown_since)) } else { now });
+        }
         let is_evicted = || self.evictions.bars(shard.space, record.name(), record.rank(), put.repair, Instant::now());
         // A write that has been on its way for this long may have been deleted since. The directory knows of its own.
         let is_overtaken =

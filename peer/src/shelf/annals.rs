@@ -4,6 +4,7 @@
 //! A slot is **covered** at the moments when this node, or one from which it has since fetched all of the slot, held it
 //! and had caught up. It is **shown** at the moments when those who had caught up had every entry that this node had in it.
 //! If one holder covers a moment that another has shown, whatever the second had then and the first lacks now was deleted.
+//! It had an entry from the time of its version on, unless the entry says that it **surfaced** later.
 
 use std::time::Duration;
 
@@ -30,6 +31,12 @@ fn millis(time: WorldTime) -> u64 {
 
 fn moment(millis: u64) -> WorldTime {
     WorldTime(millis.saturating_mul(1000))
+}
+
+/// When an entry's version was made, and since when its holder counts as having had it.
+fn dates(stub: &wire::Stub) -> (u64, u64) {
+    let made = WorldTime(stub.version.unwrap_or_default().time);
+    (millis(made), millis(made.max(WorldTime(stub.surfaced))))
 }
 
 /// A node's standing at one moment.
@@ -258,6 +265,13 @@ impl Annals {
         left.is_some_and(|left| time < moment(left) && moment(left) + forget_after <= now)
     }
 
+    /// Since when those who had caught up have had an entry that this node has in a slot, if they have.
+    pub(crate) fn shown_since(&self, slot: u16, stub: &wire::Stub) -> Option<WorldTime> {
+        // It may be beyond a partition, and not know yet.
+        let sure = if self.unbroken.is_some() { self.present.saturating_sub(UNNOTICED) } else { u64::MAX };
+        self.shown.at(slot)?.earliest(dates(stub).1 + 1).filter(|first| *first <= sure).map(|first| moment(first - 1))
+    }
+
     pub(crate) fn has_covered(&self, slot: u16) -> bool {
         self.covered.at(slot).is_some()
     }
@@ -267,19 +281,19 @@ impl Annals {
         self.shown.at(slot)?.parting_from(witness.covered.at(slot)?, millis(now - forget_after))
     }
 
-    /// Whether a copy of this time, which this node has in a slot and `witness` lacks, was deleted.
+    /// Whether an entry that this node has, and `witness` lacks, was deleted.
     pub(crate) fn was_deleted(
         &self,
         witness: &Self,
-        slot: u16,
-        time: WorldTime,
+        stub: &wire::Stub,
         forget_after: Duration,
         now: WorldTime,
     ) -> bool {
+        let (slot, (made, had)) = (stub.slot as u16, dates(stub));
         // If the witness was not there when this node left, the copy may have come since they last met, from somebody whom it never knew.
-        let saw_it_made = witness.covered.at(slot).is_some_and(|covered| covered.contains(millis(time)));
+        let saw_it_made = witness.covered.at(slot).is_some_and(|covered| covered.contains(made));
         self.parting(witness, slot, forget_after, now)
-            .is_some_and(|(left, shared)| time < moment(shared) && (left == shared || saw_it_made))
+            .is_some_and(|(left, shared)| had < shared && (left == shared || saw_it_made))
     }
 
     /// Whether `witness` can tell of deletions in any slot of a zone.
@@ -315,8 +329,13 @@ mod tests {
         annals
     }
 
+    fn stub(written: u64, surfaced: WorldTime) -> wire::Stub {
+        let version = Some(wire::Version { time: at(written).0, ..Default::default() });
+        wire::Stub { slot: 7, version, surfaced: surfaced.0, ..Default::default() }
+    }
+
     fn was_deleted(own: &Annals, witness: &Annals, written: u64) -> bool {
-        own.was_deleted(witness, 7, at(written), FORGET, NOW)
+        own.was_deleted(witness, &stub(written, at(0)), FORGET, NOW)
     }
 
     /// The second after the last in which a copy that the witness lacks is taken for deleted.
@@ -385,6 +404,22 @@ mod tests {
         );
         stand_in.take_on(&source, Zone::ALL, at(60));
         assert_eq!(cutoff(&stand_in, &mainland), 45);
+    }
+
+    #[test]
+    fn a_holder_vouches_for_a_copy_from_the_first_moment_when_it_surely_showed_it() {
+        let source = holder(&[(10, 50), (100, 200)], false);
+        let since = |(written, surfaced)| source.shown_since(7, &stub(written, at(surfaced))).map(millis);
+        let copies = [(20, 0), (60, 0), (20, 150), (198, 0), (20, 300)];
+        assert_eq!(copies.map(since), [Some(20_000), Some(99_999), Some(150_000), None, None]);
+    }
+
+    #[test]
+    fn a_copy_that_surfaced_after_its_holder_last_met_the_witness_is_kept() {
+        // The holder has come back while the witness was off, and that is no meeting.
+        let (own, witness) = (holder(&[(10, 85), (600, 700)], false), holder(&[(1, 500), (800, 1000)], false));
+        let verdicts = [0, 80, 90, 650].map(|surfaced| own.was_deleted(&witness, &stub(60, at(surfaced)), FORGET, NOW));
+        assert_eq!(verdicts, [true, true, false, false]);
     }
 
     #[test]

@@ -11,6 +11,7 @@ use parking_lot::{Mutex, MutexGuard};
 use super::annals::Annals;
 use super::batch::Batch;
 use super::entries::Shelf;
+use super::entry::Entry;
 use super::summaries::Summary;
 use crate::records::STUBS;
 
@@ -47,6 +48,26 @@ impl Chronicler {
     /// Whether this node's copy of a name may have been deleted, and that forgotten, while it was away.
     pub(crate) fn is_suspect(&self, slot: u16, time: WorldTime) -> bool {
         self.annals().is_suspect(slot, time, self.session.world().settings.forget_after, self.session.now())
+    }
+
+    /// Since when this node's fellows have had its copy of a name, if they have.
+    pub(crate) fn shown_since(&self, entry: &Entry) -> Option<WorldTime> {
+        self.annals().shown_since(entry.slot, &entry.stub())
+    }
+
+    /// Notes that a fellow has lacked this node's copy of a name until now, so the annals that are taken from it do not speak for that.
+    pub(crate) async fn note_surfaced(&self, entry: &Entry) -> Result<()> {
+        let (record, surfaced) = (entry.record.clone(), entry.clone().surfacing_at(self.session.now()).surfaced);
+        if surfaced == entry.surfaced {
+            return Ok(());
+        }
+        let note = move |batch: &mut Batch<'_>| match batch.get(Space::Names, record.name())? {
+            Some(held) if held.record.rank() == record.rank() => {
+                batch.set(Space::Names, record.name(), Some(Entry { surfaced, ..held }))
+            }
+            _ => Ok(()),
+        };
+        self.shelf.run(move |shelf| shelf.change(false, note)?).await
     }
 
     /// Takes on another's account of the names that this node is about to fetch. Writes may have come first, as they do to a

@@ -6,6 +6,8 @@ use amphora_proto::{NameKey, Record, VersionParts, WorldTime, wire};
 
 /// A marker outlasts any older version that may still be on its way.
 const IN_FLIGHT: Duration = Duration::from_secs(15);
+/// A copy that repair brings within this time counts as having come from its writer.
+const PROMPT: Duration = Duration::from_secs(5);
 
 /// One object in one of a holder's spaces.
 #[derive(Clone, Debug)]
@@ -16,6 +18,9 @@ pub struct Entry {
     pub slot: u16,
     /// When every version seen would have expired, so that the marker can go.
     pub keep_until: WorldTime,
+    /// When this version came among the holder's fellows, if that was well after it was made, as beyond a partition; else 0.
+    /// The annals of earlier moments do not speak for it. Holders need not agree on it.
+    pub(crate) surfaced: WorldTime,
 }
 
 pub(super) fn digest(fingerprint: u64, keep_until: WorldTime) -> u64 {
@@ -32,7 +37,13 @@ pub(crate) fn buried(stub: &wire::Stub) -> Option<WorldTime> {
 impl Entry {
     /// An entry for one version. `keep_until` is what another holder knows of earlier ones.
     pub(crate) fn new(record: Record, slot: u16, keep_until: WorldTime) -> Self {
-        Self { keep_until: keep_until.max(record.ends()).max(record.version().time() + IN_FLIGHT), slot, record }
+        let keep_until = keep_until.max(record.ends()).max(record.version().time() + IN_FLIGHT);
+        Self { keep_until, slot, record, surfaced: WorldTime(0) }
+    }
+
+    /// The same, if the holder's fellows may have lacked it until `time`.
+    pub(crate) fn surfacing_at(self, time: WorldTime) -> Self {
+        Self { surfaced: if time > self.record.version().time() + PROMPT { time } else { self.surfaced }, ..self }
     }
 
     /// Commutative, associative and idempotent, so holders agree whatever the order of arrival.
@@ -68,6 +79,7 @@ impl Entry {
             position: header.position,
             home: header.home,
             tiers: header.tiers,
+            surfaced: self.surfaced.0,
             ..Default::default()
         }
     }

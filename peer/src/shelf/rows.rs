@@ -131,6 +131,7 @@ impl Rows {
             record: Some(entry.record.to_wire()),
             slot: entry.slot.into(),
             keep_until: entry.keep_until.to_end(),
+            surfaced: entry.surfaced.0,
         };
         let mut value = Vec::with_capacity(CHECKSUM + stored.encoded_len());
         value.resize(CHECKSUM, 0);
@@ -149,6 +150,7 @@ impl Rows {
             record: self.verifier.recall(stored.record?).ok()?,
             slot: stored.slot as u16,
             keep_until: WorldTime::end(stored.keep_until),
+            surfaced: WorldTime(stored.surfaced),
         })
     }
 

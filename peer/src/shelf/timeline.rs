@@ -43,6 +43,11 @@ impl Spans {
         self.0.iter().rfind(|(start, _)| *start <= limit).map(|(_, end)| limit.min(*end))
     }
 
+    /// The earliest of its moments that is not before `limit`.
+    pub(crate) fn earliest(&self, limit: u64) -> Option<u64> {
+        self.0.iter().find(|(_, end)| *end >= limit).map(|(start, _)| limit.max(*start))
+    }
+
     pub(crate) fn contains(&self, moment: u64) -> bool {
         self.latest(moment) == Some(moment)
     }
@@ -217,6 +222,7 @@ mod tests {
             let timeline = Timeline::from_wire(timeline.to_wire());
             for limit in 0..50 {
                 prop_assert_eq!(timeline.at(slot).and_then(|spans| spans.latest(limit)), moments.range(..=limit).last().copied());
+                prop_assert_eq!(timeline.at(slot).and_then(|spans| spans.earliest(limit)), moments.range(limit..).next().copied());
             }
         }
     }

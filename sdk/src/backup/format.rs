@@ -41,7 +41,11 @@ impl<'a> Writer<'a> {
     }
 
     pub(super) fn entry(&mut self, record: &Record, keep_until: WorldTime) -> Result<()> {
-        self.item(Item::Entry(wire::Entry { record: Some(record.to_wire()), slot: 0, keep_until: keep_until.to_end() }))
+        self.item(Item::Entry(wire::Entry {
+            record: Some(record.to_wire()),
+            keep_until: keep_until.to_end(),
+            ..Default::default()
+        }))
     }
 
     /// Ends the file with its checksum, and syncs it.

@@ -1,5 +1,6 @@
 //! Deletions are forgotten, nothing that they replaced comes back, and nothing else goes with them.
 
+use amphora::testing::proto::Space;
 use amphora::testing::{Health, Machine};
 
 use crate::*;
@@ -205,4 +206,37 @@ async fn players_that_were_cut_off_together_bring_nothing_back_and_keep_what_the
     all_read(&cluster, "/island", Some("x")).await;
     keeper.delete("/island").safe().await.unwrap();
     only_the_even_remain(&cluster).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_write_beyond_a_partition_is_kept_by_a_holder_that_was_cut_off_after_it_was_made() {
+    let cluster = start(Layout { keeper: true, disk: true, ..layout("forget_after = 3600\nreplicas = 3") }, 4).await;
+    let (keeper, late) = (cluster.keepers().remove(0), node(&cluster, 3));
+    let (mainland, island) =
+        ([cluster.member_ids(0), vec![cluster.id(0)]].concat(), [1, 2, 3].map(|at| cluster.id(at)));
+    build(&node(&cluster, 0)).await;
+    cluster.net.partition(&island[..2], &[&mainland[..], &island[2..]].concat());
+    until("two go on by themselves", async || [1, 2].iter().all(|at| !node(&cluster, *at).status().directory_up)).await;
+    node(&cluster, 1).put("/island", "x").safe().await.unwrap();
+    let written = peer(&node(&cluster, 1)).session.now();
+    until("the third has been in the world well after that", async || {
+        peer(&late).inspector().attended() > written + Duration::from_secs(7)
+    })
+    .await;
+    cluster.net.partition(&island[2..], &mainland);
+    until("it is cut off too", async || !late.status().directory_up).await;
+    cluster.net.heal_cuts();
+    cluster.net.partition(&island, &mainland);
+    let has_it = async || {
+        let holdings = peer(&late).inspector().holdings().await.unwrap();
+        holdings.iter().any(|held| held.name == name("/island") && held.shard.space == Space::Names)
+    };
+    until("the two have passed it on", has_it).await;
+    tokio::join!(cluster.kill(1), cluster.kill(2));
+    let gone = peer(&keeper).session.now();
+    until("the keeper has gone on", async || peer(&keeper).inspector().attended() > gone).await;
+    cluster.skip(Duration::from_secs(7200));
+    cluster.net.heal();
+    settle(&cluster).await;
+    all_read(&cluster, "/island", Some("x")).await;
 }

@@ -50,6 +50,7 @@ pub(super) fn syncer(
         checker.clone(),
         shelf.clone(),
         room.clone(),
+        chronicler.clone(),
         links.clone(),
         liar.clone(),
         vetting.clone(),

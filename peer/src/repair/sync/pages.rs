@@ -236,7 +236,7 @@ impl Comparer {
         }
         let (theirs, slot, now) = (job.fellow.annals().await?, stub.slot as u16, self.session.now());
         let own = self.chronicler.annals();
-        if theirs.was_deleted(&own, slot, time(stub), self.forget_after(), now) {
+        if theirs.was_deleted(&own, stub, self.forget_after(), now) {
             return Ok(Some(Outcome::Settled));
         }
         if job.ready || is_keeper || !theirs.is_suspect(slot, time(stub), self.forget_after(), now) {
@@ -259,9 +259,7 @@ impl Comparer {
             return Ok(Page::new());
         }
         let (theirs, now) = (job.fellow.annals().await?, self.session.now());
-        lacking.retain(|stub| {
-            self.chronicler.annals().was_deleted(theirs, stub.slot as u16, time(stub), self.forget_after(), now)
-        });
+        lacking.retain(|stub| self.chronicler.annals().was_deleted(theirs, stub, self.forget_after(), now));
         let mut deleted = page(lacking);
         if deleted.is_empty() || overlay.is_keeper(job.fellow.node) {
             return Ok(deleted);

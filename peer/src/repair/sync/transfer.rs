@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use amphora_net::{Lane, Session};
 use amphora_proto::wire::request::Op;
-use amphora_proto::{Error, Name, NameKey, NodeId, Record, Rejection, Result, Shard, WorldTime, status, wire};
+use amphora_proto::{Error, Name, NameKey, NodeId, Record, Rejection, Result, Shard, Space, WorldTime, status, wire};
 use derive_new::new;
 use futures::{StreamExt, TryStreamExt, stream};
 use prost::Message;
@@ -19,7 +19,7 @@ use crate::records::{Checker, Liar};
 use crate::repair::returning::Returning;
 use crate::repair::vetting::Vetting;
 use crate::seats::Part;
-use crate::shelf::{Entry, Room, Shelf, Summary};
+use crate::shelf::{Chronicler, Entry, Room, Shelf, Summary};
 
 const AT_ONCE: usize = 128;
 
@@ -30,6 +30,14 @@ pub(super) struct Gain {
     pub(super) replaces: bool,
 }
 
+/// A copy on its way, with what its holder says of it, as in [`wire::Put`].
+#[derive(Clone, Copy)]
+struct Parcel<'a> {
+    record: &'a Record,
+    keep_until: u64,
+    shown_since: u64,
+}
+
 /// Fetches and sends single copies.
 #[derive(new)]
 pub(super) struct Mover {
@@ -38,6 +46,7 @@ pub(super) struct Mover {
     checker: Arc<Checker>,
     shelf: Arc<Shelf>,
     room: Arc<Room>,
+    chronicler: Arc<Chronicler>,
     links: Arc<Links>,
     liar: Arc<Liar>,
     vetting: Arc<Vetting>,
@@ -97,7 +106,8 @@ impl Mover {
         match self.checker.verify(job.fellow.node, record) {
             Ok(record) if *record.name() != name => {}
             Ok(record) if is_trusted || self.vetting.vet(&record, shard, job.fellow.node).await? => {
-                return self.keep(job, shard, &record, reply.keep_until).await;
+                let parcel = Parcel { record: &record, keep_until: reply.keep_until, shown_since: reply.shown_since };
+                return self.keep(job, shard, parcel).await;
             }
             Err(Rejection::Forged(_)) => job.fellow.forged.store(true, Relaxed),
             Err(Rejection::Early) => return Err(Rejection::Early.into()),
@@ -115,12 +125,12 @@ impl Mover {
         }
     }
 
-    async fn keep(&self, job: Job<'_>, shard: Shard, record: &Record, keep_until: u64) -> Result<Outcome> {
+    async fn keep(&self, job: Job<'_>, shard: Shard, parcel @ Parcel { record, .. }: Parcel<'_>) -> Result<Outcome> {
         let has_had_share = || {
             let weight = Entry::new(record.clone(), 0, WorldTime(0)).weight();
             self.shelf.bytes_of(record.writer()) + weight > relayed_allowance(&self.session.world().settings)
         };
-        match self.put(self.session.id(), shard, record, keep_until).await {
+        match self.put(self.session.id(), shard, parcel).await {
             // That one player has had its share must not keep this node from serving the others.
             Err(Error::StoreFull(_)) if has_had_share() => Ok(Outcome::Settled),
             Err(full @ Error::StoreFull(_)) if self.shelf.is_failing() => Err(full),
@@ -148,7 +158,13 @@ impl Mover {
         if !is_trusted && !self.vetting.vet(&entry.record, shard, self.session.id()).await? {
             return Ok(Outcome::ForNow);
         }
-        match self.put(job.fellow.node, shard, &entry.record, entry.keep_until.0).await {
+        let since = if shard.space == Space::Names { self.chronicler.shown_since(&entry) } else { None };
+        if shard.space == Space::Names && since.is_none() && matches!(job.aim, Aim::Turn | Aim::Both) {
+            self.chronicler.note_surfaced(&entry).await?;
+        }
+        let parcel =
+            Parcel { record: &entry.record, keep_until: entry.keep_until.0, shown_since: since.unwrap_or_default().0 };
+        match self.put(job.fellow.node, shard, parcel).await {
             Err(full @ Error::StoreFull(_)) => {
                 job.fellow.unwelcome.lock().insert(entry.record.writer().into());
                 Ok(unwelcome(full))
@@ -157,7 +173,8 @@ impl Mover {
         }
     }
 
-    async fn put(&self, node: NodeId, shard: Shard, record: &Record, keep_until: u64) -> Result<Outcome> {
+    async fn put(&self, node: NodeId, shard: Shard, parcel: Parcel<'_>) -> Result<Outcome> {
+        let Parcel { record, keep_until, shown_since } = parcel;
         // A copy that is handed over is about to be dropped here, so it must be on the other's disk, unless the overlay has it.
         let put = wire::Put {
             record: Some(self.liar.tell(node, record)),
@@ -165,6 +182,7 @@ impl Mover {
             sync: !shard.space.is_derived() || record.tiers() == wire::Tiers::Group,
             repair: true,
             rewrite: false,
+            shown_since,
         };
         let request = wire::Request { shards: vec![shard.to_wire(0)], op: Some(Op::Put(put)) };
         match self.links.ask(node, Lane::Repair, request).await {
