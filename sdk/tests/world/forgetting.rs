@@ -177,6 +177,23 @@ async fn a_write_that_arrives_after_its_deletion_was_forgotten_is_not_taken() {
     assert_eq!(bob.stats().overlay_copies, 0);
 }
 
+/// The first player and the keeper delete and forget, and then the partition heals.
+async fn the_island_keeps_its_write_and_learns_of_forgotten_deletions(cluster: &Cluster) {
+    delete_the_odd(&node(cluster, 0)).await;
+    let keeper = cluster.keepers().remove(0);
+    let deleted = peer(&keeper).session.now();
+    until("it has noted that", async || peer(&keeper).inspector().attended() > deleted).await;
+    cluster.skip(Duration::from_secs(7200));
+    let is_forgotten =
+        async |node: &Node| peer(node).inspector().holdings().await.unwrap().iter().all(|held| held.live);
+    until("they are forgotten", async || is_forgotten(&keeper).await && is_forgotten(&node(cluster, 0)).await).await;
+    cluster.net.heal();
+    settle(cluster).await;
+    all_read(cluster, "/island", Some("x")).await;
+    keeper.delete("/island").safe().await.unwrap();
+    only_the_even_remain(cluster).await;
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn players_that_were_cut_off_together_bring_nothing_back_and_keep_what_they_wrote_meanwhile() {
     let cluster = start(Layout { keeper: true, disk: true, ..layout("forget_after = 3600\nreplicas = 3") }, 3).await;
@@ -193,25 +210,13 @@ async fn players_that_were_cut_off_together_bring_nothing_back_and_keep_what_the
     })
     .await;
     node(&cluster, 1).put("/island", "x").safe().await.unwrap();
-    delete_the_odd(&node(&cluster, 0)).await;
-    let keeper = cluster.keepers().remove(0);
-    let deleted = peer(&keeper).session.now();
-    until("it has noted that", async || peer(&keeper).inspector().attended() > deleted).await;
-    cluster.skip(Duration::from_secs(7200));
-    let is_forgotten =
-        async |node: &Node| peer(node).inspector().holdings().await.unwrap().iter().all(|held| held.live);
-    until("they are forgotten", async || is_forgotten(&keeper).await && is_forgotten(&node(&cluster, 0)).await).await;
-    cluster.net.heal();
-    settle(&cluster).await;
-    all_read(&cluster, "/island", Some("x")).await;
-    keeper.delete("/island").safe().await.unwrap();
-    only_the_even_remain(&cluster).await;
+    the_island_keeps_its_write_and_learns_of_forgotten_deletions(&cluster).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_write_beyond_a_partition_is_kept_by_a_holder_that_was_cut_off_after_it_was_made() {
     let cluster = start(Layout { keeper: true, disk: true, ..layout("forget_after = 3600\nreplicas = 3") }, 4).await;
-    let (keeper, late) = (cluster.keepers().remove(0), node(&cluster, 3));
+    let late = node(&cluster, 3);
     let (mainland, island) =
         ([cluster.member_ids(0), vec![cluster.id(0)]].concat(), [1, 2, 3].map(|at| cluster.id(at)));
     build(&node(&cluster, 0)).await;
@@ -233,10 +238,5 @@ async fn a_write_beyond_a_partition_is_kept_by_a_holder_that_was_cut_off_after_i
     };
     until("the two have passed it on", has_it).await;
     tokio::join!(cluster.kill(1), cluster.kill(2));
-    let gone = peer(&keeper).session.now();
-    until("the keeper has gone on", async || peer(&keeper).inspector().attended() > gone).await;
-    cluster.skip(Duration::from_secs(7200));
-    cluster.net.heal();
-    settle(&cluster).await;
-    all_read(&cluster, "/island", Some("x")).await;
+    the_island_keeps_its_write_and_learns_of_forgotten_deletions(&cluster).await;
 }
