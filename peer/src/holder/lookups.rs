@@ -51,7 +51,10 @@ impl Lookups {
                     return Err(Error::malformed("a lookup needs one shard, and at most a page of names"));
                 };
                 reply.stubs = self.shelf.stubs_at(shard.space, &lookup.cursors)?;
-                reply.standings.iter_mut().for_each(|standing| standing.horizon = self.chronicler.horizon(*shard).0);
+                reply
+                    .standings
+                    .iter_mut()
+                    .for_each(|standing| standing.horizon = self.chronicler.forgotten_until(*shard).0);
             }
             Some(Op::Summarize(summarize)) => {
                 let summaries: Vec<_> = shards.iter().map(|shard| self.shelf.summary(*shard)).collect();

@@ -73,8 +73,12 @@ impl Merging {
         }
         let is_evicted = || self.evictions.bars(shard.space, record.name(), record.rank(), put.repair, Instant::now());
         // A write that has been on its way for this long may have been deleted since. The directory knows of its own.
-        let is_overtaken =
-            || is_first && record.signer().is_some() && time + IN_TIME < now && time < self.chronicler.horizon(shard);
+        let is_overtaken = || {
+            is_first
+                && record.signer().is_some()
+                && time + IN_TIME < now
+                && time < self.chronicler.forgotten_until(shard)
+        };
         let is_nothing = match is_new {
             true => offered.keep_until <= now || (shard.space.is_derived() && is_evicted()) || is_overtaken(),
             false => self.liar.replays(),

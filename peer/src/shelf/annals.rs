@@ -69,17 +69,19 @@ pub(crate) struct Annals {
     unbroken: Option<Posture>,
     /// Every holder has had the deletions up to this.
     in_step: u64,
+    /// The same, as those from which it has caught up had it. They forgot by that, so it never got those markers.
+    sources_in_step: u64,
     /// When they were last saved; none if they have since changed in more than the time.
     saved: Option<u64>,
 }
 
 impl Annals {
     pub(crate) fn from_wire(annals: wire::Annals) -> Self {
-        let wire::Annals { covered, shown, whole, kept, met, present, in_step, succession } = annals;
+        let wire::Annals { covered, shown, whole, kept, met, present, in_step, sources_in_step, succession } = annals;
         let succession = Succession::from_wire(succession.unwrap_or_default());
         let [covered, shown, whole] =
             [covered, shown, whole].map(|timeline| Timeline::from_wire(timeline.unwrap_or_default()));
-        Self { covered, shown, whole, kept, met, succession, present, in_step, ..Self::default() }
+        Self { covered, shown, whole, kept, met, succession, present, in_step, sources_in_step, ..Self::default() }
     }
 
     /// Those that a node saved, whose `newest` entry may have come after that.
@@ -101,6 +103,7 @@ impl Annals {
             met: self.met,
             present: self.present,
             in_step: self.in_step,
+            sources_in_step: self.sources_in_step,
             succession: Some(self.succession.to_wire()),
         }
     }
@@ -206,6 +209,7 @@ impl Annals {
             self.in_step = self.in_step.max(other.in_step.min(millis(now)));
         }
         self.covered.unite(&other.covered, zone, millis(now));
+        self.sources_in_step = self.sources_in_step.max(other.latest_in_step().min(millis(now)));
         self.saved = None;
     }
 
@@ -250,10 +254,24 @@ impl Annals {
         moment(self.in_step.saturating_sub(SLACK)) - forget_after
     }
 
-    /// The time up to which a slot's deletions may be forgotten. One that the world's holders did not see as it was made ages from when they next ran.
+    /// The time up to which this node may drop a slot's markers.
     pub(crate) fn horizon(&self, slot: u16, forget_after: Duration) -> WorldTime {
+        self.aged_by(self.in_step, slot, forget_after)
+    }
+
+    /// The time up to which it may lack them. That is later than its horizon from when it has caught up until it is in step.
+    pub(crate) fn forgotten_until(&self, slot: u16, forget_after: Duration) -> WorldTime {
+        self.aged_by(self.latest_in_step(), slot, forget_after)
+    }
+
+    fn latest_in_step(&self) -> u64 {
+        self.in_step.max(self.sources_in_step)
+    }
+
+    /// A deletion that the world's holders did not see as it was made ages from when they next ran.
+    fn aged_by(&self, in_step: u64, slot: u16, forget_after: Duration) -> WorldTime {
         let latest = |spans: &Spans| {
-            let known = moment(spans.latest(self.in_step)?);
+            let known = moment(spans.latest(in_step)?);
             spans.latest(millis(known - forget_after).checked_sub(SLACK)?)
         };
         moment(self.covered.at(slot).and_then(latest).unwrap_or(0))
@@ -430,6 +448,17 @@ mod tests {
             annals.horizon(7, FORGET)
         };
         assert_eq!([0, 50, 609, 610, 900].map(horizon), [0, 0, 50, 500, 790].map(at));
+    }
+
+    #[test]
+    fn a_holder_that_has_caught_up_lacks_the_markers_that_its_source_forgot_but_keeps_its_own() {
+        let [mut returner, mut second, mut source] = [300, 300, 1000].map(|last| holder(&[(10, last)], false));
+        returner.note_in_step(at(300));
+        source.note_in_step(at(900));
+        returner.inherit(&source, Zone::ALL, NOW);
+        assert_eq!([returner.horizon(7, FORGET), returner.forgotten_until(7, FORGET)], [190, 790].map(at));
+        second.inherit(&Annals::from_wire(returner.to_wire()), Zone::ALL, NOW);
+        assert_eq!([second.horizon(7, FORGET), second.forgotten_until(7, FORGET)], [0, 790].map(at));
     }
 
     #[test]

@@ -36,12 +36,20 @@ impl Chronicler {
         self.annals.lock()
     }
 
-    /// The time up to which the deletions in a shard's first slot may have been forgotten.
+    /// The time up to which this node may drop the markers in a shard's first slot.
     pub(crate) fn horizon(&self, shard: Shard) -> WorldTime {
         let forget_after = self.session.world().settings.forget_after;
         match shard.space {
             Space::Names => self.annals().horizon(shard.zone.value, forget_after),
             _ => self.session.now() - forget_after - IN_FLIGHT,
+        }
+    }
+
+    /// The time up to which it may lack them, because it or a holder from which it caught up has dropped them.
+    pub(crate) fn forgotten_until(&self, shard: Shard) -> WorldTime {
+        match shard.space {
+            Space::Names => self.annals().forgotten_until(shard.zone.value, self.session.world().settings.forget_after),
+            _ => self.horizon(shard),
         }
     }
 
