@@ -12,6 +12,7 @@ mod recorder;
 mod report;
 mod rivals;
 mod scenarios;
+mod schedule;
 mod traces;
 mod views;
 mod workload;

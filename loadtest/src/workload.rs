@@ -12,10 +12,11 @@ use parking_lot::Mutex;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use tokio::task::JoinSet;
-use tokio::time::{Instant, sleep_until};
+use tokio::time::Instant;
 
 use crate::oracle::{self, History, Judgement};
 use crate::recorder::Recorder;
+use crate::schedule;
 
 /// The share of calls that are about the player's surroundings.
 const NEAR: f64 = 0.7;
@@ -73,10 +74,10 @@ impl Workload {
 
     /// Starts calls on schedule, however the earlier ones fare, and returns once all have ended.
     pub(crate) async fn run(self: &Arc<Self>, rate: u32, duration: Duration, seed: u64) {
-        let (mut random, mut calls, start) = (SmallRng::seed_from_u64(seed), JoinSet::new(), Instant::now());
-        for tick in 0..u64::from(rate) * duration.as_secs() {
-            let due = start + Duration::from_secs_f64(tick as f64 / f64::from(rate));
-            sleep_until(due).await;
+        let (mut random, mut calls) = (SmallRng::seed_from_u64(seed), JoinSet::new());
+        let mut moments = schedule::steady(rate, duration);
+        for tick in 0u64.. {
+            let Some(due) = moments.recv().await else { break };
             while calls.try_join_next().is_some() {}
             if tick % 256 == 0 {
                 self.begun.lock().retain(|_, (began, _)| began.elapsed() < Duration::from_secs(15));
