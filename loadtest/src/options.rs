@@ -86,7 +86,7 @@ pub struct Options {
     /// In chaos and trade, plant a fault, to see that the checks catch it
     #[arg(long)]
     pub plant: bool,
-    /// In speed, only these of read, write, guarded, bulk and gateway; in scale, of nodes, objects, overload, starvation, world, directory and flood; in home, of markers, upload, join and members
+    /// In speed, only these of read, write, guarded, bulk and gateway; in scale, of nodes, objects, overload, starvation, world, directory, flood, map and keepers; in home, of markers, upload, join and members
     #[arg(long, value_name = "PART", value_delimiter = ',', value_parser = ["read", "write", "guarded", "bulk", "gateway", "nodes", "objects", "overload", "starvation", "world", "directory", "flood", "map", "keepers", "markers", "upload", "join", "members"], hide_possible_values = true)]
     pub only: Vec<String>,
 }
