@@ -16,6 +16,9 @@ const LAST_RANK: u32 = 6;
 const HEAD_START: Duration = Duration::from_millis(1400);
 /// A group that nobody has claimed, or a keeper that has been silent, is given up after this.
 const ABANDONED: Duration = Duration::from_secs(7);
+/// The same for a group whose super-peer has said that it is alone. Safe writes to its cell wait meanwhile, and only
+/// a member that has joined since could claim it, who has the first turn.
+const DESERTED: Duration = SUCCESSION.saturating_add(HEAD_START);
 
 /// What a super-peer says of its members.
 #[derive(Clone, Copy)]
@@ -30,16 +33,23 @@ impl Count {
     const NEW: Self = Self { members: 1, metered: 0, middle: None };
 }
 
+/// A group's last report, or its super-peer's appointment.
+struct Heard {
+    at: Instant,
+    count: Count,
+    /// The silence after which the group is given up.
+    patience: Duration,
+}
+
 pub(crate) struct Liveness {
     /// When this leader began to listen.
     since: Instant,
-    /// Each group's last report.
-    groups: BTreeMap<GroupId, (Instant, Count)>,
-    /// The members in those reports, and those of them that are metered.
+    groups: BTreeMap<GroupId, Heard>,
+    /// The members in those groups, and those of them that are metered.
     totals: (u32, u32),
     /// The map, when it was last looked at.
     map: Option<Arc<Map>>,
-    /// The first claim since that report.
+    /// The first claim since each group was heard of.
     claimed: BTreeMap<GroupId, Instant>,
     /// The last report, or none after a farewell.
     keepers: BTreeMap<NodeId, (Option<Instant>, Contact)>,
@@ -65,14 +75,18 @@ impl Liveness {
         if self.map.as_ref().is_some_and(|map| map.group(group).is_none()) {
             return;
         }
+        self.note(group, Heard { at: now, count, patience: if count.members > 1 { ABANDONED } else { DESERTED } });
+    }
+
+    fn note(&mut self, group: GroupId, heard: Heard) {
         self.forget(group);
-        self.groups.insert(group, (now, count));
-        self.totals = (self.totals.0 + count.members, self.totals.1 + count.metered);
+        self.totals = (self.totals.0 + heard.count.members, self.totals.1 + heard.count.metered);
+        self.groups.insert(group, heard);
     }
 
     fn forget(&mut self, group: GroupId) {
         self.claimed.remove(&group);
-        if let Some((_, count)) = self.groups.remove(&group) {
+        if let Some(Heard { count, .. }) = self.groups.remove(&group) {
             self.totals = (self.totals.0 - count.members, self.totals.1 - count.metered);
         }
     }
@@ -87,7 +101,8 @@ impl Liveness {
             match amendment {
                 (Some(gone), None) => self.forget(gone.id),
                 (old, Some(new)) if old.as_ref().is_none_or(|old| old.epoch != new.epoch) => {
-                    self.hear_group(new.id, self.groups.get(&new.id).map_or(Count::NEW, |(_, count)| *count), now)
+                    let count = self.groups.get(&new.id).map_or(Count::NEW, |heard| heard.count);
+                    self.note(new.id, Heard { at: now, count, patience: ABANDONED })
                 }
                 _ => {}
             }
@@ -104,7 +119,7 @@ impl Liveness {
     }
 
     fn silence(&self, group: GroupId, now: Instant) -> Duration {
-        now.saturating_duration_since(self.groups.get(&group).map_or(self.since, |(heard, ..)| *heard))
+        now.saturating_duration_since(self.groups.get(&group).map_or(self.since, |heard| heard.at))
     }
 
     pub(crate) fn may_claim(&mut self, group: GroupId, rank: u32, now: Instant) -> bool {
@@ -116,12 +131,12 @@ impl Liveness {
     /// Groups that have gone, with their epochs.
     pub(crate) fn abandoned(&mut self, world: &World, now: Instant) -> Vec<(GroupId, u64)> {
         self.follow(world, now);
-
+        let patience = |group| self.groups.get(&group).map_or(ABANDONED, |heard| heard.patience);
         world
             .map
             .groups
             .iter()
-            .filter(|group| self.silence(group.id, now) >= ABANDONED + 2 * self.forbearance)
+            .filter(|group| self.silence(group.id, now) >= patience(group.id) + 2 * self.forbearance)
             .map(|group| (group.id, group.epoch))
             .collect()
     }
@@ -138,18 +153,18 @@ impl Liveness {
     }
 
     pub(crate) fn have_all_reported(&self, world: &World, since: Instant) -> bool {
-        let of_groups = world.map.groups.iter().map(|group| self.groups.get(&group.id).map(|(heard, ..)| *heard));
+        let of_groups = world.map.groups.iter().map(|group| self.groups.get(&group.id).map(|heard| heard.at));
         let of_keepers = world.keepers.iter().map(|keeper| self.keepers.get(&keeper.id).and_then(|(heard, _)| *heard));
         of_groups.chain(of_keepers).all(|heard| heard >= Some(since))
     }
 
     pub(crate) fn size(&self, group: GroupId) -> Option<u32> {
-        self.groups.get(&group).map(|(_, count)| count.members)
+        self.groups.get(&group).map(|heard| heard.count.members)
     }
 
     /// Where the groups' members are, and how many.
     pub(crate) fn players(&self) -> Vec<(Position, u32)> {
-        self.groups.values().filter_map(|(_, count)| Some((count.middle?, count.members))).collect()
+        self.groups.values().filter_map(|Heard { count, .. }| Some((count.middle?, count.members))).collect()
     }
 
     /// The players and keepers, and those of them that are metered. Both are 0 while some group has yet to be counted.
@@ -207,6 +222,31 @@ mod tests {
         let (world, founded) = (World::sign(&key, &world).unwrap(), liveness.since + 10 * ABANDONED);
         assert!(liveness.abandoned(&world, founded).is_empty());
         assert_eq!(liveness.abandoned(&world, founded + ABANDONED), [(1, 1)]);
+    }
+
+    #[test]
+    fn only_a_group_that_was_last_reported_to_have_no_heir_is_given_up_early() {
+        let (key, mut world) = (amphora_proto::Keypair::generate(), amphora_proto::WorldFile::default().genesis());
+        let super_peer = Some((&Contact { id: key.id(), addresses: Vec::new() }).into());
+        let group = |id| amphora_proto::wire::Group { id, site: None, epoch: 1, super_peer: super_peer.clone() };
+        let (alone, joined, unheard, reappointed, founded) = (1, 2, 3, 4, 5);
+        world.groups.extend([alone, joined, unheard, reappointed].map(group));
+        let now = Instant::now();
+        let mut liveness = Liveness::new(now);
+        liveness.follow(&World::sign(&key, &world).unwrap(), now);
+        for (group, members) in [(alone, 1), (joined, 1), (joined, 2), (reappointed, 1)] {
+            liveness.hear_group(group, Count { members, metered: 0, middle: None }, now);
+        }
+        world.groups[3].epoch += 1;
+        world.groups.push(group(founded));
+        world.revision += 1;
+        let world = World::sign(&key, &world).unwrap();
+
+        assert!(liveness.abandoned(&world, now).is_empty());
+        let newcomers_turn = now + DESERTED - PER_RANK / 2;
+        assert!(liveness.abandoned(&world, newcomers_turn).is_empty() && liveness.may_claim(alone, 0, newcomers_turn));
+        assert_eq!(liveness.abandoned(&world, now + DESERTED), [(alone, 1)]);
+        assert_eq!(liveness.abandoned(&world, now + ABANDONED).len(), 5);
     }
 
     #[test]

@@ -117,6 +117,22 @@ async fn the_longest_standing_member_succeeds_and_the_deposed_one_returns_as_a_p
 }
 
 #[tokio::test]
+async fn the_cell_of_a_lone_player_who_is_killed_passes_to_a_neighbour_with_its_objects() {
+    let cluster = start_at(layout("group_size = 3"), sides(2, 2)).await;
+    cluster.leave(3).await;
+    settle(&cluster).await;
+    assert_eq!(sizes(&cluster), [2, 1]);
+    let west = node(&cluster, 0);
+    west.put("/barn", "before").at(990.0, 500.0).safe().await.unwrap();
+    cluster.kill(2).await;
+    west.put("/cart", "after").at(990.0, 500.0).safe().await.unwrap();
+    assert_eq!(west.map().await.unwrap().groups.len(), 1);
+    settle(&cluster).await;
+    all_read(&cluster, "/barn", Some("before")).await;
+    all_read(&cluster, "/cart", Some("after")).await;
+}
+
+#[tokio::test]
 async fn an_object_that_moves_leaves_no_copy_in_its_former_group() {
     let cluster = start_at(layout("group_size = 4"), sides(2, 3)).await;
     let (west, east) = (node(&cluster, 0), node(&cluster, 4));
