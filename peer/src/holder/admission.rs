@@ -79,7 +79,11 @@ impl Gate {
             return Admission::Refused(full, false);
         }
         let is_backed = overlay.keeper_seats() > 0;
-        if is_backed && !repair && !overlay.stands_in(self.session.id(), slot) {
+        let is_owed = is_backed && !overlay.stands_in(self.session.id(), slot);
+        if is_owed {
+            self.room.note_declined(new.weight());
+        }
+        if is_owed && !repair {
             // The write may finish without it, so it no longer speaks for the slot.
             let zone = overlay
                 .zones()
@@ -89,7 +93,6 @@ impl Gate {
                 .unwrap_or(shard.zone);
             self.standing.readiness().retract(Shard { zone, ..shard });
             self.chronicler.annals().give_up(Shard { zone, ..shard });
-            self.room.note_owed(after);
             self.standing.stir();
         }
         if is_backed {

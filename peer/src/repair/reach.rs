@@ -20,6 +20,8 @@ const ROUND: Duration = Duration::from_secs(1);
 const PACE: Duration = Duration::from_millis(50);
 /// A node that has yielded slots looks this often whether they would fit again.
 const REVIEW: Duration = Duration::from_secs(30);
+/// Space is kept for a declined copy for this long, which outlasts the pause between two tries to fetch it.
+const RESERVATION: Duration = Duration::from_secs(15);
 const PATIENCE: Duration = Duration::from_secs(3);
 /// A slot shares from none to 16 leading bits with a key. At this depth a node has room for none.
 const NOWHERE: u8 = 17;
@@ -83,14 +85,17 @@ impl Reach {
 
     pub(super) async fn run(self) {
         let (room, mut reviewed, mut weighed) = (&self.room, Instant::now(), 0);
+        let mut reserved = Instant::now();
         loop {
             sleep(PACE).await;
             let _ = timeout(ROUND, room.stirred()).await;
             let Stance { mut depth, resting } = *room.stance.borrow();
             let covered =
                 Zone::around(overlay_key(self.session.id()), depth).map_or(0, |zone| self.shelf.overlay_bytes(zone));
+            let (former_depth, declined) = (depth, room.take_declined());
             // Copies on their way to other holders are among those, so they are weighed only as they grow.
-            let is_strained = room.take_strain() || covered > room.mark(5).max(weighed + room.mark(1) / 4);
+            let is_strained =
+                room.take_strain() || declined > 0 || covered > room.mark(5).max(weighed + room.mark(1) / 4);
             let may_widen = depth > 0 && reviewed.elapsed() > REVIEW && !resting;
             if room.take_overrun() {
                 (depth, reviewed) = (NOWHERE.min(depth + 1), Instant::now());
@@ -101,6 +106,13 @@ impl Reach {
                 (reviewed, weighed) = (Instant::now(), covered);
             }
             weighed = weighed.min(covered);
+            // If its slots fit, what keeps the copy out is something that others have too.
+            if declined > 0 && depth <= former_depth {
+                room.reserve(declined);
+                reserved = Instant::now();
+            } else if depth > former_depth || reserved.elapsed() > RESERVATION {
+                room.reserve(0);
+            }
             // Without a keeper there may be nobody to leave its seats to.
             let is_spent = if resting { !room.may_download() } else { room.is_spent() };
             let stance = Stance { depth, resting: is_spent && self.seating.overlay().keeper_seats() > 0 };

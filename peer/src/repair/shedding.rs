@@ -42,8 +42,8 @@ impl Shedder {
             overlay_key(self.session.id()),
             if self.seating.overlay().keeper_seats() > 0 { depth } else { 0 },
         );
-        let excess =
-            (in_groups + staying.map_or(0, |zone| shelf.overlay_bytes(zone))).saturating_sub(self.room.mark(6));
+        let in_overlay = staying.map_or(0, |zone| shelf.overlay_bytes(zone)) + self.room.reserved();
+        let excess = (in_groups + in_overlay).saturating_sub(self.room.mark(6));
         let share = excess as f64 / in_groups.max(1) as f64;
         for space in shelf.groups().into_iter().filter(|_| excess > 0) {
             let mut after = Some(Bytes::new());

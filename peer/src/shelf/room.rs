@@ -27,6 +27,8 @@ pub(crate) struct Stance {
 /// | 5 | It yields slots that would pass this |
 /// | 6 | It stops filling in its group's copies. Shedding goes back to this |
 /// | 7 | It sheds what others have: copies that it only stands in for, then its group's |
+///
+/// One copy may be larger than the gaps between those. So space that is reserved for one counts toward the last two.
 pub(crate) struct Room {
     pub(crate) capacity: u64,
     intake: Mutex<Intake>,
@@ -36,6 +38,9 @@ pub(crate) struct Room {
     /// Whether it has been offered more than fits, and whether it has had to refuse a write for that.
     strained: AtomicBool,
     overrun: AtomicBool,
+    /// The largest copy that it has had a seat and no room for, and the space that is kept free for such a one.
+    declined: AtomicU64,
+    reserved: AtomicU64,
     stirred: Notify,
     /// The most that it has held.
     peak: AtomicU64,
@@ -51,6 +56,8 @@ impl Room {
             stance: watch::Sender::default(),
             strained: false.into(),
             overrun: false.into(),
+            declined: AtomicU64::new(0),
+            reserved: AtomicU64::new(0),
             stirred: Notify::new(),
             peak: AtomicU64::new(0),
         }
@@ -62,11 +69,20 @@ impl Room {
 
     /// Whether a node that holds `bytes` takes no more copies than are written to it.
     pub(crate) fn is_crowded(&self, bytes: u64) -> bool {
-        bytes >= self.mark(6) || !self.may_download()
+        bytes + self.reserved() >= self.mark(6) || !self.may_download()
     }
 
     pub(crate) fn is_pressed(&self, bytes: u64) -> bool {
-        bytes > self.mark(7)
+        bytes + self.reserved() > self.mark(7)
+    }
+
+    pub(crate) fn reserved(&self) -> u64 {
+        self.reserved.load(Relaxed)
+    }
+
+    /// Keeps this much free, in place of what it kept before.
+    pub(crate) fn reserve(&self, bytes: u64) {
+        self.reserved.store(bytes, Relaxed);
     }
 
     /// Whether it may download what it could do without. The rest of the limit is kept for the writes that it is sent.
@@ -114,6 +130,17 @@ impl Room {
     /// Whether it has been offered more than fits since this was last asked.
     pub(crate) fn take_strain(&self) -> bool {
         self.strained.swap(false, Relaxed)
+    }
+
+    /// Notes that it has left to a keeper a copy of this weight, for which it has a seat.
+    pub(crate) fn note_declined(&self, weight: u64) {
+        self.declined.fetch_max(weight, Relaxed);
+        self.stirred.notify_one();
+    }
+
+    /// The largest of those since this was last asked, or 0.
+    pub(crate) fn take_declined(&self) -> u64 {
+        self.declined.swap(0, Relaxed)
     }
 
     /// Whether it has refused a write since this was last asked.

@@ -2,6 +2,8 @@
 
 use std::path::Path;
 
+use amphora::testing::overlay_holders;
+use amphora::testing::proto::Shard;
 use amphora::{Area, Error, NodeBuilder};
 use futures::{StreamExt, stream};
 
@@ -200,4 +202,78 @@ async fn a_player_downloads_for_others_only_up_to_its_limit_and_plays_on() {
     until("it has everything", async || ada.stats().overlay_copies == objects as u64 + 50).await;
     assert!(matches!(keeper.set_download_limit(Some(LIMIT)), Err(Error::BadRequest(_))));
     keeper.set_download_limit(Some(u64::MAX)).unwrap();
+}
+
+/// A world in which a player is about to inherit a seat for a value that takes over half of its space.
+struct Bequest {
+    cluster: Cluster,
+    heir: Node,
+    bequeathed: String,
+    /// A name for which the heir has a seat all along, and names for which it never has one.
+    held: String,
+    others: Vec<String>,
+}
+
+impl Bequest {
+    const SPACE: u64 = 26_000;
+    const VALUE: usize = 13_500;
+
+    async fn prepare() -> Self {
+        let cluster = Cluster::start(Layout { keeper: true, ..layout("replicas = 3") }).await.unwrap();
+        // The group's buckets are shared out by space.
+        let roomy = |builder: NodeBuilder| builder.space(4 * Self::SPACE);
+        join(&cluster, 3, roomy).await;
+        let heir = join(&cluster, 1, |builder| builder.space(Self::SPACE)).await.remove(0);
+        let holders = async || {
+            settle(&cluster).await;
+            (0..OBJECTS).map(|object| overlay_holders(&heir, &uri(object).parse().unwrap())).collect::<Vec<_>>()
+        };
+        let (id, mut during) = (heir.status().node, holders().await);
+        for _ in 0..12 {
+            join(&cluster, 1, roomy).await;
+            let after = std::mem::replace(&mut during, holders().await);
+            let objects = |seats| {
+                let has_seats = |at: &usize| (during[*at].contains(&id), after[*at].contains(&id)) == seats;
+                (0..OBJECTS).filter(has_seats).collect::<Vec<_>>()
+            };
+            let Some(bequeathed) = objects((false, true)).pop() else { continue };
+            // With other holders, so that the heir has no cause to compare it again.
+            let is_apart = |at: &usize| during[*at] == after[*at] && after[*at] != after[bequeathed];
+            let Some(held) = objects((true, true)).into_iter().find(is_apart) else { continue };
+            node(&cluster, 0).put(uri(bequeathed), noise(Self::VALUE)).safe().await.unwrap();
+            let others = objects((false, false)).into_iter().map(uri).collect();
+            return Self { bequeathed: uri(bequeathed), held: uri(held), others, cluster, heir };
+        }
+        panic!("no newcomer has taken such a seat from the heir");
+    }
+
+    /// The last player leaves, while the heir has too little room for the value and too much to be pressed.
+    async fn comes_to_rest(&self) {
+        settle(&self.cluster).await;
+        let stored = self.heir.stats().stored_bytes;
+        assert!((Self::SPACE - Self::VALUE as u64..Self::SPACE / 8 * 7).contains(&stored), "{stored}");
+        self.cluster.leave(self.cluster.live().len() - 1).await;
+        settle(&self.cluster).await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_player_yields_slots_if_the_one_copy_that_it_lacks_does_not_fit_beside_its_others() {
+    let world = Bequest::prepare().await;
+    node(&world.cluster, 0).put(&world.held, noise(Bequest::VALUE)).safe().await.unwrap();
+    world.comes_to_rest().await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_player_sheds_copies_of_its_group_for_a_large_one_that_it_has_a_seat_for() {
+    let world = Bequest::prepare().await;
+    let (heir, group) = (peer(&world.heir), world.heir.status().group.unwrap());
+    let is_in_its_bucket = |uri: &&String| {
+        heir.inspector().holders(Shard::bucket(group, &uri.parse().unwrap())).contains(&heir.session.id())
+    };
+    for uri in world.others.iter().filter(is_in_its_bucket).take(3) {
+        node(&world.cluster, 0).put(uri, value(0)).at(SPOT.x, SPOT.y).safe().await.unwrap();
+    }
+    world.comes_to_rest().await;
+    assert!(overlay_holders(&world.heir, &world.bequeathed.parse().unwrap()).contains(&world.heir.status().node));
 }
