@@ -16,6 +16,7 @@ use super::admission::allowance;
 use super::chores::Chores;
 use super::lookups::Lookups;
 use super::merging::{Effects, Merging};
+use super::misfiled::Misfiled;
 use super::reading::Reading;
 use super::screening::{Checked, Screening, lasting};
 use crate::asking::OwnHolder;
@@ -44,6 +45,7 @@ pub(crate) struct Holder {
     feed: Arc<Feed>,
     views: Arc<Views>,
     chores: Arc<Chores>,
+    misfiled: Arc<Misfiled>,
     #[new(default)]
     repaired: AtomicU64,
     #[new(default)]
@@ -154,6 +156,11 @@ impl Holder {
                 .into_iter()
                 .map(|reply| if reply.refusal.is_some() { reply } else { refusal(&error, false) })
                 .collect();
+        }
+        // Only now would repair find these copies. It may have followed a new map while they were being stored.
+        let is_outdated = !Arc::ptr_eq(&world.map, &self.session.world().map);
+        if is_outdated || checked.iter().flatten().any(|checked| checked.is_misfiled) {
+            self.misfiled.note();
         }
         self.feed.publish(effects.changes);
         self.room.note_held(self.shelf.bytes());

@@ -1,7 +1,7 @@
 //! Word from the holder to repair that the map has moved on.
 
 use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Acquire, Release};
 
 /// Whether some record is filed under a group that is not its own by this node's map.
 #[derive(Default)]
@@ -9,10 +9,10 @@ pub(crate) struct Misfiled(AtomicBool);
 
 impl Misfiled {
     pub(crate) fn note(&self) {
-        self.0.store(true, Relaxed);
+        self.0.store(true, Release);
     }
 
     pub(crate) fn take(&self) -> bool {
-        self.0.swap(false, Relaxed)
+        self.0.swap(false, Acquire)
     }
 }

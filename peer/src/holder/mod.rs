@@ -76,8 +76,7 @@ impl Serving {
             standing.clone(),
             links.clone(),
         ));
-        let screening =
-            Screening::new(checker.clone(), standings.clone(), doubts.clone(), arrivals.clone(), misfiled.clone());
+        let screening = Screening::new(checker.clone(), standings.clone(), doubts.clone(), arrivals.clone());
         let gate =
             Gate::new(session.clone(), *part, room.clone(), chronicler.clone(), seating.clone(), standing.clone());
         let merging = Merging::new(
@@ -111,6 +110,7 @@ impl Serving {
             feed.clone(),
             views.clone(),
             chores.clone(),
+            misfiled.clone(),
         ));
         links.set_own_holder(Arc::<Holder>::downgrade(&holder));
         Self { holder, standings, liar, feed, views, chores, evictions, doubts, arrivals, misfiled }

@@ -13,7 +13,6 @@ use parking_lot::Mutex;
 
 use super::arrivals::Arrivals;
 use super::doubts::Doubts;
-use super::misfiled::Misfiled;
 use super::standings::Standings;
 use crate::records::Checker;
 
@@ -25,6 +24,8 @@ pub(super) struct Checked {
     pub(super) put: Option<wire::Put>,
     /// For an eviction, where the object was, if the sender knows.
     pub(super) former: Option<Position>,
+    /// Whether it is for a group that is not its own by this node's map.
+    pub(super) is_misfiled: bool,
 }
 
 /// An error, and whether the sender should try again.
@@ -42,7 +43,6 @@ pub(super) struct Screening {
     standings: Arc<Standings>,
     doubts: Arc<Doubts>,
     arrivals: Arc<Arrivals>,
-    misfiled: Arc<Misfiled>,
     #[new(default)]
     callers: Mutex<RateLimiter>,
 }
@@ -71,7 +71,7 @@ impl Screening {
             .checker
             .verify(caller.key, record)
             .map_err(|rejection| (rejection.clone().into(), rejection == Rejection::Early))?;
-        let places = world.places(&record);
+        let (places, mut is_misfiled) = (world.places(&record), false);
         let written_to =
             || Some(world.index().slot_as_written(record.name(), record.position()?, record.header().grain));
         for shard in &shards {
@@ -90,7 +90,7 @@ impl Screening {
                         && record.tiers() != Tiers::Overlay
                         && record.name().upload_parts().is_none() =>
                 {
-                    self.misfiled.note()
+                    is_misfiled = true
                 }
                 _ => return misplaced("does not belong in that slot"),
             }
@@ -114,6 +114,6 @@ impl Screening {
                 .admit(&caller.player, 1, world.settings.write_rate.saturating_mul(2), now)
                 .map_err(lasting)?;
         }
-        Ok((reply, Checked { record, shards, put, former }))
+        Ok((reply, Checked { record, shards, put, former, is_misfiled }))
     }
 }

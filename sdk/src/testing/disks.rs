@@ -3,6 +3,7 @@
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 use std::{fs, io};
 
 use amphora_peer::store::{Change, Store, StoreError, Visitor};
@@ -18,6 +19,8 @@ pub enum Health {
     /// Stores it.
     #[default]
     Sound,
+    /// Stores it after this long.
+    Slow(Duration),
     /// Refuses it.
     Failing,
     /// Says that it has stored it.
@@ -78,6 +81,10 @@ impl Store for Mounted {
         let health = self.0.0.lock().health;
         match health {
             Health::Sound => self.1.write(changes, sync),
+            Health::Slow(delay) => {
+                std::thread::sleep(delay);
+                self.1.write(changes, sync)
+            }
             Health::Failing => Err(StoreError::Failed("input/output error".into())),
             Health::Forgetful => Ok(()),
         }

@@ -2,6 +2,7 @@
 
 use amphora::testing::net::Lane;
 use amphora::testing::proto::{NodeId, Shard, Space, VersionParts};
+use amphora::testing::{Health, Machine};
 use amphora::{Error, Tier};
 use wire::request::Op;
 
@@ -171,4 +172,21 @@ async fn a_write_that_reached_only_its_tile_is_dropped_and_hides_no_earlier_vers
     settle(&cluster).await;
     let found = ada.list_area(amphora::Area::around(1.0, 1.0, 5.0)).await.unwrap().objects;
     assert_eq!(found.iter().map(|info| info.version()).collect::<Vec<_>>(), [whole.version()]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_copy_for_a_group_that_has_gone_is_refiled_however_long_it_takes_to_store() {
+    let cluster = start(Layout { disk: true, ..layout("") }, 1).await;
+    let (ada, disk) = (node(&cluster, 0), cluster.disk(Machine::Player(0)));
+    let (record, own) = (record_at(&ada, "x", 1.0).await, ada.status().group.unwrap());
+    let put = Op::Put(wire::Put { record: Some(record.to_wire()), ..Default::default() });
+    // Longer than repair takes to hear of a misfiled copy.
+    disk.set(Health::Slow(Duration::from_millis(1500)));
+    send(&ada, peer(&ada).session.id(), Shard::bucket(own + 1, record.name()), put).await;
+    disk.set(Health::Sound);
+    until("it is filed under its own group alone", async || {
+        let held = peer(&ada).inspector().holdings().await.unwrap();
+        held.iter().filter_map(|held| held.shard.space.group()).eq([own])
+    })
+    .await;
 }
