@@ -32,6 +32,8 @@ pub struct Session {
     pub(crate) outlook: Outlook,
     /// Told when a far place is wanted.
     pub(crate) surveying: Notify,
+    /// Told while a group keeps a write waiting.
+    pub(crate) hurrying: Notify,
     /// Players and keepers, and how many of them are metered.
     census: Mutex<(u32, u32)>,
     /// When the directory was last known to be up, by the steady clock.
@@ -124,6 +126,7 @@ impl Session {
             papers: Mutex::new(papers),
             outlook: Outlook::new(endpoint.clone(), world, focus),
             surveying: Notify::new(),
+            hurrying: Notify::new(),
             census: Mutex::default(),
             heard: Mutex::default(),
             doubt: Notify::new(),

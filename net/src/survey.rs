@@ -4,12 +4,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use amphora_proto::{Charts, Map, Result, Sheet, wire};
-use tokio::time::{Instant, sleep, timeout, timeout_at};
+use futures::FutureExt;
+use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::Session;
 
 /// How often the directory is asked about far places while there are any.
 const PERIOD: Duration = Duration::from_secs(2);
+/// How often while a group keeps a write waiting: it may have a new super-peer, or be gone.
+const HURRIED: Duration = Duration::from_millis(400);
 /// Places that are wanted at about the same time share a request.
 const PACE: Duration = Duration::from_millis(100);
 
@@ -45,6 +48,11 @@ impl Session {
         }
     }
 
+    /// Has the directory asked about the far places sooner than usual, once.
+    pub fn hurry_survey(&self) {
+        self.hurrying.notify_waiters();
+    }
+
     /// Every group. In a large world a player asks the directory for them, and does not keep them.
     pub async fn whole_map(&self) -> Result<Arc<Map>> {
         let world = self.world();
@@ -70,7 +78,11 @@ impl Session {
             }
             let _ = self.refresh().await;
             sleep(PACE).await;
-            let _ = timeout(PERIOD, self.surveying.notified()).await;
+            tokio::select! {
+                () = sleep(PERIOD) => {}
+                () = self.surveying.notified() => {}
+                () = sleep(HURRIED).then(|()| self.hurrying.notified()) => {}
+            }
         }
     }
 }

@@ -20,8 +20,8 @@ use crate::seats::{Seating, Seats};
 const FOLLOW_THROUGH: Duration = Duration::from_secs(6);
 /// Writes that are still on their way to some holder. Further ones wait.
 const DELIVERIES: u32 = 4096;
-/// While the directory is down, a group that gives no majority for this long has no super-peer to
-/// mend it, and the overlay alone carries the write.
+/// A group that gives no majority for this long may have no super-peer to mend it. The directory is
+/// then asked what has become of it or, if that is down, the overlay alone carries the write.
 const LEADERLESS: Duration = Duration::from_secs(1);
 
 /// What had become of a write when it returned.
@@ -179,6 +179,9 @@ impl Delivery {
         let Some(answer) = self.canvass.next().await else {
             self.witness = None;
             self.canvass.widen();
+            if self.canvass.polls.iter().any(|poll| self.seems_leaderless(poll)) {
+                self.courier.session.hurry_survey();
+            }
             let world = self.courier.session.world();
             let places = world.places(&self.record);
             match world.uncharted(&self.record) {
@@ -206,6 +209,10 @@ impl Delivery {
         self.higher = self.higher.max(higher);
     }
 
+    fn seems_leaderless(&self, poll: &Poll) -> bool {
+        poll.shard.space.group().is_some() && !poll.is_met() && self.canvass.started.elapsed() > LEADERLESS
+    }
+
     fn has_reached(&self, mode: WriteMode) -> bool {
         let polls = &self.canvass.polls;
         if mode == WriteMode::Fast {
@@ -216,10 +223,7 @@ impl Delivery {
         }
 
         let excused = |poll: &Poll| {
-            poll.shard.space.group().is_some()
-                && self.record.tiers() == Tiers::Both
-                && self.canvass.started.elapsed() > LEADERLESS
-                && !self.courier.session.directory_is_up()
+            self.seems_leaderless(poll) && self.record.tiers() == Tiers::Both && !self.courier.session.directory_is_up()
         };
         let (kept, may_be_kept) = polls[0].keepers();
         self.stored && polls.iter().all(|poll| poll.is_met() || excused(poll)) && (kept || !may_be_kept)

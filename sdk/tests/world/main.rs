@@ -11,6 +11,7 @@ mod damage;
 mod directory;
 mod disks;
 mod erasure;
+mod far;
 mod faults;
 mod finding;
 mod floods;
