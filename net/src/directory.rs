@@ -137,7 +137,9 @@ impl DirectoryClient {
     {
         let deadline = Instant::now() + patience;
         let (mut tried, mut unanswered, mut why) = (Vec::new(), false, "no member answers".to_string());
-        while let Ok(reached) = timeout_at(deadline, self.reach(&tried, lane)).await {
+        while Instant::now() < deadline
+            && let Ok(reached) = timeout_at(deadline, self.reach(&tried, lane)).await
+        {
             let (address, member, channel) = match reached {
                 Ok(reached) => reached,
                 Err(error @ (Error::Unauthenticated(_) | Error::BadRequest(_))) if tried.is_empty() => {
@@ -181,7 +183,8 @@ impl DirectoryClient {
                     Error::OutcomeUnknown(reason) => (unanswered, why) = (true, reason),
                     refusal => return Err(refusal),
                 },
-                Err(()) if patience < ATTEMPT / 2 => unanswered = true,
+                // Too little time was left to judge it by.
+                Err(()) if deadline < asked + ATTEMPT / 2 => unanswered = true,
                 // It has shown signs of life, or it would have been passed over sooner.
                 Err(()) if Instant::now() >= deadline && deadline > asked + attempt => {
                     (unanswered, why) = (true, format!("the member at {address} has yet to finish"))
@@ -193,9 +196,6 @@ impl DirectoryClient {
             }
             tried.push(address);
             self.known.lock().leader = hint;
-            if Instant::now() >= deadline {
-                break;
-            }
         }
         let message = format!("the directory is down or out of reach: {why}");
         Err(if unanswered { Error::OutcomeUnknown(message) } else { Error::Unavailable(message) })
