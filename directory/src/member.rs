@@ -203,6 +203,16 @@ impl Member {
         self.consensus.has_leader()
     }
 
+    /// The latest Raft term that it knows of.
+    pub fn term(&self) -> u64 {
+        self.consensus.raft.metrics().borrow().current_term
+    }
+
+    /// The index up to which the log has been applied.
+    pub fn applied(&self) -> Option<u64> {
+        self.consensus.raft.metrics().borrow().last_applied.map(|id| id.index)
+    }
+
     /// The index up to which the log has been compacted.
     pub fn compacted(&self) -> Option<u64> {
         self.consensus.raft.metrics().borrow().purged.map(|id| id.index)

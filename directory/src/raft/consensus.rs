@@ -8,11 +8,11 @@ use amphora_proto::wire::command::Action;
 use amphora_proto::{Error, Result, World, WorldTime, status, wire};
 use derive_new::new;
 use futures::FutureExt;
-use openraft::ServerState;
 use openraft::error::{ClientWriteError, RaftError};
 use prost::Message;
 use tokio::sync::{Notify, watch};
 
+use crate::raft::allegiance::is_backed;
 use crate::raft::machine::Machine;
 use crate::raft::rounds::Rounds;
 use crate::raft::types::Raft;
@@ -20,8 +20,6 @@ use crate::state::tables::{Table, Tables, disk};
 
 /// The longest wait for one of the directory's own entries to commit. It stays in the log, and may yet.
 const COMMIT: Duration = Duration::from_secs(2);
-/// A leader that a majority has not heard for this long stops serving. openraft does not depose it.
-const QUORUM_MILLIS: u64 = 1800;
 
 #[derive(new)]
 pub(crate) struct Consensus {
@@ -43,9 +41,7 @@ impl Consensus {
     pub(crate) fn term_led(&self) -> Option<u64> {
         let metrics = self.raft.metrics();
         let metrics = metrics.borrow();
-        let backed = metrics.millis_since_quorum_ack.is_some_and(|millis| millis < QUORUM_MILLIS);
-        (metrics.state == ServerState::Leader && backed && metrics.running_state.is_ok())
-            .then_some(metrics.current_term)
+        is_backed(&metrics).then_some(metrics.current_term)
     }
 
     /// Whether this member leads, and a majority has lately heard from it.

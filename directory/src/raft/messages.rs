@@ -12,8 +12,9 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 use tonic::{Request, Response, Status};
 
+use crate::raft::allegiance::would_vote;
 use crate::raft::snapshot::{Inbox, Piece};
-use crate::raft::types::{Raft, Types};
+use crate::raft::types::{LogId, Raft, Types};
 use crate::state::tables::disk;
 
 /// A message this long is part of a member's catching up. The entries that keep time are far shorter.
@@ -24,6 +25,8 @@ pub(crate) enum Call {
     Append(AppendEntriesRequest<Types>),
     Vote(VoteRequest<u64>),
     Snapshot(Piece),
+    /// Asks whether a member would vote for the sender, whose log ends so.
+    Sound(Option<LogId>),
 }
 
 fn pack(endpoint: &Endpoint, body: &impl Serialize) -> Result<wire::RaftMessage, Error> {
@@ -123,6 +126,7 @@ impl raft_server::Raft for RaftService {
                 Call::Append(request) => pack(&self.endpoint, &self.raft.append_entries(request).await),
                 Call::Vote(request) => pack(&self.endpoint, &self.raft.vote(request).await),
                 Call::Snapshot(piece) => pack(&self.endpoint, &self.take(piece).await?),
+                Call::Sound(last) => pack(&self.endpoint, &would_vote(&self.raft, last).await),
             }
         };
         serve.await.map(Response::new).map_err(status::to_status)

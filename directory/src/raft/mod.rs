@@ -1,5 +1,7 @@
 //! Raft: openraft's log, state machine and network, and `consensus`, which is how the rest uses them.
 
+mod allegiance;
+mod candidacy;
 pub(crate) mod compaction;
 pub(crate) mod consensus;
 pub(crate) mod freight;
@@ -19,6 +21,7 @@ use std::sync::Arc;
 
 use amphora_net::Endpoint;
 use amphora_proto::Keypair;
+use candidacy::Candidacy;
 use compaction::{Compactor, Laggards};
 use consensus::Consensus;
 use log::Log;
@@ -46,6 +49,7 @@ pub(crate) async fn start(
     let network = Network { endpoint: endpoint.clone(), appended: appended.clone(), laggards: laggards.clone() };
     let log = Log { database: database.clone(), awaits_state: true, appended, tail: Arc::default() };
     let raft = Raft::new(own, Arc::new(types::config().validate()?), network, log, machine.clone()).await?;
+    endpoint.tasks().spawn(Candidacy { raft: raft.clone(), endpoint: endpoint.clone() }.run());
     let compactor = Compactor { raft: raft.clone(), database: database.clone(), laggards, entries };
     endpoint.tasks().spawn(compactor.run(compacted));
     endpoint.tasks().spawn(Scrubber { raft: raft.clone(), database: database.clone() }.run(machine.world.subscribe()));

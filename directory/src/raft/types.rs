@@ -37,6 +37,8 @@ impl From<Contact> for Seat {
 }
 
 pub(crate) const HEARTBEAT: Duration = Duration::from_millis(400);
+/// A member that has heard from a leader votes for no other for this long.
+pub(crate) const LEASE: Duration = Duration::from_millis(1400);
 
 pub(crate) fn config() -> Config {
     Config {
@@ -44,7 +46,10 @@ pub(crate) fn config() -> Config {
         // trip between members plus a sync. Entries that take longer go as freight.
         heartbeat_interval: HEARTBEAT.as_millis() as u64,
         election_timeout_min: 900,
-        election_timeout_max: 1400,
+        // openraft takes this as the lease too.
+        election_timeout_max: LEASE.as_millis() as u64,
+        // `candidacy` calls the elections.
+        enable_elect: false,
         // `compaction` decides both.
         snapshot_policy: SnapshotPolicy::Never,
         max_in_snapshot_log_to_keep: u64::MAX,

@@ -255,6 +255,16 @@ impl Cluster {
         self.world.lock().members.iter().position(|member| member.as_ref().is_some_and(|member| member.member.leads()))
     }
 
+    /// A member's Raft term, unless it is down.
+    pub fn term(&self, member: usize) -> Option<u64> {
+        Some(self.world.lock().members[member].as_ref()?.member.term())
+    }
+
+    /// The index up to which a member has applied its log.
+    pub fn applied(&self, member: usize) -> Option<u64> {
+        self.world.lock().members[member].as_ref()?.member.applied()
+    }
+
     /// The index up to which a member has compacted its log.
     pub fn compacted(&self, member: usize) -> Option<u64> {
         self.world.lock().members[member].as_ref()?.member.compacted()

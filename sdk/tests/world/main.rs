@@ -10,6 +10,7 @@ mod custody;
 mod damage;
 mod directory;
 mod disks;
+mod elections;
 mod erasure;
 mod far;
 mod faults;

@@ -123,15 +123,20 @@ async fn an_old_copy_of_one_member_of_three_undoes_nothing() {
 
 #[tokio::test]
 async fn a_copy_from_before_the_others_joined_stops_when_it_meets_them() {
+    // One other cannot be elected without the copy's vote; two can.
+    tokio::join!(an_early_copy_meets(1), an_early_copy_meets(2));
+}
+
+async fn an_early_copy_meets(others: usize) {
     let folder = tempfile::tempdir().unwrap();
     let member = |index: usize| Directory::builder(folder.path().join(index.to_string())).keeper(false);
     member(0).start().await.unwrap().stop().await;
     let alone = FolderCopy::take(&folder.path().join("0")).unwrap();
     let first = member(0).start().await.unwrap();
-    let _others = [
-        member(1).join(first.operator_token()).start().await.unwrap(),
-        member(2).join(first.operator_token()).start().await.unwrap(),
-    ];
+    let mut joined = Vec::new();
+    for other in 1..=others {
+        joined.push(member(other).join(first.operator_token()).start().await.unwrap());
+    }
     first.stop().await;
     alone.put_back().unwrap();
     let failure = async {

@@ -1,0 +1,76 @@
+//! When a member stands for election: only once a majority has said that it would vote for it (Raft's pre-vote).
+//! openraft alone would raise its term whenever it missed the leader, and so depose that leader on its return.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use amphora_net::Endpoint;
+use amphora_proto::Contact;
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
+use openraft::error::Fatal;
+use openraft::{ServerState, TokioRuntime};
+use tokio::time::{sleep, sleep_until, timeout};
+
+use crate::raft::allegiance::last_heard;
+use crate::raft::messages::{Call, deliver};
+use crate::raft::types::{HEARTBEAT, LEASE, Raft};
+
+/// The wait for the others to say how they would vote.
+const SOUNDING: Duration = Duration::from_millis(900);
+
+/// Calls this member's elections.
+pub(crate) struct Candidacy {
+    pub(crate) raft: Raft,
+    pub(crate) endpoint: Endpoint,
+}
+
+impl Candidacy {
+    pub(crate) async fn run(self) {
+        while self.turn().await.is_ok() {}
+    }
+
+    async fn turn(&self) -> Result<(), Fatal<u64>> {
+        let (own, state, members) = {
+            let metrics = self.raft.metrics();
+            let metrics = metrics.borrow();
+            (metrics.id, metrics.state, metrics.membership_config.clone())
+        };
+        if state == ServerState::Leader || members.voter_ids().all(|voter| voter != own) {
+            sleep(HEARTBEAT).await;
+            return Ok(());
+        }
+        let heard @ (at, is_led) = last_heard(&self.raft).await?;
+        // Members draw different waits, so that one of them is first.
+        let drawn = Duration::from_millis(self.raft.config().new_rand_election_timeout::<TokioRuntime>());
+        if let Some(at) = at.filter(|_| !members.voter_ids().eq([own])) {
+            sleep_until(at + drawn + if is_led { LEASE } else { Duration::ZERO }).await;
+        }
+        if last_heard(&self.raft).await? != heard {
+            return Ok(());
+        }
+        let others = members.nodes().filter(|(id, _)| **id != own).map(|(_, seat)| seat.contact());
+        let sounded = timeout(SOUNDING, self.sound(own, others, members.membership().get_joint_config()));
+        if sounded.await == Ok(true) && last_heard(&self.raft).await? == heard {
+            self.raft.trigger().elect().await?;
+        }
+        sleep(HEARTBEAT).await;
+        Ok(())
+    }
+
+    /// Whether a majority of each set of voters would elect this member. There are two sets while the members change.
+    async fn sound(&self, own: u64, others: impl Iterator<Item = Contact>, voters: &[BTreeSet<u64>]) -> bool {
+        let last = self.raft.data_metrics().borrow().last_log;
+        let ask = |member: Contact| async move {
+            self.endpoint.learn(&member);
+            let would = deliver(&self.endpoint, member.id, Call::Sound(last), SOUNDING).await;
+            would.unwrap_or(false).then_some(member.id.short())
+        };
+        let (mut answers, mut backers) = (others.map(ask).collect::<FuturesUnordered<_>>(), BTreeSet::from([own]));
+        while !voters.iter().all(|set| 2 * set.intersection(&backers).count() > set.len()) {
+            let Some(backer) = answers.next().await else { return false };
+            backers.extend(backer);
+        }
+        true
+    }
+}
