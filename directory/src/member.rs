@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use amphora_net::Endpoint;
+use amphora_net::{Endpoint, Latest};
 use amphora_proto::wire::command::Action;
 
 use amphora_proto::{Certificate, Error, Genesis, Keypair, Result, Role, World, WorldFile, WorldTime, wire};
@@ -172,7 +172,7 @@ impl Member {
             .await
             .ok()
             .and_then(|metrics| metrics.running_state.clone().err());
-        if *self.outdated.borrow() {
+        if self.outdated.latest() {
             return Error::Local(
                 "the other members have gone on from a later state, so this folder is a copy from before they joined; remove this member with `amphora members --remove`, and join again from an empty folder".into(),
             );
@@ -205,16 +205,16 @@ impl Member {
 
     /// The latest Raft term that it knows of.
     pub fn term(&self) -> u64 {
-        self.consensus.raft.metrics().borrow().current_term
+        self.consensus.raft.metrics().peek(|metrics| metrics.current_term)
     }
 
     /// The index up to which the log has been applied.
     pub fn applied(&self) -> Option<u64> {
-        self.consensus.raft.metrics().borrow().last_applied.map(|id| id.index)
+        self.consensus.raft.metrics().peek(|metrics| metrics.last_applied).map(|id| id.index)
     }
 
     /// The index up to which the log has been compacted.
     pub fn compacted(&self) -> Option<u64> {
-        self.consensus.raft.metrics().borrow().purged.map(|id| id.index)
+        self.consensus.raft.metrics().peek(|metrics| metrics.purged).map(|id| id.index)
     }
 }

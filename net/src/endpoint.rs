@@ -20,7 +20,8 @@ use crate::paced::Paced;
 use crate::routing::{self, Routing};
 use crate::server::{self, Inbound};
 use crate::{
-    Channel, Clock, Conditioner, Lag, Lane, Neighbour, Tasks, Traffic, Uplink, WallClock, address, port, transport,
+    Channel, Clock, Conditioner, Lag, Lane, Latest, Neighbour, Tasks, Traffic, Uplink, WallClock, address, port,
+    transport,
 };
 
 /// How long a member's address is dialled by QUIC alone. A join dials twice, and must not wait out two handshakes where UDP is blocked.
@@ -387,7 +388,7 @@ impl Endpoint {
         if !self.is_hidden() {
             return self.contact(node).addresses;
         }
-        let world = self.0.gate.world.borrow();
+        let world = self.0.gate.world.latest();
         let mut listed = world.iter().flat_map(|world| world.members.iter().chain(&world.keepers));
         listed.find(|contact| contact.id == node).map(|contact| contact.addresses.clone()).unwrap_or_default()
     }

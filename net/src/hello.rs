@@ -19,7 +19,7 @@ use crate::greeting::{PROTOCOL, Remote};
 use crate::muxer::Muxer;
 use crate::routing::{Reach, Routing, Way};
 use crate::veil::Veil;
-use crate::{Clock, Conditioner, Uplink};
+use crate::{Clock, Conditioner, Latest, Uplink};
 
 /// Marks the reason in the error of a refused greeting.
 pub(crate) const REFUSED: &str = "greeting declined: ";
@@ -191,8 +191,7 @@ impl Gate {
         if certificate.key != id || (self.clock.is_set() && certificate.until < self.clock.now()) {
             return Err(Error::Unauthenticated("the certificate has ended, or is another node's".into()));
         }
-        let world = self.world.borrow();
-        let Some(world) = world.as_ref() else { return Ok(()) };
+        let Some(world) = self.world.latest() else { return Ok(()) };
         world.check_standing(certificate, amphora_proto::WorldTime::NEVER)?;
         let is_late = world.settings.reauthenticate_after.is_some()
             && self.clock.is_set()

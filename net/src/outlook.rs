@@ -8,7 +8,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use crate::Endpoint;
+use crate::{Endpoint, Latest};
 
 struct State {
     charts: Charts,
@@ -32,7 +32,7 @@ impl Outlook {
     }
 
     pub(crate) fn get(&self) -> Arc<World> {
-        self.world.borrow().clone()
+        self.world.latest()
     }
 
     /// Changes the charts, and takes `account` if `adopt` says so, given it and the last. Both are published at once.

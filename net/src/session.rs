@@ -10,7 +10,7 @@ use tokio::sync::{Notify, watch};
 
 use crate::outlook::Outlook;
 use crate::papers::{Credentials, Papers};
-use crate::{Clock, DirectoryClient, Endpoint};
+use crate::{Clock, DirectoryClient, Endpoint, Latest};
 
 /// How often the clock is set when nothing suggests that it is off.
 const CHECK_IN: Duration = Duration::from_secs(600);
@@ -238,7 +238,7 @@ impl Session {
 
     /// The same, but a late ticket passes.
     pub fn check_dismissal(&self) -> Result<()> {
-        self.dismissal.borrow().clone().map_or(Ok(()), Err)
+        self.dismissal.latest().map_or(Ok(()), Err)
     }
 
     /// Returns once this node is known to be banned or erased, or its name released.

@@ -7,7 +7,7 @@ use amphora_proto::{Charts, Map, Result, Sheet, wire};
 use futures::FutureExt;
 use tokio::time::{Instant, sleep, timeout_at};
 
-use crate::Session;
+use crate::{Session, TakeLatest};
 
 /// How often the directory is asked about far places while there are any.
 const PERIOD: Duration = Duration::from_secs(2);
@@ -37,7 +37,7 @@ impl Session {
     pub async fn survey(&self, place: wire::Home, deadline: Instant) -> bool {
         let mut worlds = self.watch_world();
         loop {
-            if worlds.borrow_and_update().map.shows(place) {
+            if worlds.take_latest().map.shows(place) {
                 return true;
             }
             self.want(place);

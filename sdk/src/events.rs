@@ -2,6 +2,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use amphora_net::Latest;
 use futures::stream::{self, BoxStream};
 use futures::{FutureExt, Stream, StreamExt};
 
@@ -70,7 +71,7 @@ impl Node {
         let events = stream::unfold(start, |(mut told, mut ledgers, mut worlds, mut contact, peer)| async move {
             loop {
                 let mut joined = peer.joined.subscribe();
-                let has_joined = *joined.borrow();
+                let has_joined = joined.latest();
                 if let Some(event) = difference(&mut told, &status_of(&peer, false)) {
                     return Some((event, (told, ledgers, worlds, contact, peer)));
                 }

@@ -3,6 +3,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use amphora_net::Latest;
 use amphora_peer::Peer;
 use amphora_proto::{Error, Position, Result, Settings};
 use amphora_superpeer::SuperPeer;
@@ -157,7 +158,7 @@ impl Node {
         deadline: Option<Instant>,
         call: impl Future<Output = Result<T>>,
     ) -> Result<T> {
-        if !*self.peer().joined.borrow() {
+        if !self.peer().joined.latest() {
             Box::pin(self.arrive()).await?;
         }
         self.bound(changes, deadline, call).await
@@ -247,7 +248,7 @@ impl Node {
             if gracefully {
                 self.drain(DRAIN, self.0.calls.acquire_many(CALLS as u32)).await;
             }
-            if gracefully && *self.peer().joined.borrow() {
+            if gracefully && self.peer().joined.latest() {
                 self.peer().leave(self.0.super_peer.resign()).await;
             }
             self.peer().session.endpoint.close().await;

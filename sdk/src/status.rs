@@ -1,3 +1,4 @@
+use amphora_net::Latest;
 use amphora_peer::Part;
 use amphora_proto::Position;
 
@@ -78,7 +79,7 @@ pub struct Status {
 impl Node {
     /// The node as it is now. This asks no other node.
     pub fn status(&self) -> Status {
-        let (queued, stuck) = self.offline().map(|offline| *offline.counts().borrow()).unwrap_or_default();
+        let (queued, stuck) = self.offline().map(|offline| offline.counts().latest()).unwrap_or_default();
         Status { queued, stuck, ..status_of(self.peer(), self.has_left()) }
     }
 }
@@ -104,7 +105,7 @@ pub(crate) fn status_of(peer: &amphora_peer::Peer, left: bool) -> Status {
         group: ledger.as_ref().map(|ledger| ledger.group),
         members: ledger.map_or(0, |ledger| ledger.members.len()),
         position: peer.placement.whereabouts.position(),
-        connected: *peer.joined.borrow() && !(left || (was_cut_off && peer.asking.lookout.is_cut_off())),
+        connected: peer.joined.latest() && !(left || (was_cut_off && peer.asking.lookout.is_cut_off())),
         directory_up: session.directory_is_up(),
         population: session.population(),
         behind_nat: session.endpoint.is_sheltered(),

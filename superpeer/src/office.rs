@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use amphora_net::{Lane, Session, within};
+use amphora_net::{Lane, Latest, Session, TakeLatest, within};
 use amphora_proto::wire::reshape_request::Change;
 use amphora_proto::wire::super_peer_client::SuperPeerClient;
 use amphora_proto::{Contact, Group, Grouping, Ledger, NodeId, Position, Result, wire};
@@ -89,7 +89,7 @@ impl Office {
     async fn report(&self, unspread: &mpsc::Sender<Vec<wire::Record>>) {
         let mut ledgers = self.ledger.subscribe();
         loop {
-            let ledger = ledgers.borrow_and_update().clone();
+            let ledger = ledgers.take_latest();
             let (next, middle) = (self.next_answer() - LEAD, self.roster.lock().middle());
             match self
                 .session
@@ -123,7 +123,7 @@ impl Office {
         let world = self.session.world();
         world.map.is_whole()
             || self.began.elapsed() < SETTLING
-            || self.ledger.borrow().members >= world.settings.group_size
+            || self.ledger.peek(|ledger| ledger.members) >= world.settings.group_size
     }
 
     async fn watch_members(&self) {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use amphora_net::Caller;
+use amphora_net::{Caller, Latest, TakeLatest};
 use amphora_proto::wire::super_peer_server;
 use amphora_proto::{Certificate, Contact, Error, GroupId, NodeId, Result, check_player_name, limits, status, wire};
 use tonic::{Request, Response, Status};
@@ -35,7 +35,7 @@ impl SuperPeer {
             return Err(Error::Forbidden("only players join groups".into()));
         }
         let mut worlds = self.session.watch_world();
-        let position = worlds.borrow().settings.bounds.check(request.position.unwrap_or_default().into())?;
+        let position = worlds.latest().settings.bounds.check(request.position.unwrap_or_default().into())?;
         let (mut reply, known) = (wire::BeatReply::default(), request.known.unwrap_or_default());
         if let Some(office) = self.office_of(request.group).await {
             let (mut ledgers, until) = (office.ledger.subscribe(), office.next_answer());
@@ -76,7 +76,7 @@ impl SuperPeer {
                 office.stir.notify_one();
             }
             loop {
-                let (world, ledger) = (worlds.borrow_and_update().clone(), ledgers.borrow_and_update().clone());
+                let (world, ledger) = (worlds.take_latest(), ledgers.take_latest());
                 let still_leads = world.map.group(request.group).is_some_and(|group| group.epoch == office.group.epoch);
                 let (admitted, go, sent_on) = office.roster(|roster| roster.verdict(certificate.key, position, &world));
                 (reply.admitted, reply.go) = (admitted && still_leads, go);

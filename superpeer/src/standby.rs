@@ -1,6 +1,6 @@
 use std::sync::Arc;
 
-use amphora_net::Session;
+use amphora_net::{Latest, Session, TakeLatest};
 use amphora_proto::wire::super_peer_server::SuperPeerServer;
 use amphora_proto::{Group, Ledger, Result, World, wire};
 use tokio::sync::{mpsc, watch};
@@ -38,7 +38,7 @@ impl SuperPeer {
 
     /// Hands over the group that this node leads, if it leads one.
     pub async fn resign(&self) -> Result<()> {
-        let office = self.office.borrow().clone();
+        let office = self.office.latest();
         match office {
             Some(office) => office.resign().await,
             None => Ok(()),
@@ -56,10 +56,10 @@ impl SuperPeer {
     ) {
         let mut worlds = self.session.watch_world();
         loop {
-            let appointed = self.appointment(&worlds.borrow_and_update());
+            let appointed = self.appointment(&worlds.take_latest());
             let term = appointed.as_ref().map(|group| (group.id, group.epoch));
             let office =
-                appointed.map(|group| Arc::new(Office::new(self.session.clone(), group, standby.borrow().as_deref())));
+                appointed.map(|group| Arc::new(Office::new(self.session.clone(), group, standby.latest().as_deref())));
             self.office.send_replace(office.clone());
             let lead = async {
                 match office {

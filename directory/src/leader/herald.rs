@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use amphora_net::Latest;
 use amphora_proto::wire::command::Action;
 use amphora_proto::{Atlas, GroupId, Keypair, Map, NodeId, Result, World, wire};
 use derive_new::new;
@@ -40,7 +41,7 @@ impl Herald {
     fn drawn(&self) -> Result<(Arc<World>, Arc<Atlas>)> {
         let mut drawn = self.drawn.lock();
         let world = self.consensus.world()?;
-        let era = (*self.consensus.serving.borrow(), world.lineage.reign());
+        let era = (self.consensus.serving.latest(), world.lineage.reign());
         let (earlier, mut atlas) = match drawn.take().filter(|drawn| drawn.era == era) {
             Some(drawn) => (Some(drawn.map), drawn.atlas),
             None => (None, Arc::new(Atlas::new(world.settings.bounds))),

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use amphora_net::Latest;
 use amphora_proto::wire::command::Action;
 use amphora_proto::{Error, NodeId, Result, guest_name, wire};
 use derive_new::new;
@@ -44,7 +45,7 @@ impl Names {
 
     /// Adds a name to the index before it is proposed, so that of two namesakes who come at once only one gets in.
     async fn reserve(&self, player: &str, is_checked: bool) -> Result<()> {
-        let (mut index, term) = (self.index.lock().await, *self.consensus.serving.borrow());
+        let (mut index, term) = (self.index.lock().await, self.consensus.serving.latest());
         index.take_if(|(built, _)| *built != term);
         if index.is_none() && is_checked {
             *index = Some((term, self.database.read_at_length(build).await.map_err(disk)?));

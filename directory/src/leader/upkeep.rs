@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use amphora_net::Endpoint;
+use amphora_net::{Endpoint, Latest};
 use amphora_proto::wire::command::Action;
 use amphora_proto::wire::reshape_request::Change;
 use amphora_proto::{Error, Result, World, wire};
@@ -63,7 +63,7 @@ impl Upkeep {
             world.into_iter().for_each(|world| self.endpoint.set_world(world));
             let term = consensus.term_led();
             let paused = std::mem::replace(&mut last_round, clock.steady()) + PAUSE < last_round;
-            if paused || term != *self.consensus.serving.borrow() {
+            if paused || term != self.consensus.serving.latest() {
                 self.consensus.serving.send_replace(None);
             }
             let done = match term {
@@ -74,7 +74,7 @@ impl Upkeep {
             if let Err(error) = done {
                 tracing::debug!("upkeep: {error}");
             }
-            let starting = !self.consensus.leads() && changes.borrow().state == ServerState::Leader;
+            let starting = !self.consensus.leads() && changes.peek(|server| server.state) == ServerState::Leader;
             tokio::select! {
                 () = tokio::time::sleep(if starting { ROUND / 25 } else { ROUND }) => {}
                 () = consensus.stir.notified() => {}

@@ -1,5 +1,6 @@
 //! Whether a member has a leader, and so whether it would vote for another.
 
+use amphora_net::Latest;
 use openraft::error::Fatal;
 use openraft::{RaftMetrics, ServerState};
 use tokio::time::Instant;
@@ -27,5 +28,5 @@ pub(crate) async fn would_vote(raft: &Raft, last: Option<LogId>) -> bool {
     // One that believes itself alone may run on a copy from before the others joined, which only their leader can show it.
     let leads_others =
         |metrics: &RaftMetrics<_, _>| is_backed(metrics) && metrics.membership_config.nodes().count() > 1;
-    !follows && !leads_others(&raft.metrics().borrow()) && last >= raft.data_metrics().borrow().last_log
+    !follows && !raft.metrics().peek(leads_others) && last >= raft.data_metrics().peek(|data| data.last_log)
 }

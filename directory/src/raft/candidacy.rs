@@ -4,7 +4,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use amphora_net::Endpoint;
+use amphora_net::{Endpoint, Latest};
 use amphora_proto::Contact;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
@@ -31,11 +31,8 @@ impl Candidacy {
     }
 
     async fn turn(&self) -> Result<(), Fatal<u64>> {
-        let (own, state, members) = {
-            let metrics = self.raft.metrics();
-            let metrics = metrics.borrow();
-            (metrics.id, metrics.state, metrics.membership_config.clone())
-        };
+        let (own, state, members) =
+            self.raft.metrics().peek(|metrics| (metrics.id, metrics.state, metrics.membership_config.clone()));
         if state == ServerState::Leader || members.voter_ids().all(|voter| voter != own) {
             sleep(HEARTBEAT).await;
             return Ok(());
@@ -60,7 +57,7 @@ impl Candidacy {
 
     /// Whether a majority of each set of voters would elect this member. There are two sets while the members change.
     async fn sound(&self, own: u64, others: impl Iterator<Item = Contact>, voters: &[BTreeSet<u64>]) -> bool {
-        let last = self.raft.data_metrics().borrow().last_log;
+        let last = self.raft.data_metrics().peek(|data| data.last_log);
         let ask = |member: Contact| async move {
             self.endpoint.learn(&member);
             let would = deliver(&self.endpoint, member.id, Call::Sound(last), SOUNDING).await;

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use amphora_net::Latest;
 use openraft::RaftMetrics;
 use parking_lot::Mutex;
 use rusqlite::Connection;
@@ -144,7 +145,7 @@ impl Compactor {
 
     /// Returns whether the log keeps entries only because somebody lags.
     async fn tidy(&self, grown: bool) -> Result<bool, Fault> {
-        let metrics = self.raft.metrics().borrow().clone();
+        let metrics = self.raft.metrics().latest();
         let entries = metrics.last_log_index.unwrap_or(0).saturating_sub(metrics.purged.map_or(0, |id| id.index));
         // Also notes who is moving.
         self.laggards.floor(&metrics);
@@ -162,7 +163,7 @@ impl Compactor {
     async fn purge(&self) -> Result<Left, Fault> {
         let read = |connection: &Connection| Ok((sizes(connection)?, used_bytes(connection)?));
         let (log, used) = self.database.read_at_length(read).await?;
-        let metrics = self.raft.metrics().borrow().clone();
+        let metrics = self.raft.metrics().latest();
         let state = used.saturating_sub(log.iter().map(|(_, bytes)| bytes).sum());
         let bytes = if metrics.membership_config.nodes().count() > 1 { state.clamp(LEAST, MOST) } else { LEAST };
         let terms = Terms { entries: self.entries, bytes, floor: self.laggards.floor(&metrics) };

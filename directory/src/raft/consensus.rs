@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use amphora_net::{Endpoint, Progress};
+use amphora_net::{Endpoint, Latest, Progress};
 use amphora_proto::wire::command::Action;
 use amphora_proto::{Error, Result, World, WorldTime, status, wire};
 use derive_new::new;
@@ -39,29 +39,24 @@ pub(crate) struct Consensus {
 impl Consensus {
     /// The term in which this member leads with a majority behind it.
     pub(crate) fn term_led(&self) -> Option<u64> {
-        let metrics = self.raft.metrics();
-        let metrics = metrics.borrow();
-        is_backed(&metrics).then_some(metrics.current_term)
+        self.raft.metrics().peek(|metrics| is_backed(metrics).then_some(metrics.current_term))
     }
 
     /// Whether this member leads, and a majority has lately heard from it.
     pub(crate) fn leads(&self) -> bool {
         let term = self.term_led();
-        term.is_some() && term == *self.serving.borrow()
+        term.is_some() && term == self.serving.latest()
     }
 
     /// Whether this member knows of a leader.
     pub(crate) fn has_leader(&self) -> bool {
-        self.raft
-            .metrics()
-            .borrow()
-            .current_leader
-            .is_some_and(|leader| self.leads() || self.endpoint.connected().iter().any(|node| node.short() == leader))
+        let leader = self.raft.metrics().peek(|metrics| metrics.current_leader);
+        leader.is_some_and(|leader| self.leads() || self.endpoint.connected().iter().any(|node| node.short() == leader))
     }
 
     /// The applied state's account of the world.
     pub(crate) fn world(&self) -> Result<Arc<World>> {
-        self.machine.world.borrow().clone().ok_or_else(|| Error::Unavailable("the world is yet to be created".into()))
+        self.machine.world.latest().ok_or_else(|| Error::Unavailable("the world is yet to be created".into()))
     }
 
     /// Each new account of the world.

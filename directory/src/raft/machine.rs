@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use amphora_net::Latest;
 use amphora_proto::{Keypair, World, wire};
 use openraft::storage::RaftStateMachine;
 use openraft::{EntryPayload, RaftSnapshotBuilder, Snapshot, SnapshotMeta};
@@ -50,7 +51,7 @@ impl Machine {
         sync: bool,
         work: impl FnOnce(&Connection, &mut State<'_, Connection>) -> Result<T, Fault> + Send + 'static,
     ) -> Result<T, Fault> {
-        let (key, known) = (self.key.clone(), self.world.borrow().clone());
+        let (key, known) = (self.key.clone(), self.world.latest());
         let write = move |connection: &Connection| {
             let mut state = State::load(connection, &key, known)?;
             let value = work(connection, &mut state)?;

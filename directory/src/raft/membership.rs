@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use amphora_net::{DirectoryClient, Endpoint};
+use amphora_net::{DirectoryClient, Endpoint, Latest};
 use amphora_proto::wire::admin_request::Action;
 use amphora_proto::{Contact, Error, NodeId, Result, wire};
 use derive_new::new;
@@ -173,12 +173,16 @@ impl Members {
 
     /// Finishes a change of members that a crash left halfway.
     pub(crate) async fn settle(&self) -> Result<()> {
-        let joint = self.consensus.raft.metrics().borrow().membership_config.membership().get_joint_config().len() > 1;
+        let joint = self
+            .consensus
+            .raft
+            .metrics()
+            .peek(|metrics| metrics.membership_config.membership().get_joint_config().len() > 1);
         if joint { self.change(ChangeMembers::AddVoterIds(BTreeSet::new())).await } else { Ok(()) }
     }
 
     pub(crate) fn list(&self) -> Vec<wire::Member> {
-        let metrics = self.consensus.raft.metrics().borrow().clone();
+        let metrics = self.consensus.raft.metrics().latest();
         let describe = |(id, seat): (&u64, &Seat)| wire::Member {
             contact: Some((&seat.contact()).into()),
             voter: metrics.membership_config.voter_ids().any(|voter| voter == *id),

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use amphora_net::{Caller, Endpoint, Lane, within};
+use amphora_net::{Caller, Endpoint, Lane, Latest, within};
 use amphora_proto::wire::raft_client::RaftClient;
 use amphora_proto::wire::raft_server;
 use amphora_proto::{Error, NodeId, Refusals, Role, WorldTime, status, wire};
@@ -81,7 +81,7 @@ impl RaftService {
     async fn take(&self, piece: Piece) -> Result<SnapshotResponse<u64>, Error> {
         let vote = piece.vote;
         let Some(snapshot) = self.inbox.take(piece).await.map_err(disk)? else {
-            return Ok(SnapshotResponse::new(self.raft.metrics().borrow().vote));
+            return Ok(SnapshotResponse::new(self.raft.metrics().peek(|metrics| metrics.vote)));
         };
         let mut installed = std::pin::pin!(self.raft.install_full_snapshot(vote, snapshot));
         loop {
@@ -94,13 +94,10 @@ impl RaftService {
 
     /// A member that believes itself alone has elected itself. If another leads it all the same, their logs have parted.
     async fn refuse_if_alone(&self, term: u64) -> Result<(), Error> {
-        let parted = {
-            let metrics = self.raft.metrics();
-            let metrics = metrics.borrow();
-            let alone = metrics.membership_config.nodes().map(|(id, _)| *id).eq([metrics.id]);
-            // A leader that has just removed itself may still be heard, in the term in which it did so.
-            alone && metrics.membership_config.log_id().is_some_and(|changed| changed.leader_id.term < term)
-        };
+        let (own, members) = self.raft.metrics().peek(|metrics| (metrics.id, metrics.membership_config.clone()));
+        let alone = members.nodes().map(|(id, _)| *id).eq([own]);
+        // A leader that has just removed itself may still be heard, in the term in which it did so.
+        let parted = alone && members.log_id().is_some_and(|changed| changed.leader_id.term < term);
         if !parted {
             return Ok(());
         }

@@ -29,7 +29,7 @@ pub(crate) use relay::{Held, Share};
 use tokio::sync::watch;
 pub(crate) use toll::{Payer, Toll};
 
-use crate::Purpose;
+use crate::{Latest, Purpose};
 
 /// The stream bytes that fit in one packet, and what QUIC, UDP and IP add to them.
 const PACKET: usize = 1360;
@@ -128,7 +128,7 @@ impl Uplink {
 
     /// See [`Uplink::set_metered`].
     pub fn is_metered(&self) -> bool {
-        *self.0.metered.borrow()
+        self.0.metered.latest()
     }
 
     /// Each change of [`Uplink::is_metered`].

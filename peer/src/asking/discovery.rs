@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use amphora_net::{Neighbour, Session};
+use amphora_net::{Latest, Neighbour, Session};
 use amphora_proto::{Contact, NodeId, World, wire};
 use derive_new::new;
 use parking_lot::Mutex;
@@ -81,7 +81,7 @@ impl Discovery {
     /// One round of looking for the nodes that the routing table lacks.
     pub(crate) fn discover(&self) {
         self.seat_the_keepers();
-        let table = self.session.endpoint.neighbours().borrow().clone();
+        let table = self.session.endpoint.neighbours().latest();
         self.remember_the_lost(&table);
         self.redial();
         if is_due(&mut self.state.lock().last_roll_call, ROLL_CALL) {
@@ -129,7 +129,7 @@ impl Discovery {
     }
 
     pub(crate) fn meet_one(&self, contact: &Contact) {
-        let (endpoint, table) = (&self.session.endpoint, self.session.endpoint.neighbours().borrow().clone());
+        let (endpoint, table) = (&self.session.endpoint, self.session.endpoint.neighbours().latest());
         // One that lacked room when it was last connected may have it now.
         let is_known = Neighbour::find(&table, contact.id)
             .is_ok_and(|at| table[at].depth == 0 || endpoint.is_connected(contact.id));
@@ -140,7 +140,7 @@ impl Discovery {
     }
 
     pub(crate) fn knows(&self, node: NodeId) -> bool {
-        Neighbour::find(&self.session.endpoint.neighbours().borrow(), node).is_ok()
+        Neighbour::find(&self.session.endpoint.neighbours().latest(), node).is_ok()
     }
 
     /// Dials a node unless that was last tried less than `pace` ago. Returns whether it did.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use amphora_net::Session;
+use amphora_net::{Latest, Session};
 use amphora_proto::wire::Tiers;
 use amphora_proto::{Error, Position, Result, WorldTime, wire};
 use bytes::Bytes;
@@ -103,6 +103,6 @@ impl Lease {
                 "the upload lost contact for longer than the world's upload_timeout; start it again".into(),
             )
         };
-        (self.session.now() < *self.until.borrow()).then_some(()).ok_or_else(lapsed)
+        (self.session.now() < self.until.latest()).then_some(()).ok_or_else(lapsed)
     }
 }

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use amphora_net::Session;
+use amphora_net::{Latest, Session, TakeLatest};
 use amphora_proto::wire::Tiers;
 use amphora_proto::{Error, Filter, Name, NodeId, Record, Result, Shard, Space};
 use derive_new::new;
@@ -83,7 +83,7 @@ impl Rewriter {
 
     /// This node's own version of a name, if most holders have yet to get it.
     pub(super) fn held_back(&self, name: &Name) -> Option<Record> {
-        let any = self.due.borrow().is_some();
+        let any = self.due.latest().is_some();
         any.then(|| self.streaks.lock().held_back(name))?
     }
 
@@ -165,7 +165,7 @@ impl Rewriter {
     pub(super) async fn flush_when_due(self: Arc<Self>) {
         let (mut dues, mut flushing) = (self.due.subscribe(), FuturesUnordered::new());
         loop {
-            let due = OptionFuture::from(dues.borrow_and_update().map(sleep_until));
+            let due = OptionFuture::from(dues.take_latest().map(sleep_until));
             tokio::select! {
                 Some(()) = due => {
                     let (mut streaks, now) = (self.streaks.lock(), Instant::now());

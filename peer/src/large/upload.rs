@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use amphora_net::{Session, Tasks};
+use amphora_net::{Latest, Session, Tasks};
 use amphora_proto::limits::FAN_OUT;
 use amphora_proto::{Draft, Error, Name, NameKey, ReadKey, Result, WorldTime, wire};
 use bytes::Bytes;
@@ -162,7 +162,7 @@ impl Sending {
                 sleep(term / 4).await;
                 let asked = self.uploader.session.now();
                 // Once it has lapsed, segments may be gone, and no renewal brings them back.
-                if self.lease(term).await.is_ok() && self.uploader.session.now() < *until.borrow() {
+                if self.lease(term).await.is_ok() && self.uploader.session.now() < until.latest() {
                     until.send_replace(asked + term);
                 }
             }

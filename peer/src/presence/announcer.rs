@@ -5,7 +5,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use amphora_net::{Lane, Session};
+use amphora_net::{Lane, Latest, Session, TakeLatest};
 use amphora_proto::wire;
 use amphora_proto::wire::request::Op;
 use derive_new::new;
@@ -31,7 +31,7 @@ pub(super) struct Announcer {
 impl Announcer {
     /// Whether a player holds nothing for now.
     pub(super) fn sits_out(&self) -> bool {
-        self.session.endpoint.uplink().is_metered() || self.room.stance.borrow().resting
+        self.session.endpoint.uplink().is_metered() || self.room.stance.latest().resting
     }
 
     pub(super) async fn follow_the_stance(self: Arc<Self>) {
@@ -39,7 +39,7 @@ impl Announcer {
         let (mut metered, mut stances, mut is_news) =
             (endpoint.uplink().watch_metered(), self.room.stance.subscribe(), false);
         loop {
-            let depth = stances.borrow_and_update().depth;
+            let depth = stances.take_latest().depth;
             let wanted = (!self.sits_out(), depth);
             if wanted != (endpoint.is_holder(), endpoint.depth()) {
                 endpoint.set_depth(wanted.1);

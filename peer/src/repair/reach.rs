@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use amphora_net::{Lane, Session, overlay_key};
+use amphora_net::{Lane, Latest, Session, overlay_key};
 use amphora_proto::wire::request::Op;
 use amphora_proto::{Shard, Space, Zone, wire};
 use derive_new::new;
@@ -89,7 +89,7 @@ impl Reach {
         loop {
             sleep(PACE).await;
             let _ = timeout(ROUND, room.stirred()).await;
-            let Stance { mut depth, resting } = *room.stance.borrow();
+            let Stance { mut depth, resting } = room.stance.latest();
             let covered =
                 Zone::around(overlay_key(self.session.id()), depth).map_or(0, |zone| self.shelf.overlay_bytes(zone));
             let (former_depth, declined) = (depth, room.take_declined());

@@ -7,7 +7,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use amphora_net::{Lane, Session};
+use amphora_net::{Lane, Session, TakeLatest};
 use amphora_proto::wire::Tiers;
 use amphora_proto::wire::request::Op;
 use amphora_proto::{
@@ -92,7 +92,7 @@ impl Reconciler {
         loop {
             sleep(self.session.lag().stretch(HAND_OVER)).await;
             ledgers.mark_unchanged();
-            let world = worlds.borrow_and_update().clone();
+            let world = worlds.take_latest();
             let holds = self.ledgers.own().is_some_and(|ledger| ledger.able() > 0);
             let Some(group) = self.ledgers.group().filter(|group| group.super_peer.id == self.session.id() && holds)
             else {

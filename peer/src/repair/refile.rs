@@ -4,7 +4,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use amphora_net::Session;
+use amphora_net::{Session, TakeLatest};
 use amphora_proto::{GroupId, Map, Name, NameKey, Position, Result, Shard, Space, World, Zone, wire};
 use bytes::Bytes;
 use derive_new::new;
@@ -60,7 +60,7 @@ impl Refiler {
     pub(super) async fn run(self) {
         let (mut worlds, mut filed_by) = (self.session.watch_world(), Default::default());
         loop {
-            let world = worlds.borrow_and_update().clone();
+            let world = worlds.take_latest();
             let before = std::mem::replace(&mut filed_by, sites(&world.map));
             if self.misfiled.take() || before != filed_by {
                 if self.refile_all(&world).await.is_err() {

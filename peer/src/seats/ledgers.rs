@@ -7,7 +7,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use amphora_net::{Lane, Session, within};
+use amphora_net::{Lane, Latest, Session, within};
 use amphora_proto::wire::super_peer_client::SuperPeerClient;
 use amphora_proto::{Error, Group, GroupId, Ledger, Result, wire};
 use derive_new::new;
@@ -44,7 +44,7 @@ struct Known {
 impl Ledgers {
     /// The ledger of this node's own group.
     pub fn own(&self) -> Option<Arc<Ledger>> {
-        self.own.borrow().clone()
+        self.own.latest()
     }
 
     /// The same, as it changes.

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use amphora_net::{Neighbour, Session};
+use amphora_net::{Neighbour, Session, TakeLatest};
 use amphora_proto::{NodeId, Shard, Space};
 use parking_lot::Mutex;
 use tokio::sync::watch;
@@ -35,7 +35,7 @@ impl Seating {
         let (world, mut cache) = (self.session.world(), self.overlay.lock());
         if cache.revision < world.revision || cache.neighbours.has_changed().unwrap_or(false) {
             let is_keeper = |id| world.keepers.iter().any(|keeper| keeper.id == id);
-            let overlay = Overlay::new(&cache.neighbours.borrow_and_update(), is_keeper, world.settings.replicas);
+            let overlay = Overlay::new(&cache.neighbours.take_latest(), is_keeper, world.settings.replicas);
             cache.revision = world.revision;
             if overlay != *cache.overlay {
                 cache.overlay = Arc::new(overlay);

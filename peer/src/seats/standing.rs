@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use amphora_net::Session;
+use amphora_net::{Latest, Session};
 use amphora_proto::Shard;
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{Notify, watch};
@@ -69,7 +69,7 @@ impl Standing {
 
     /// Whether it had lost all contact at the last look.
     pub fn was_cut_off(&self) -> bool {
-        *self.cut_off.borrow()
+        self.cut_off.latest()
     }
 
     /// The same, as it changes.
@@ -84,7 +84,7 @@ impl Standing {
 
     /// Whether this node has caught up on everything that it holds.
     pub fn is_caught_up(&self) -> bool {
-        *self.caught_up.borrow()
+        self.caught_up.latest()
     }
 
     pub(crate) fn set_caught_up(&self, caught_up: bool) {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use amphora_net::Session;
+use amphora_net::{Latest, Session};
 use amphora_proto::{Error, Position, Result};
 use parking_lot::Mutex;
 use tokio::sync::watch;
@@ -28,7 +28,7 @@ impl Whereabouts {
 
     /// Where the player is.
     pub fn position(&self) -> Option<Position> {
-        *self.position.borrow()
+        self.position.latest()
     }
 
     /// Moves the player. The super-peer hears of it with the next beat.

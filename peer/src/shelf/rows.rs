@@ -4,6 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
+use amphora_net::Latest;
 use amphora_proto::{Error, Name, NameKey, Result, Shard, Space, Verifier, World, WorldTime, wire};
 use amphora_store::{Store, StoreError};
 use bytes::Bytes;
@@ -158,7 +159,7 @@ impl Rows {
         Ok(match self.store(|store| store.get(&keys::entry(space, name.as_key())))? {
             None => Stored::Nothing,
             Some(value) => match self.decode(value).filter(|entry| entry.record.name() == name) {
-                Some(entry) if self.world.borrow().has_undone(&entry.record) => {
+                Some(entry) if self.world.latest().has_undone(&entry.record) => {
                     let mut undone = self.undone.lock();
                     if undone.len() < UNDONE && entry.record.signer().is_none() {
                         undone.insert(name.detached());

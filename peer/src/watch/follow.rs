@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use amphora_net::TakeLatest;
 use amphora_proto::{Contact, Error, NodeId, Result, Space, wire};
 use derive_new::new;
 use parking_lot::Mutex;
@@ -71,7 +72,7 @@ impl Followed {
             filter: Some(self.filter.clone()),
             incarnation,
             after: place.sequence,
-            tapped: tapped.borrow_and_update().clone(),
+            tapped: tapped.take_latest(),
             ..Default::default()
         };
         let later = amendments(tapped, |tapped| wire::FollowRequest { tapped: tapped.clone(), ..Default::default() });

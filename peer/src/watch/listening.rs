@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use amphora_net::{Lane, Session, within};
+use amphora_net::{Lane, Session, TakeLatest, within};
 use amphora_proto::wire::holder_client::HolderClient;
 use amphora_proto::{Error, NodeId, Record, Result, status, wire};
 use derive_new::new;
@@ -25,13 +25,13 @@ pub(super) struct Listening<'a> {
 }
 
 /// A request for each later value.
-pub(super) fn amendments<T: Send + Sync + 'static>(
+pub(super) fn amendments<T: Clone + Send + Sync + 'static>(
     values: watch::Receiver<T>,
     request: fn(&T) -> wire::FollowRequest,
 ) -> impl Stream<Item = wire::FollowRequest> + Send + 'static {
     stream::unfold(values, move |mut values| async move {
         values.changed().await.ok()?;
-        let request = request(&values.borrow_and_update());
+        let request = request(&values.take_latest());
         Some((request, values))
     })
 }

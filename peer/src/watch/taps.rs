@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use amphora_net::{Session, Tasks};
+use amphora_net::{Session, TakeLatest, Tasks};
 use amphora_proto::{Contact, Filter, Name, NameKey, NodeId, Record, Result, wire};
 use derive_new::new;
 use parking_lot::Mutex;
@@ -100,7 +100,7 @@ impl Tap {
     async fn listen(&mut self, mut filters: watch::Receiver<Filter>) -> Result<()> {
         let request =
             |filter: &Filter| wire::FollowRequest { filter: Some(filter.to_wire()), tap: true, ..Default::default() };
-        let first = request(&filters.borrow_and_update());
+        let first = request(&filters.take_latest());
         let mut feed =
             self.tapper.listener.listen(&self.shared, self.writer, first, amendments(filters, request)).await?;
         self.shared.tapped.send_modify(|tapped| tapped.push(self.writer.short()));

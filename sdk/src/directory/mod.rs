@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use amphora_directory::Member;
-use amphora_net::{Endpoint, is_loopback};
+use amphora_net::{Endpoint, Latest, is_loopback};
 use amphora_proto::{Error, Keypair, Result};
 pub use builder::DirectoryBuilder;
 use token::token;
@@ -68,7 +68,7 @@ impl Directory {
 
     /// The member's own node: its keeper or, without one, an observer. None until the directory has had a leader.
     pub fn node(&self) -> Option<Node> {
-        self.node.borrow().clone()?.ok()
+        self.node.latest()?.ok()
     }
 
     /// Waits for [`Directory::node`].

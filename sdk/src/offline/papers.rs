@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use amphora_net::{Credentials, Session};
+use amphora_net::{Credentials, Latest, Session};
 use amphora_proto::{Certificate, Error, NodeId, Refusals, Result, wire};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -81,7 +81,7 @@ impl PaperKeeper {
         if let Some((_, former)) = saved(&self.journal, self.session.endpoint.world_key())? {
             let is_erased = self.session.world().erasures.of_player(former.player.as_bytes()) > Some(former.from);
             let is_another = former.player != self.session.certificate().player;
-            if is_another && !is_erased && self.queue.counts.borrow().0 > 0 {
+            if is_another && !is_erased && self.queue.counts.latest().0 > 0 {
                 return Err(Error::Local(format!(
                     "the data folder has queued writes of player {:?}; join as that player, or use another folder",
                     former.player

@@ -255,6 +255,11 @@ impl Cluster {
         self.world.lock().members.iter().position(|member| member.as_ref().is_some_and(|member| member.member.leads()))
     }
 
+    /// Whether a member is up and knows of a leader.
+    pub fn has_leader(&self, member: usize) -> bool {
+        self.world.lock().members[member].as_ref().is_some_and(|member| member.member.has_leader())
+    }
+
     /// A member's Raft term, unless it is down.
     pub fn term(&self, member: usize) -> Option<u64> {
         Some(self.world.lock().members[member].as_ref()?.member.term())

@@ -1,5 +1,6 @@
 //! When the directory changes its leader, and what callers hear while it has none.
 
+use std::sync::mpsc;
 use std::time::Duration;
 
 use amphora::testing::Machine;
@@ -9,6 +10,7 @@ use crate::*;
 
 /// Longer than any member waits for a leader.
 const AWAY: Duration = Duration::from_secs(4);
+const COMMITS: usize = 1000;
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_member_that_returns_from_a_sleep_or_a_partition_leaves_the_leader_in_office() {
@@ -40,4 +42,26 @@ async fn a_call_that_finds_no_leader_says_so_and_blames_no_member_that_answers()
     until("nobody leads", async || cluster.leader().is_none()).await;
     let read = node(&cluster, 0).get("/guarded/a").safe().timeout(Duration::from_secs(2)).await;
     is_refused(read, "unavailable", "no leader");
+}
+
+#[test]
+fn a_member_commits_while_another_thread_keeps_asking_it_for_its_leader() {
+    let (progress, commits) = mpsc::channel();
+    // A deadlock stops a runtime's timers too, so the patience is another thread's.
+    let asker = std::thread::spawn(move || {
+        let runtime = tokio::runtime::Runtime::new().unwrap();
+        let cluster = runtime.block_on(start(layout(""), 1));
+        let ada = node(&cluster, 0);
+        let writing = runtime.spawn(async move {
+            for version in 0..COMMITS {
+                ada.put("/guarded/a", version.to_string()).await.unwrap();
+                progress.send(()).unwrap();
+            }
+        });
+        while !writing.is_finished() {
+            cluster.has_leader(0);
+        }
+    });
+    assert_eq!(std::iter::from_fn(|| commits.recv_timeout(PATIENCE).ok()).count(), COMMITS);
+    asker.join().unwrap();
 }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use amphora_net::Session;
+use amphora_net::{Latest, Session};
 use amphora_proto::{NodeId, Shard, Space, Zone};
 use derive_new::new;
 use tokio::time::Instant;
@@ -103,7 +103,7 @@ impl HandingOver {
             };
             let stands_in = |node| shard.space.group().is_none() && duties.overlay.stands_in(node, shard.zone.value);
             let is_served = |node| stands_in(node) || stray.synced.get(&node) == Some(&true);
-            let is_resting = self.room.stance.borrow().resting;
+            let is_resting = self.room.stance.latest().resting;
             left |= match HandOver::decide(&seats, is_served, is_resting) {
                 HandOver::Send(nodes) => {
                     nodes.into_iter().for_each(|node| plan_sync(plan, node, shard, Aim::Stray));
