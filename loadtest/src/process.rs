@@ -68,7 +68,10 @@ impl Process {
     /// Starts `amphora` with `--json`, and waits for its ready line.
     pub fn start(program: &Path, arguments: &[&str]) -> Result<Self> {
         let mut process = Self::spawn(command(program, arguments).arg("--json").stdout(Stdio::piped()))?;
-        match process.lines()?.next().transpose()? {
+        let (mut lines, (first, read)) = (process.lines()?, std::sync::mpsc::channel());
+        std::thread::spawn(move || _ = first.send(lines.next()));
+        let late = || format!("`amphora {}` was not ready after {PATIENCE:?}", arguments[0]);
+        match read.recv_timeout(PATIENCE).with_context(late)?.transpose()? {
             Some(line) => process.ready = serde_json::from_str(&line)?,
             None => bail!("`amphora {}` ended with {} before it was ready", arguments[0], process.child.wait()?),
         }
