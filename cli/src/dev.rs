@@ -45,7 +45,8 @@ fn admitted(world: &LocalWorld, player: &str) -> amphora::Result<amphora::NodeBu
 }
 
 async fn start(options: &Dev, file: Option<amphora::WorldFile>) -> Result<(LocalWorld, Vec<Node>, Vec<Node>)> {
-    let builder = file.into_iter().fold(LocalWorld::builder(), |builder, file| builder.world(file));
+    let builder =
+        file.into_iter().fold(LocalWorld::builder().loosen(options.file.loosen), |builder, file| builder.world(file));
     let world = options.data.iter().fold(builder, |builder, folder| builder.data(folder)).start().await?;
     let (bounds, mut peers, mut bots) = (world.settings()?.bounds, Vec::new(), Vec::new());
     for index in 0..options.peers {
@@ -72,7 +73,7 @@ async fn start(options: &Dev, file: Option<amphora::WorldFile>) -> Result<(Local
 }
 
 pub(crate) async fn run(options: Dev) -> Result<()> {
-    let (stop, file) = (stop_signal()?, options.world.as_deref().map(read_world).transpose()?);
+    let (stop, file) = (stop_signal()?, options.file.world.as_deref().map(read_world).transpose()?);
     let (gateways, face) = (bind(&options).await?, ndn::bind(&options.ndn).await?);
     let Some((world, peers, bots)) = unless_stopped(&stop, start(&options, file)).await? else { return Ok(()) };
 

@@ -1,6 +1,7 @@
 //! The `amphora` command. It only wires the other crates to flags, files and signals.
 
 mod arguments;
+mod backups;
 mod check;
 mod client;
 mod dev;

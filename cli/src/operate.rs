@@ -3,10 +3,11 @@
 use std::io::Write;
 use std::time::Duration;
 
-use amphora::{NewInvite, Operator, PlayerReport};
+use amphora::{NewInvite, Operator, PlayerReport, WorldFile};
 use anyhow::Result;
 
 use crate::arguments::{Dossier, Operate, Player, Token};
+use crate::backups;
 use crate::process::read_world;
 
 async fn connect(token: &Token) -> Result<Operator> {
@@ -33,14 +34,13 @@ pub(crate) async fn run(command: Operate) -> Result<()> {
             return Ok(lines.into_iter().try_for_each(|line| writeln!(std::io::stdout(), "{line}"))?);
         }
         Operate::Player(Dossier::Export { name, file, token }) => {
-            connect(&token).await?.node().export_player(&name, &file).await?;
-            format!("Wrote {}. It has the player's private values in the clear.", file.display())
+            return backups::export_player(&connect(&token).await?, &name, &file).await;
         }
         Operate::Player(Dossier::Erase(player)) => {
             connect(&player.token).await?.node().erase_player(&named(&player)).await?;
             format!(
                 "Erased {:?}. Members and running holders clear their files within a minute, and the rest when they return.\n\
-What remains: the shared objects that the player wrote, backups from before now, and any copy that a hostile holder has kept.",
+What remains: the shared objects that the player wrote, backups that you have exported or copied elsewhere, and any copy that a hostile holder has kept.",
                 named(&player)
             )
         }
@@ -48,41 +48,28 @@ What remains: the shared objects that the player wrote, backups from before now,
             connect(&player.token).await?.demote(&named(&player)).await?;
             format!("{:?} no longer has the studio role. Only a ticket made from now on gives it back.", named(&player))
         }
-        Operate::Ban(player) => {
-            connect(&player.token).await?.ban(&named(&player)).await?;
-            format!("Banned {:?}.", named(&player))
+        Operate::Ban { player, in_advance } => {
+            let (operator, name) = (connect(&player.token).await?, named(&player));
+            if in_advance { operator.ban_in_advance(&name).await } else { operator.ban(&name).await }?;
+            format!("Banned {name:?}.")
+        }
+        Operate::Unban(player) => {
+            connect(&player.token).await?.unban(&named(&player)).await?;
+            format!("{:?} is no longer banned.", named(&player))
         }
         Operate::Release(player) => {
-            connect(&player.token).await?.release(&named(&player)).await?;
-            format!("Released {:?}. The next key to join under that name gets it, and its saves.", named(&player))
+            let invite = connect(&player.token).await?.release(&named(&player)).await?;
+            eprintln!("Released {:?}. This invite admits that name once, to its saves:", named(&player));
+            invite
         }
-        Operate::Rules { file, world, token } => {
-            let (file, operator) = (read_world(&file.or(world).unwrap_or_default())?, connect(&token).await?);
-            operator.apply_rules(&file).await?;
-            let aside = if operator.node().settings() == *file.settings() {
-                ""
-            } else {
-                " The file's other settings differ from the world's, which keeps its own."
-            };
-            let hiding =
-                if file.settings().hide_addresses { " Each player hides its address from its next join." } else { "" };
-            format!("The file's rules replace all earlier ones.{hiding}{aside}")
+        Operate::Rules { file, world, loosen, token } => {
+            let file = read_world(&file.or(world).unwrap_or_default())?;
+            apply(&connect(&token).await?, &file, loosen).await?
         }
-        Operate::Export { file, token } => {
-            let objects = connect(&token).await?.export(&file).await?;
-            format!("Wrote {objects} objects to {}. Keep it secret: it has the world's key.", file.display())
-        }
-        Operate::Import { file, data, operator } => {
-            amphora::Directory::import(
-                file,
-                &data,
-                operator.as_deref().map(Operator::read_token).transpose()?.as_deref(),
-            )
-            .await?;
-            format!(
-                "Restored. Start it with `amphora directory --data {} --advertise HOST:PORT`. At the old address, the old invite still works.",
-                data.display()
-            )
+        Operate::Export { file, token } => return backups::export(&connect(&token).await?, &file).await,
+        Operate::Import { file, data, repair, operator } => {
+            let token = operator.as_deref().map(Operator::read_token).transpose()?;
+            return backups::import(&file, &data, token.as_deref(), repair).await;
         }
         Operate::Members { remove: Some(member), token, .. } => {
             connect(&token).await?.remove_member(&member).await?;
@@ -98,6 +85,20 @@ What remains: the shared objects that the player wrote, backups from before now,
             .join("\n"),
     };
     Ok(writeln!(std::io::stdout(), "{said}")?)
+}
+
+async fn apply(operator: &Operator, file: &WorldFile, loosen: bool) -> Result<String> {
+    let alterations = operator.compare_rules(file).await?;
+    // A reader that has had enough must not keep the rules from being applied.
+    let _ = alterations.iter().try_for_each(|alteration| writeln!(std::io::stdout(), "{alteration}"));
+    if loosen { operator.loosen_rules(file).await } else { operator.apply_rules(file).await }?;
+    let hides = file.settings().hide_addresses && alterations.iter().any(|it| it.key == "hide_addresses");
+    let hiding = if hides { " Each player hides its address from its next join." } else { "" };
+    Ok(if alterations.is_empty() {
+        "The world is as the file says already.".into()
+    } else {
+        format!("Applied.{hiding}")
+    })
 }
 
 fn row([state, sent, received, stored, player]: [&str; 5]) -> String {

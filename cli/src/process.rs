@@ -37,21 +37,7 @@ pub(crate) async fn unless_stopped<T, E>(
 
 pub(crate) fn read_world(path: &Path) -> Result<WorldFile> {
     let bytes = std::fs::read(path).with_context(|| format!("cannot read the world file {}", path.display()))?;
-    let file = WorldFile::from_bytes(&bytes).with_context(|| path.display().to_string())?;
-    if says_nothing(&bytes) {
-        eprintln!(
-            "warning: the world file {} is empty, so it stands for the defaults: anyone with the invite may join, and no rule of yours holds",
-            path.display()
-        );
-    }
-    Ok(file)
-}
-
-/// Whether a file has only blank lines and comments, in UTF-8 or UTF-16.
-fn says_nothing(bytes: &[u8]) -> bool {
-    bytes
-        .split(|byte| *byte == b'\n')
-        .all(|line| line.iter().find(|byte| byte.is_ascii_graphic()).is_none_or(|first| *first == b'#'))
+    WorldFile::from_bytes(&bytes).with_context(|| path.display().to_string())
 }
 
 /// Says that the command can serve: one line of JSON, or `text`.

@@ -1,6 +1,6 @@
 //! `directory` and `peer`.
 
-use amphora::{Directory, Node, Operator};
+use amphora::{Directory, Event, Events, Node, Operator};
 use amphora_gateway::Gateway;
 use anyhow::{Context, Result};
 use futures::future::{OptionFuture, join};
@@ -20,8 +20,12 @@ pub(crate) async fn directory(options: arguments::Directory) -> Result<()> {
     let stop = stop_signal()?;
     let mut builder = Directory::builder(&options.data).keeper(!options.no_keeper).trust_clock(options.trust_clock);
     builder = options.backups.iter().fold(builder, |builder, folder| builder.backups(folder));
-    if let Some(file) = &options.world {
-        builder = builder.world(read_world(file)?);
+    if options.no_backups {
+        anyhow::ensure!(options.backups.is_none(), "--backups and --no-backups contradict each other; give one");
+        builder = builder.no_backups();
+    }
+    if let Some(file) = &options.file.world {
+        builder = builder.world(read_world(file)?).loosen(options.file.loosen);
     }
     if let Some(token) = &options.join {
         builder = builder.join(Operator::read_token(token)?);
@@ -115,7 +119,16 @@ pub(crate) async fn peer(options: arguments::Peer) -> Result<()> {
     let ticket = || {
         tickets::read(options.ticket_file.as_deref().context("give it one with PUT /v1/ticket, or use --ticket-file")?)
     };
-    tokio::select! { _ = join(serve, serve_ndn) => {}, () = tickets::keep_fresh(node.clone(), ticket) => {} }
+    let chores = join(tickets::keep_fresh(node.clone(), ticket), report_dismissals(node.events()));
+    tokio::select! { _ = join(serve, serve_ndn) => {}, _ = chores => {} }
     node.leave().await;
     Ok(())
+}
+
+async fn report_dismissals(mut events: Events) {
+    while let Some(event) = events.next().await {
+        if let Event::Dismissed(why) = event {
+            tracing::error!("the world has shut this node out: {}", why.as_str());
+        }
+    }
 }

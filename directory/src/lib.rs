@@ -12,6 +12,8 @@ mod state;
 // The file that it is kept in.
 mod storage;
 
+// Opening what earlier releases stored.
+mod migrations;
 // Agreeing on commands.
 mod raft;
 
@@ -27,4 +29,4 @@ mod member;
 pub use leader::ticket::{Ticket, ticket_secret};
 pub use member::{Member, MemberConfig, Start};
 pub use storage::audit::audit;
-pub use storage::backup::{guarded_records, lasting_part};
+pub use storage::backup::{guarded_records, lasting_part, members_in, rows_in};

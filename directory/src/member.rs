@@ -14,9 +14,10 @@ use tokio::sync::watch;
 
 use crate::leader::Office;
 use crate::leader::timekeeper::Timekeeper;
-use crate::raft::consensus::Consensus;
+use crate::raft::consensus::{Consensus, refusal_in};
 use crate::raft::membership::Members;
 use crate::raft::messages::RaftService;
+use crate::raft::provenance::{self, Provenance};
 use crate::raft::snapshot::Inbox;
 use crate::raft::types::Seat;
 use crate::service::{self, Service};
@@ -33,8 +34,8 @@ const ELECTION: Duration = Duration::from_secs(4);
 pub enum Start {
     /// Creates a world.
     Create(WorldFile),
-    /// Creates a world from the rows of a backup.
-    Restore(Vec<wire::Rows>),
+    /// Creates a world from the rows of a backup, and repeats these erasures in it.
+    Restore(Vec<wire::Rows>, Vec<wire::Erasure>),
     /// Joins the members at these addresses.
     Join(Vec<String>),
     /// The same, if an earlier join never finished. A member that was removed stays out.
@@ -49,6 +50,8 @@ pub struct MemberConfig {
     pub key: Keypair,
     /// The SQLite file.
     pub database: PathBuf,
+    /// The file of the member's own key. It shows whether the folder has been copied.
+    pub key_file: PathBuf,
     /// What to do if that file is empty.
     pub start: Start,
     /// Whether a member has run on that file, so that an empty one is damage.
@@ -81,7 +84,10 @@ impl Member {
         if config.used && !database.read(has_voted).await.map_err(damaged)? {
             return Err(damaged("it has no world in it".into()));
         }
-        let consensus = crate::raft::start(&endpoint, &database, &key, config.snapshot_every).await.map_err(damaged)?;
+        let imprint = provenance::imprint(&config.database, &config.key_file).map_err(|error| damaged(error.into()))?;
+        let provenance = Provenance::examine(database.clone(), imprint).await.map_err(damaged)?;
+        let started = crate::raft::start(&endpoint, &database, &key, provenance.clone(), config.snapshot_every);
+        let consensus = started.await.map_err(damaged)?;
         let members = Arc::new(Members::new(endpoint.clone(), consensus.clone()));
         let timekeeper = Arc::new(Timekeeper::new(endpoint.clone(), consensus.clone(), config.trust_clock));
         let office = Office::start(&endpoint, &key, &database, &consensus, &members, &timekeeper);
@@ -89,8 +95,14 @@ impl Member {
         let ((fed, mut feeding), (outdating, outdated)) = (watch::channel(()), watch::channel(false));
         let inbox = Inbox::new(database.clone());
         tasks.spawn(inbox.clone().keep_clear());
-        let for_members =
-            RaftService { raft: consensus.raft.clone(), endpoint: endpoint.clone(), inbox, fed, outdated: outdating };
+        let for_members = RaftService {
+            raft: consensus.raft.clone(),
+            endpoint: endpoint.clone(),
+            inbox,
+            provenance,
+            fed,
+            outdated: outdating,
+        };
         let for_nodes = Service::new(endpoint.id(), consensus.clone(), members.clone(), office);
         endpoint.serve_by_role(service::routes(for_nodes, for_members));
 
@@ -117,9 +129,10 @@ impl Member {
             Start::Join(addresses) if !self.members.votes().await? => return self.members.join(addresses).await,
             Start::Rejoin(addresses) if self.consensus.world().is_err() => return self.members.join(addresses).await,
             Start::Join(_) | Start::Rejoin(_) | Start::Reopen => Vec::new(),
-            Start::Create(file) => vec![Action::Create(wire::World { invites: wire::Pass::FIRST, ..file.genesis() })],
-            Start::Restore(rows) => {
-                backup::rehome(rows, self.consensus.now())?.into_iter().map(Action::Restore).collect()
+            Start::Create(file) => vec![Action::Create(file.genesis())],
+            Start::Restore(rows, erasures) => {
+                self.timekeeper.go_on_from(backup::times_in(&rows));
+                backup::rehome(rows, &erasures, self.consensus.now())?
             }
         };
         if !self.consensus.raft.is_initialized().await.map_err(|error| disk(error.into()))? {
@@ -147,10 +160,8 @@ impl Member {
                 return Err(Error::Local(format!("{} has no world in it", file.display())));
             }
             for action in genesis {
-                self.consensus.propose_one(action).await?;
+                refusal_in(self.consensus.propose_patiently(action).await?)?;
             }
-            // A backup may bring a later time than this machine's.
-            self.endpoint.clock().advance(self.consensus.logged_time().await?);
             self.timekeeper.resume(0).await?;
         }
         self.members.add(own).await?;

@@ -87,6 +87,11 @@ impl Directory for Service {
     }
 
     async fn report(&self, request: Request<wire::ReportRequest>) -> Reply<wire::ReportReply> {
+        if !self.consensus.leads()
+            && let Ok(certificate) = Caller::of(&request).and_then(|caller| self.admit(&caller))
+        {
+            self.office.reports.overhear(&certificate, request.get_ref());
+        }
         self.serve(request, |caller, request| async move {
             self.office.reports.hear(&caller, &*self.admit(&caller)?, request).await
         })

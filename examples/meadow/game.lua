@@ -48,6 +48,13 @@ Game.KINDS = { { "flowers", 0 }, { "path", 0 }, { "tree", 1 }, { "lantern", 3 },
 
 local COIN = "/guarded/meadow/coin"
 local SPEED, REACH, SIGHT = 5.5, 0.6, 45
+local NEWS = {
+    contact_lost = "The world is out of reach.",
+    contact_regained = "You are back.",
+    banned = "The host has banned you.",
+    released = "The host has given your name to another device.",
+    erased = "The host has erased your player.",
+}
 
 ---@param options amphora.Options
 ---@return Game
@@ -68,8 +75,7 @@ function Game.join(options)
     options.at = { game.me.x, game.me.y }
     options.on_error = function(err) game.notice = err.message end
     options.on_event = function(kind, err)
-        local news = { contact_lost = "The world is out of reach.", contact_regained = "You are back." }
-        game.notice = err and err.message or news[kind] or game.notice
+        game.notice = err and err.message or NEWS[kind] or game.notice
     end
     game.node = amphora.join(options)
     game.node:watch({ radius = SIGHT }, {

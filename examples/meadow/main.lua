@@ -49,6 +49,8 @@ local function follow_host(status)
         print("Friends join with: --join " .. status.invite)
         io.stdout:flush()
         game, help = Game.join({ invite = status.own_invite, player = options.name }), KEYS .. "\nI  copy the invite"
+    elseif status.backup_fault and game then
+        game.notice = status.backup_fault
     end
 end
 

@@ -7,7 +7,7 @@ use utoipa::{IntoParams, ToSchema};
 
 use crate::context::State;
 use crate::objects::{Receipt, receipt};
-use crate::params;
+use crate::params::{self, NoQuery};
 use crate::problem::{Problem, Reply};
 
 /// A guarded object's versions.
@@ -50,7 +50,7 @@ pub(crate) fn unknown_version(name: &amphora::Name, version: &str) -> impl FnOnc
 #[utoipa::path(get, path = "/v1/history/{name}", tag = "history", operation_id = "get_history",
     params(("name" = String, Path, description = "As for a write.", example = "guarded/sword")),
     responses((status = 200, description = "The versions.", body = History)))]
-pub(crate) async fn list(context: State, uri: Uri) -> Reply<Json<History>> {
+pub(crate) async fn list(context: State, _: NoQuery, uri: Uri) -> Reply<Json<History>> {
     let revision = |revision: amphora::Revision| Revision {
         version: revision.version.to_string(),
         time: params::unix_seconds(revision.time),

@@ -7,6 +7,7 @@
 //! # Ok(()) }
 //! ```
 
+mod attributes;
 mod context;
 mod dashboard;
 mod guard;

@@ -5,8 +5,8 @@ use axum::Json;
 use axum::http::Uri;
 use axum::response::IntoResponse;
 use axum::response::sse::{Event, KeepAlive, Sse};
-use base64::Engine;
-use futures::StreamExt;
+use base64::prelude::{BASE64_STANDARD, Engine};
+use futures::{FutureExt, StreamExt, stream};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
@@ -51,6 +51,9 @@ pub(crate) struct Paging {
     /// The `cursor` of the page before.
     #[param(nullable = false)]
     cursor: Option<String>,
+    /// With `--allow-offline`: while the world is out of reach, the player's own objects are listed from the node's folder.
+    #[serde(default)]
+    offline: bool,
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -79,6 +82,8 @@ pub(crate) struct Listed {
     expires: Option<u64>,
     /// The player who alone may change it.
     owner: Option<String>,
+    /// In base64.
+    metadata: String,
     /// In a watch's `put`: the value in base64, unless it is over 16 KiB or is another player's secret.
     #[serde(skip_serializing_if = "Option::is_none")]
     value: Option<String>,
@@ -94,6 +99,7 @@ impl From<&Info> for Listed {
             writer: info.writer().into(),
             expires: info.expires().map(params::unix_seconds),
             owner: info.owner().map(Into::into),
+            metadata: BASE64_STANDARD.encode(info.metadata()),
             value: None,
         }
     }
@@ -108,25 +114,29 @@ pub(crate) struct Page {
 }
 
 /// Lists objects by prefix, by area, or by both.
-#[utoipa::path(get, path = "/v1/objects", tag = "objects", params(Selection, Paging), responses((status = 200, description = "A page.", body = Page)))]
-pub(crate) async fn list(context: State, uri: Uri) -> Reply<Json<Page>> {
-    let (selection, paging) = (params::query::<Selection>(&uri)?, params::query::<Paging>(&uri)?);
-    let list = context.node.list(selection.prefix()).limit(paging.limit.unwrap_or(limits::DEFAULT_PAGE));
+#[utoipa::path(get, path = "/v1/objects", tag = "objects", params(Selection, Paging), responses((status = 200, description = "A page.", body = Page, headers(("Amphora-Source" = String, description = "`offline`, if the page is from the node's folder.")))))]
+pub(crate) async fn list(context: State, uri: Uri) -> Reply {
+    let (selection, paging) = params::split_query::<Selection, Paging>(&uri)?;
+    let list = context
+        .node
+        .list(selection.prefix())
+        .limit(paging.limit.unwrap_or(limits::DEFAULT_PAGE))
+        .offline(paging.offline);
     let page = paging
         .cursor
         .into_iter()
         .fold(selection.area()?.into_iter().fold(list, amphora::List::within), amphora::List::cursor)
         .await?;
-    Ok(Json(Page { objects: page.objects.iter().map(Into::into).collect(), cursor: page.cursor }))
+    let source = page.offline.then_some([("amphora-source", "offline")]);
+    Ok((source, Json(Page { objects: page.objects.iter().map(Into::into).collect(), cursor: page.cursor }))
+        .into_response())
 }
 
 fn event(change: Change) -> Result<Event, axum::Error> {
     let named = |name| Event::default().event(name);
     match change {
-        Change::Put { info, value, .. } => named("put").json_data(Listed {
-            value: value.map(|value| base64::prelude::BASE64_STANDARD.encode(value)),
-            ..Listed::from(&info)
-        }),
+        Change::Put { info, value, .. } => named("put")
+            .json_data(Listed { value: value.map(|value| BASE64_STANDARD.encode(value)), ..Listed::from(&info) }),
         Change::Remove { name, version, .. } => {
             named("remove").json_data(serde_json::json!({ "name": name.to_string(), "version": version.to_string() }))
         }
@@ -136,14 +146,23 @@ fn event(change: Change) -> Result<Event, axum::Error> {
     }
 }
 
+async fn dismissal(mut events: amphora::Events) -> Option<amphora::Dismissal> {
+    loop {
+        if let amphora::Event::Dismissed(why) = events.next().await? {
+            return Some(why);
+        }
+    }
+}
+
 /// Watches objects: a snapshot, then changes.
 ///
 /// The events are `put` (the data is as in a list), `remove` (`name` and `version`), `synced` (the
-/// snapshot is complete) and `reset` (forget everything; a new snapshot follows).
+/// snapshot is complete), `reset` (forget everything; a new snapshot follows) and `dismissed` (the
+/// world has shut the node out, `why` is as in its status, and the watch ends).
 #[utoipa::path(get, path = "/v1/watch", tag = "objects", params(Selection, Watching),
-    responses((status = 200, description = "Server-sent events, without end.", content_type = "text/event-stream")))]
+    responses((status = 200, description = "Server-sent events.", content_type = "text/event-stream")))]
 pub(crate) async fn watch(context: State, uri: Uri) -> Reply {
-    let (selection, Watching { name, rate }) = (params::query::<Selection>(&uri)?, params::query(&uri)?);
+    let (selection, Watching { name, rate }) = params::split_query::<Selection, _>(&uri)?;
     let request = match name {
         Some(_) if selection.prefix.is_some() => {
             return Err(Problem::bad_request("a watch takes a name or a prefix, not both"));
@@ -153,7 +172,12 @@ pub(crate) async fn watch(context: State, uri: Uri) -> Reply {
     };
     let request = rate.into_iter().fold(request, amphora::WatchRequest::rate);
     let changes = selection.area()?.into_iter().fold(request, amphora::WatchRequest::within).await?;
-    Ok(Sse::new(changes.map(event).take_until(context.stopping.clone().cancelled_owned()))
+    let dismissed = dismissal(context.node.events()).boxed().shared();
+    let farewell = stream::once(dismissed.clone()).filter_map(async |why| {
+        Some(Event::default().event("dismissed").json_data(serde_json::json!({ "why": why?.as_str() })))
+    });
+    let events = changes.map(event).take_until(dismissed).chain(farewell);
+    Ok(Sse::new(events.take_until(context.stopping.clone().cancelled_owned()))
         .keep_alive(KeepAlive::default())
         .into_response())
 }

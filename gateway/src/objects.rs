@@ -1,6 +1,6 @@
 //! `/v1/objects/{name}`.
 
-use amphora::{Download, Error, Name, Node, Position, ReadMode, Version, WriteMode, Written, limits};
+use amphora::{Download, Error, Name, Node, ReadMode, Version, WriteMode, Written, limits};
 use axum::Json;
 use axum::body::Body;
 use axum::extract::Request;
@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use tokio_util::io::StreamReader;
 use utoipa::{IntoParams, ToSchema};
 
+use crate::attributes::{self, Attributes};
 use crate::context::State;
 use crate::history::unknown_version;
 use crate::params;
@@ -61,20 +62,28 @@ pub(crate) struct PutQuery {
     mode: Writing,
     /// Seconds until the object expires.
     #[param(exclusive_minimum = 0, nullable = false)]
-    ttl: Option<f64>,
+    pub(crate) ttl: Option<f64>,
     /// The object's position, as `X,Y`.
     #[param(example = "120,48.5", nullable = false)]
-    at: Option<String>,
+    pub(crate) at: Option<String>,
+    /// Bytes that lists and watches show with the object, percent-encoded.
+    #[param(example = "chest", nullable = false)]
+    pub(crate) metadata: Option<String>,
+    /// Which of `at`, `ttl` and `metadata` stay as the object has them, with commas between. Any other that is not given is cleared.
+    #[serde(default)]
+    #[param(example = "at,ttl,metadata", required = false)]
+    pub(crate) keep: String,
     /// For a guarded name: the player who alone may change it. Empty frees it.
     #[param(nullable = false)]
-    owner: Option<String>,
+    pub(crate) owner: Option<String>,
     /// With `--allow-offline`: if it cannot be made now, it is synced to the node's folder, and the answer is 202.
     #[serde(default)]
-    offline: bool,
+    pub(crate) offline: bool,
 }
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
+#[serde(deny_unknown_fields)]
 pub(crate) struct GetQuery {
     /// `fast` asks one holder, `parallel` takes the first of all, and `safe` waits for a majority.
     #[serde(default)]
@@ -176,17 +185,15 @@ async fn condition(node: &Node, name: &Name, headers: &HeaderMap, offline: bool)
 pub(crate) async fn put(context: State, request: Request) -> Reply {
     let (request, body) = request.into_parts();
     let (node, name, query) = (&context.node, name_in(&request.uri)?, params::query::<PutQuery>(&request.uri)?);
-    let (ttl, at) = (query.ttl.map(params::ttl).transpose()?, query.at.map(|at| at.parse::<Position>()).transpose()?);
+    let attributes = Attributes::of(node, &name, &query, &request.uri).await?;
     let condition = condition(node, &name, &request.headers, query.offline).await?;
-    let mut put = match axum::body::HttpBody::size_hint(&body).exact() {
+    let put = match axum::body::HttpBody::size_hint(&body).exact() {
         Some(size) if size <= limits::INLINE_BYTES as u64 => {
             node.put(&name, params::bytes(body, limits::INLINE_BYTES).await?)
         }
         size => node.upload(&name, StreamReader::new(body.into_data_stream().map_err(std::io::Error::other)), size),
     };
-    put = ttl.into_iter().fold(put.mode(query.mode.into()).offline(query.offline), amphora::Put::ttl);
-    put = at.into_iter().fold(put, |put, at| put.at(at.x, at.y));
-    put = query.owner.into_iter().fold(put, amphora::Put::owner);
+    let put = attributes.give(put.mode(query.mode.into()).offline(query.offline));
     let written = match condition {
         Some(Condition::Version(version)) => put.if_version(version).await?,
         Some(Condition::Absent) => put.if_absent().await?,
@@ -202,7 +209,7 @@ pub(crate) async fn put(context: State, request: Request) -> Reply {
         DeleteQuery,
         ("If-Match" = Option<String>, Header, nullable = false, description = "For a guarded name: the version that it must have, in quotes."),
     ),
-    responses((status = 204, description = "Deleted."), (status = 202, description = "Queued.", body = Receipt)))]
+    responses((status = 204, description = "Deleted.", headers(("ETag" = String, description = "The deletion's version, which `If-Match` may name."))), (status = 202, description = "Queued.", body = Receipt)))]
 pub(crate) async fn delete(context: State, uri: Uri, headers: HeaderMap) -> Reply {
     let (node, name, query) = (&context.node, name_in(&uri)?, params::query::<DeleteQuery>(&uri)?);
     let delete = node.delete(&name).mode(query.mode.into()).offline(query.offline);
@@ -211,8 +218,12 @@ pub(crate) async fn delete(context: State, uri: Uri, headers: HeaderMap) -> Repl
         Some(Condition::Absent) => node.transaction().check(&name).if_absent().commit().await.map(|_| None)?,
         None => Some(delete.await?),
     };
-    let queued = written.filter(|written| written.queued.is_some());
-    Ok(queued.map_or(StatusCode::NO_CONTENT.into_response(), |written| receipt(&name, written)))
+    Ok(match written {
+        Some(written) if written.queued.is_some() => receipt(&name, written),
+        _ => {
+            (StatusCode::NO_CONTENT, written.map(|written| [(header::ETAG, etag(written.version))]), ()).into_response()
+        }
+    })
 }
 
 /// Reads an object's value. `HEAD` gives the headers alone.
@@ -225,7 +236,15 @@ pub(crate) async fn delete(context: State, uri: Uri, headers: HeaderMap) -> Repl
     ),
     responses(
         (status = 200, description = "The value.", content_type = "application/octet-stream",
-            headers(("ETag" = String), ("Amphora-Source" = String, description = "`group`, `overlay`, `directory`, `watch` or `offline`."))),
+            headers(
+                ("ETag" = String),
+                ("Amphora-Source" = String, description = "`group`, `overlay`, `directory`, `watch` or `offline`."),
+                ("Amphora-Writer" = String, description = "The player who wrote this version, percent-encoded."),
+                ("Amphora-Owner" = String, description = "The owner, if there is one, percent-encoded."),
+                ("Amphora-Metadata" = String, description = "The metadata, if there is any, percent-encoded."),
+                ("Amphora-At" = String, description = "The position, if there is one, as `X,Y`."),
+                ("Amphora-Expires" = String, description = "When it expires, if it does, in Unix seconds of world time."),
+            )),
         (status = 206, description = "Part of the value.", content_type = "application/octet-stream"),
         (status = 304, description = "The client has this version."),
         (status = 404, description = "There is no such object, or no such version of it.", body = Problem, content_type = "application/problem+json"),
@@ -286,12 +305,13 @@ async fn body(found: &Download, range: std::ops::Range<u64>) -> Result<Body, Err
 }
 
 fn describe(found: &Download, tag: HeaderValue, length: u64) -> HeaderMap {
-    let mut headers = HeaderMap::with_capacity(8);
+    let mut headers = HeaderMap::with_capacity(12);
     headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/octet-stream"));
     headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
     headers.insert(header::ACCEPT_RANGES, HeaderValue::from_static("bytes"));
     headers.insert(HeaderName::from_static("amphora-source"), HeaderValue::from_static(found.source().as_str()));
     headers.insert(header::CONTENT_LENGTH, length.into());
     headers.insert(header::ETAG, tag);
+    attributes::show(found.info(), &mut headers);
     headers
 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use amphora::{Error, GroupInfo, Grouping, Position};
+use amphora::{Dismissal, Error, GroupInfo, Grouping, Position};
 use axum::Json;
 use axum::body::Body;
 use axum::http::StatusCode;
@@ -10,12 +10,13 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::context::State;
-use crate::params;
+use crate::params::{self, NoQuery};
 use crate::problem::Reply;
 use crate::uplink::{self, Flow, Upload};
 
 /// A position.
 #[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
 pub(crate) struct Point {
     #[schema(example = 120)]
     pub(crate) x: f64,
@@ -29,7 +30,7 @@ fn pair(position: Position) -> [f64; 2] {
 
 /// Moves the player. A change of group follows by itself.
 #[utoipa::path(put, path = "/v1/position", tag = "node", request_body = Point, responses((status = 204, description = "Moved.")))]
-pub(crate) async fn position(context: State, body: Body) -> Reply<StatusCode> {
+pub(crate) async fn position(context: State, _: NoQuery, body: Body) -> Reply<StatusCode> {
     let Point { x, y } = params::json(body).await?;
     Ok(context.node.move_to(x, y).map(|()| StatusCode::NO_CONTENT)?)
 }
@@ -49,8 +50,10 @@ pub(crate) struct Status {
     /// The members of its group.
     members: usize,
     at: Option<[f64; 2]>,
-    /// False while it is cut off, or has yet to reach its world.
+    /// False while it is cut off or shut out, or has yet to reach its world.
     connected: bool,
+    /// Why the world has shut it out: `banned`, `released`, `erased` or `refused`. Null if it has not.
+    dismissed: Option<&'static str>,
     /// Whether the directory has lately been heard from.
     directory_up: bool,
     /// The nodes in the world.
@@ -77,6 +80,8 @@ pub(crate) struct Status {
     stored_bytes: u64,
     /// Why it cannot keep its copies; null while it can.
     store_fault: Option<String>,
+    /// For a member of the directory: why its last backup failed; null if it did not.
+    backup_fault: Option<String>,
     migrations: u64,
     /// Forged records passed over, by the player who sent them.
     forged: BTreeMap<String, u64>,
@@ -94,7 +99,7 @@ pub(crate) struct Status {
 
 /// The node's status.
 #[utoipa::path(get, path = "/v1/status", tag = "node", responses((status = 200, description = "The status.", body = Status)))]
-pub(crate) async fn status(context: State) -> Json<Status> {
+pub(crate) async fn status(context: State, _: NoQuery) -> Json<Status> {
     let (status, stats) = (context.node.status(), context.node.stats());
     Json(Status {
         bytes_per_second: uplink::flows(&stats),
@@ -111,6 +116,7 @@ pub(crate) async fn status(context: State) -> Json<Status> {
         members: status.members,
         at: status.position.map(pair),
         connected: status.connected,
+        dismissed: status.dismissed.map(Dismissal::as_str),
         directory_up: status.directory_up,
         population: status.population,
         behind_nat: status.behind_nat,
@@ -126,16 +132,19 @@ pub(crate) async fn status(context: State) -> Json<Status> {
         overlay_copies: stats.overlay_copies,
         stored_bytes: stats.stored_bytes,
         store_fault: status.store_fault,
+        backup_fault: status.backup_fault,
         migrations: stats.migrations,
         forged: stats.forged,
     })
 }
 
-/// 200 while the node is in its world, and 503 while it is cut off or its store is failing.
+/// 200 while the node is in its world, and 503 while it is cut off or shut out, or its store or its backups are failing.
 #[utoipa::path(get, path = "/healthz", tag = "node", responses((status = 200, description = "Joined.", body = String, content_type = "text/plain")))]
 pub(crate) async fn health(context: State) -> Reply<&'static str> {
     let status = context.node.status();
     let fault = status.store_fault.map(|fault| format!("this node cannot keep its copies: {fault}"));
+    let fault = fault.or(status.backup_fault.map(|fault| format!("this member cannot write its backups: {fault}")));
+    let fault = fault.or(status.dismissed.map(|why| format!("the world has shut this node out: {}", why.as_str())));
     let fault = fault.or((!status.connected).then(|| "this node has lost all contact with its world".into()));
     fault.map_or(Ok("ok\n"), |fault| Err(Error::Unavailable(fault).into()))
 }
@@ -227,7 +236,7 @@ impl From<GroupInfo> for Group {
 
 /// The map. It asks every super-peer and the directory.
 #[utoipa::path(get, path = "/v1/map", tag = "node", responses((status = 200, description = "The map.", body = Map)))]
-pub(crate) async fn map(context: State) -> Reply<Json<Map>> {
+pub(crate) async fn map(context: State, _: NoQuery) -> Reply<Json<Map>> {
     let (settings, map) = (context.node.settings(), context.node.map().await?);
     let member = |member: amphora::MemberInfo| Member {
         id: member.id,

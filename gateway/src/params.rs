@@ -4,11 +4,14 @@ use std::time::{Duration, SystemTime};
 
 use amphora::{Error, Version};
 use axum::body::{Body, Bytes};
+use axum::extract::FromRequestParts;
 use axum::http::Uri;
+use axum::http::request::Parts;
 use base64::Engine;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 use futures::StreamExt;
 use serde::de::DeserializeOwned;
+use utoipa::IntoParams;
 
 use crate::problem::{Problem, Reply};
 
@@ -21,6 +24,36 @@ pub(crate) fn query<T: DeserializeOwned>(uri: &Uri) -> Reply<T> {
     axum::extract::Query::try_from_uri(uri).map(|query| query.0).map_err(|error| {
         Problem::bad_request(error.body_text().replace("Failed to deserialize query string", "bad query"))
     })
+}
+
+/// A query whose parameters two types share between them.
+pub(crate) fn split_query<A, B>(uri: &Uri) -> Reply<(A, B)>
+where
+    A: DeserializeOwned + IntoParams,
+    B: DeserializeOwned + IntoParams,
+{
+    let known = [A::into_params(|| None), B::into_params(|| None)].concat();
+    refuse_all_but(uri, &known.iter().map(|parameter| &parameter.name[..]).collect::<Vec<_>>())?;
+    Ok((query(uri)?, query(uri)?))
+}
+
+/// A misspelt parameter must not pass for one that was left out.
+fn refuse_all_but(uri: &Uri, known: &[&str]) -> Reply<()> {
+    let given: Vec<(String, String)> = query(uri)?;
+    let Some((unknown, _)) = given.iter().find(|(name, _)| !known.contains(&&name[..])) else { return Ok(()) };
+    let takes = if known.is_empty() { "none".into() } else { known.join(", ") };
+    Err(Problem::bad_request(format!("bad query: unknown parameter {unknown:?}; this route takes {takes}")))
+}
+
+/// Refuses a request that has any parameter.
+pub(crate) struct NoQuery;
+
+impl<S: Sync> FromRequestParts<S> for NoQuery {
+    type Rejection = Problem;
+
+    async fn from_request_parts(request: &mut Parts, _: &S) -> Reply<Self> {
+        refuse_all_but(&request.uri, &[]).map(|()| Self)
+    }
 }
 
 pub(crate) async fn bytes(body: Body, limit: usize) -> Reply<Bytes> {
@@ -62,7 +95,7 @@ pub(crate) fn version(text: &str) -> Version {
 }
 
 /// Either alphabet, padded or not, with or without line breaks.
-pub(crate) fn base64(text: &str) -> Reply<Vec<u8>> {
+pub(crate) fn base64(what: &str, text: &str) -> Reply<Vec<u8>> {
     let lenient = GeneralPurposeConfig::new()
         .with_decode_padding_mode(DecodePaddingMode::Indifferent)
         .with_decode_allow_trailing_bits(true);
@@ -74,7 +107,7 @@ pub(crate) fn base64(text: &str) -> Reply<Vec<u8>> {
     let text: Vec<_> = text.bytes().filter(|byte| !byte.is_ascii_whitespace()).map(standard).collect();
     GeneralPurpose::new(&base64::alphabet::STANDARD, lenient)
         .decode(text)
-        .map_err(|error| Problem::bad_request(format!("the value is not base64: {error}")))
+        .map_err(|error| Problem::bad_request(format!("the {what} is not base64: {error}")))
 }
 
 /// Rounded up, so that an object never outlives the time given for its expiry.

@@ -47,6 +47,11 @@ impl Problem {
     pub(crate) fn not_found(detail: impl Into<String>) -> Self {
         Self::new(StatusCode::NOT_FOUND, "not_found", detail)
     }
+
+    /// The error of a call whose only bad request is one for something that does not exist.
+    pub(crate) fn of_lookup(error: Error) -> Self {
+        if let Error::BadRequest(why) = error { Self::not_found(why) } else { error.into() }
+    }
 }
 
 pub(crate) fn status_of(error: &Error) -> StatusCode {

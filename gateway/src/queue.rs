@@ -9,7 +9,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use crate::context::State;
-use crate::params;
+use crate::params::{self, NoQuery};
 use crate::problem::{Problem, Reply};
 use crate::transactions::Planned;
 
@@ -69,16 +69,13 @@ fn id_in(path: Result<Path<u64>, PathRejection>) -> Reply<u64> {
 }
 
 fn settled(result: amphora::Result<()>) -> Reply<StatusCode> {
-    match result {
-        Err(Error::BadRequest(why)) => Err(Problem::not_found(why)),
-        result => Ok(result.map(|()| StatusCode::NO_CONTENT)?),
-    }
+    result.map(|()| StatusCode::NO_CONTENT).map_err(Problem::of_lookup)
 }
 
 /// Lists the queue.
 #[utoipa::path(get, path = "/v1/queue", tag = "offline", operation_id = "get_queue",
     responses((status = 200, description = "The queue.", body = Queue)))]
-pub(crate) async fn list(context: State) -> Reply<Json<Queue>> {
+pub(crate) async fn list(context: State, _: NoQuery) -> Reply<Json<Queue>> {
     Ok(Json(Queue { queue: context.node.queue().await?.into_iter().map(describe).collect() }))
 }
 
@@ -88,7 +85,7 @@ pub(crate) async fn list(context: State) -> Reply<Json<Queue>> {
         (status = 204, description = "It waits again."),
         (status = 404, description = "There is no such write.", body = Problem, content_type = "application/problem+json"),
     ))]
-pub(crate) async fn retry(context: State, id: Result<Path<u64>, PathRejection>) -> Reply<StatusCode> {
+pub(crate) async fn retry(context: State, _: NoQuery, id: Result<Path<u64>, PathRejection>) -> Reply<StatusCode> {
     settled(context.node.retry(id_in(id)?).await)
 }
 
@@ -98,6 +95,6 @@ pub(crate) async fn retry(context: State, id: Result<Path<u64>, PathRejection>) 
         (status = 204, description = "Discarded."),
         (status = 404, description = "There is no such write.", body = Problem, content_type = "application/problem+json"),
     ))]
-pub(crate) async fn discard(context: State, id: Result<Path<u64>, PathRejection>) -> Reply<StatusCode> {
+pub(crate) async fn discard(context: State, _: NoQuery, id: Result<Path<u64>, PathRejection>) -> Reply<StatusCode> {
     settled(context.node.discard(id_in(id)?).await)
 }

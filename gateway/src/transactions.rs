@@ -48,6 +48,8 @@ pub(crate) struct Write {
     ttl: Option<f64>,
     /// Its position.
     at: Option<At>,
+    /// Bytes that lists and watches show with it, in base64.
+    metadata: Option<String>,
     /// The player who alone may change it. Empty frees it; without this, it keeps its owner.
     owner: Option<String>,
 }
@@ -94,6 +96,8 @@ pub(crate) struct Planned {
     at: Option<[f64; 2]>,
     /// In seconds.
     ttl: Option<f64>,
+    /// In base64.
+    metadata: String,
 }
 
 impl From<PlannedWrite> for Planned {
@@ -112,6 +116,7 @@ impl From<PlannedWrite> for Planned {
             owner: write.owner,
             at: write.position.map(|at| [at.x, at.y]),
             ttl: write.ttl.map(|ttl| ttl.as_secs_f64()),
+            metadata: STANDARD.encode(write.metadata),
         }
     }
 }
@@ -135,7 +140,7 @@ pub(crate) fn idempotency_key(headers: &HeaderMap) -> Option<Vec<u8>> {
 pub(crate) fn add(transaction: Transaction, write: &Write) -> Reply<Transaction> {
     let bad = |why: &str| Problem::bad_request(format!("the write to {:?} {why}", write.name));
     let mut transaction = match (&write.value, write.delete == Some(true), write.check == Some(true)) {
-        (Some(value), false, false) => transaction.put(&write.name, params::base64(value)?),
+        (Some(value), false, false) => transaction.put(&write.name, params::base64("value", value)?),
         (None, true, false) => transaction.delete(&write.name),
         (None, false, true) => transaction.check(&write.name),
         _ => return Err(bad("needs exactly one of value, delete and check")),
@@ -152,6 +157,8 @@ pub(crate) fn add(transaction: Transaction, write: &Write) -> Reply<Transaction>
     });
     transaction = at.transpose()?.into_iter().fold(transaction, |transaction, at| transaction.at(at.x, at.y));
     transaction = write.ttl.map(params::ttl).transpose()?.into_iter().fold(transaction, Transaction::ttl);
+    let metadata = write.metadata.as_ref().map(|metadata| params::base64("metadata", metadata)).transpose()?;
+    transaction = metadata.into_iter().fold(transaction, Transaction::metadata);
     Ok(write.owner.iter().fold(transaction, Transaction::owner))
 }
 

@@ -9,7 +9,7 @@ use serde::{Deserialize, Deserializer, Serialize};
 use utoipa::ToSchema;
 
 use crate::context::State;
-use crate::params;
+use crate::params::{self, NoQuery};
 use crate::problem::Reply;
 
 /// What the node may do with its connection. A field that is left out stays as it is.
@@ -36,7 +36,7 @@ fn given<'de, D: Deserializer<'de>>(field: D) -> Result<Option<Option<u64>>, D::
 
 /// Sets the node's upload budget, its download limit, or whether it is metered.
 #[utoipa::path(patch, path = "/v1/uplink", tag = "node", request_body = Uplink, responses((status = 204, description = "Set.")))]
-pub(crate) async fn uplink(context: State, body: Body) -> Reply<StatusCode> {
+pub(crate) async fn uplink(context: State, _: NoQuery, body: Body) -> Reply<StatusCode> {
     let (node, Uplink { upload_budget, download_limit, metered }) = (&context.node, params::json(body).await?);
     let before = node.status().upload_budget;
     upload_budget.into_iter().try_for_each(|budget| node.set_upload_budget(budget))?;

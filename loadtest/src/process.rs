@@ -168,10 +168,9 @@ impl ProcessWorld {
         let folder = tempfile::tempdir()?;
         let path = |name: &str| folder.path().join(name).display().to_string();
         std::fs::write(path("world.toml"), world)?;
-        let directory = Process::start(
-            program,
-            &[&["directory", "--data", &path("directory"), "--world", &path("world.toml")], flags].concat(),
-        )?;
+        let (data, file) = (path("directory"), path("world.toml"));
+        let world = if world.is_empty() { &[][..] } else { &["--world", &file] };
+        let directory = Process::start(program, &[&["directory", "--data", &data], world, flags].concat())?;
         Ok(Self { directory, program: program.into(), folder })
     }
 

@@ -8,7 +8,7 @@ use amphora_proto::{Certificate, Contact, Error, NodeId, Refusals, Result, wire}
 use prost::Message;
 
 /// The version of the wire protocol. Nodes speak only to their own.
-pub(crate) const PROTOCOL: u32 = 2;
+pub(crate) const PROTOCOL: u32 = 3;
 
 /// What a node said of itself when it connected.
 #[derive(Debug)]

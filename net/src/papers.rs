@@ -21,8 +21,6 @@ pub struct Credentials {
     pub operator: Option<(Keypair, Role)>,
     /// The invite's secret.
     pub pass: Option<wire::Pass>,
-    /// Whether the node keeps its key, and so may come back as the same guest.
-    pub lasting: bool,
     /// Whether it hides its address even if its world does not ask that.
     pub hides: bool,
 }
@@ -40,7 +38,6 @@ impl Credentials {
             position: position.map(Into::into),
             wall: wall.0,
             pass: self.pass,
-            lasting: self.lasting,
             ..Default::default()
         }
     }

@@ -241,6 +241,11 @@ impl Session {
         self.dismissal.latest().map_or(Ok(()), Err)
     }
 
+    /// Why the world has shut this node out, as that changes.
+    pub fn watch_dismissal(&self) -> watch::Receiver<Option<Error>> {
+        self.dismissal.subscribe()
+    }
+
     /// Returns once this node is known to be banned or erased, or its name released.
     pub async fn dismissed(&self) -> Error {
         let mut dismissals = self.dismissal.subscribe();

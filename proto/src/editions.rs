@@ -53,10 +53,8 @@ fn either(one: &Rules, other: &Rules) -> Vec<wire::Rule> {
         restricts(rule.fields.write()) || restricts(rule.fields.read()) || rule.fields.guarded == Some(true)
     };
     let says_anything = |rule: &Rule| (rule.fields.write, rule.fields.read, rule.fields.guarded) != (0, 0, None);
-    let encloses = |outer: &Rule, inner: &Rule| {
-        let agree = |(a, b): (&Part, &Part)| a == b || [a, b].contains(&&Part::Player);
-        outer.pattern.len() <= inner.pattern.len() && outer.pattern.iter().zip(&inner.pattern).all(agree)
-    };
+    let encloses =
+        |outer: &Rule, inner: &Rule| outer.pattern.len() <= inner.pattern.len() && outer.overlaps(inner, usize::MAX);
     let is_needed =
         |rule: &&Rule| says_anything(rule) && merged.iter().any(|outer| forbids(outer) && encloses(outer, rule));
     merged.iter().filter(is_needed).map(|rule| rule.fields.clone()).collect()

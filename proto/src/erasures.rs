@@ -9,12 +9,20 @@ fn hash(player: &[u8]) -> u64 {
     blake3::derive_key("amphora 1 erased player", player).first_chunk().copied().map_or(0, u64::from_be_bytes)
 }
 
+impl wire::Erasure {
+    /// That of a player.
+    pub fn of(player: &[u8], since: u64) -> Self {
+        Self { player: hash(player), since }
+    }
+}
+
 impl wire::World {
     /// Enters an erasure, in place of any earlier one of that name.
-    pub fn erase(&mut self, player: &str, since: u64) {
-        let player = hash(player.as_bytes());
-        self.erasures.retain(|earlier| earlier.player != player);
-        self.erasures.push(wire::Erasure { player, since });
+    pub fn erase(&mut self, erasure: wire::Erasure) {
+        if self.erasures.iter().all(|known| known.player != erasure.player || known.since < erasure.since) {
+            self.erasures.retain(|earlier| earlier.player != erasure.player);
+            self.erasures.insert(self.erasures.partition_point(|earlier| earlier.since <= erasure.since), erasure);
+        }
     }
 }
 
@@ -36,6 +44,11 @@ impl Erasures {
     pub fn presume(&mut self, player: &str, since: WorldTime) {
         Arc::make_mut(&mut self.times).insert(hash(player.as_bytes()), since);
         self.last = since.0;
+    }
+
+    /// All of them, in no order.
+    pub fn iter(&self) -> impl Iterator<Item = wire::Erasure> {
+        self.times.iter().map(|(player, since)| wire::Erasure { player: *player, since: since.0 })
     }
 
     /// When a player was last erased.

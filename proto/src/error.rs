@@ -79,6 +79,32 @@ impl Error {
     }
 }
 
+/// Why a world has shut a node out. Unlike an outage, it does not pass by waiting.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Dismissal {
+    /// Its player is banned.
+    Banned,
+    /// The operator has released its player's name for another key.
+    Released,
+    /// Its player has been erased.
+    Erased,
+    /// It started offline, and the world then did not admit it. Its calls fail with the cause.
+    Refused,
+}
+
+impl Dismissal {
+    /// The word for it in the HTTP API.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Banned => "banned",
+            Self::Released => "released",
+            Self::Erased => "erased",
+            Self::Refused => "refused",
+        }
+    }
+}
+
 /// Errors that several crates make. The SDK does not export it.
 pub trait Refusals: Sized {
     /// The refusal of a condition.
@@ -107,6 +133,9 @@ pub trait Refusals: Sized {
 
     /// The refusal of a player who has gone too long without showing a ticket.
     fn ticket_due() -> Self;
+
+    /// What it means as the refusal of this player's own node.
+    fn dismissal(&self, player: &str) -> Dismissal;
 }
 
 impl Refusals for Error {
@@ -142,11 +171,22 @@ impl Refusals for Error {
     }
 
     fn released(player: &str) -> Self {
-        Self::Forbidden(format!("the name {player:?} was released, so this node's certificate is void"))
+        Self::Forbidden(format!(
+            "the name {player:?} was released, so only the invite that `amphora release` printed, or a ticket, admits it"
+        ))
     }
 
     fn erased(player: &str) -> Self {
         Self::Forbidden(format!("player {player:?} has been erased, so this node's certificate is void"))
+    }
+
+    fn dismissal(&self, player: &str) -> Dismissal {
+        let causes = [
+            (Self::banned(player), Dismissal::Banned),
+            (Self::released(player), Dismissal::Released),
+            (Self::erased(player), Dismissal::Erased),
+        ];
+        causes.into_iter().find(|(refusal, _)| refusal == self).map_or(Dismissal::Refused, |(_, cause)| cause)
     }
 
     fn ticket_due() -> Self {

@@ -24,7 +24,7 @@ pub struct Invite {
     pub world: NodeId,
     /// Where the directory's members listen, as `host:port`.
     pub addresses: Vec<String>,
-    /// Its secret. Those of format 1 have none.
+    /// Its secret. Without one, it serves only those who have joined.
     pub pass: Option<Pass>,
 }
 
@@ -42,7 +42,7 @@ pub struct OperatorToken {
 impl OperatorToken {
     /// The invite to the same world, which has no limits.
     pub fn invite(&self) -> Invite {
-        let pass = (self.invites != 0).then(|| Pass { invites: self.invites, ..Pass::default() }.seal(&self.key));
+        let pass = Some(Pass { invites: self.invites, ..Pass::default() }.seal(&self.key));
         Invite { world: self.key.id(), addresses: self.addresses.clone(), pass }
     }
 }

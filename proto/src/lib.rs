@@ -3,6 +3,7 @@
 //! Nothing here does I/O or reads a clock. Games use the `amphora-sdk` crate; this one follows
 //! its needs and makes no promise of a stable API.
 
+mod alteration;
 mod area;
 mod atlas;
 mod batch;
@@ -45,6 +46,7 @@ pub mod wire {
     include!(concat!(env!("OUT_DIR"), "/amphora.v1.rs"));
 }
 
+pub use alteration::Alteration;
 pub use area::{Circle, Filter};
 pub use atlas::Atlas;
 pub use batch::{Draft, Signer};
@@ -52,7 +54,7 @@ pub use certificate::{Certificate, Role, check_player_name, guest_name, warrant_
 pub use charts::Charts;
 pub use editions::{EDITIONS, thin_editions};
 pub use erasures::Erasures;
-pub use error::{Error, Refusals, Result};
+pub use error::{Dismissal, Error, Refusals, Result};
 pub use identity::{Contact, Keypair, NodeId, Purpose};
 pub use invite::{Invite, OperatorToken};
 pub use ledger::{BUCKETS, Ledger};

@@ -33,7 +33,7 @@ impl wire::Pass {
 
     /// Refuses one from before the last rotation.
     pub fn check_series(&self, invites: u64) -> Result<()> {
-        if self.invites == invites.max(Self::FIRST) { Ok(()) } else { Err(Self::refusal("has been withdrawn")) }
+        if self.invites == invites { Ok(()) } else { Err(Self::refusal("has been withdrawn")) }
     }
 
     /// The refusal of an invite.

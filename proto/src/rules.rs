@@ -1,11 +1,11 @@
 //! Who may write and read a name, and how it is kept.
 
-use crate::name::GENERIC;
+use crate::name::{GENERIC, VERSION};
 use crate::uri::parse_component;
 use crate::wire::{self, Access};
 use crate::{Error, Name, Result, Role, limits};
 
-const PLAYER: &str = "{player}";
+pub(crate) const PLAYER: &str = "{player}";
 /// The earlier versions of a save that are kept unless a world says otherwise.
 const SAVES: u32 = 10;
 
@@ -54,24 +54,36 @@ impl Rule {
         })
     }
 
-    fn prefix_for(&self, player: &str) -> Name {
+    pub(crate) fn prefix_for(&self, player: &[u8]) -> Name {
         self.pattern.iter().fold(Name::root(), |name, part| match part {
             Part::Literal(kind, value) => name.with(*kind, value),
-            Part::Player => name.with(GENERIC, player.as_bytes()),
+            Part::Player => name.with(GENERIC, player),
         })
     }
 
+    /// Whether some name agrees with both patterns in its first `length` components.
+    pub(crate) fn overlaps(&self, other: &Self, length: usize) -> bool {
+        let mut pairs = self.pattern.iter().zip(&other.pattern).take(length);
+        pairs.all(|(one, other)| one == other || [one, other].contains(&&Part::Player))
+    }
+
+    /// Which of its components is `{player}`.
+    pub(crate) fn placeholder(&self) -> Option<usize> {
+        self.pattern.iter().position(|part| *part == Part::Player)
+    }
+
     fn player<'a>(&self, name: &'a Name) -> Option<&'a [u8]> {
-        let at = self.pattern.iter().position(|part| *part == Part::Player)?;
-        name.components().nth(at).map(|component| if component.kind == GENERIC { component.value } else { &[] })
+        name.components()
+            .nth(self.placeholder()?)
+            .map(|component| if component.kind == GENERIC { component.value } else { &[] })
     }
 }
 
 /// What the rules say of one name.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Policy<'a> {
-    studio_only: bool,
-    only_writer: Option<&'a [u8]>,
+    pub(crate) studio_only: bool,
+    pub(crate) only_writer: Option<&'a [u8]>,
     /// The player for whom the value is encrypted.
     pub reader: Option<&'a [u8]>,
     /// Whether it changes only by a transaction.
@@ -133,29 +145,38 @@ impl Rules {
         Ok(Self(rules))
     }
 
+    /// The rules that apply to a name, least specific first. A large value's segments go by their object's.
     fn over(&self, name: &Name) -> impl Iterator<Item = &Rule> {
-        let length = name.components().count();
+        let length = name.components().take_while(|component| component.kind != VERSION).count();
         self.0.iter().filter(move |rule| rule.pattern.len() <= length && rule.agrees(name))
     }
 
-    /// The players under whose prefixes a name is.
-    pub fn owners<'a>(&'a self, name: &'a Name) -> impl Iterator<Item = &'a [u8]> {
-        self.over(name).filter_map(|rule| rule.player(name))
+    /// The player whose own a name is: it is in that player's export, erasure and offline copies.
+    ///
+    /// That is the one who alone may read or write it. Failing that, it is the one whom a `{player}` names, unless a
+    /// rule that spells that component out says who writes.
+    pub fn whose<'a>(&self, name: &'a Name) -> Option<&'a [u8]> {
+        let (mut named, mut spelt) = (None, 0);
+        for rule in self.over(name) {
+            match rule.placeholder() {
+                Some(at) if at >= spelt => named = rule.player(name),
+                None if rule.fields.write() != Access::Inherited => (named, spelt) = (None, rule.pattern.len()),
+                _ => {}
+            }
+        }
+        let policy = self.policy(name);
+        policy.reader.or(policy.only_writer).or(named)
     }
 
-    /// A player's prefixes, of which none is under another.
+    /// Whether a name is this player's own.
+    pub fn is_of(&self, name: &Name, player: &str) -> bool {
+        self.whose(name) == Some(player.as_bytes())
+    }
+
+    /// Prefixes that cover a player's own names, of which none is under another. They may have others' names too.
     pub fn prefixes_of(&self, player: &str) -> Vec<Name> {
         let personal = self.0.iter().filter(|rule| rule.pattern.contains(&Part::Player));
-        outermost(personal.map(|rule| rule.prefix_for(player)).collect())
-    }
-
-    /// Whether the rules with this prefix keep history for names that are not guarded.
-    pub(crate) fn keeps_history_in_vain(&self, prefix: &str) -> bool {
-        self.0.iter().filter(|rule| rule.fields.prefix == prefix).any(|rule| {
-            let name = rule.prefix_for(PLAYER);
-            let policy = self.policy(&name);
-            policy.history > Some(0) && !policy.guarded
-        })
+        outermost(personal.map(|rule| rule.prefix_for(player.as_bytes())).collect())
     }
 
     /// What applies to `name`.

@@ -144,5 +144,10 @@ impl wire::Terms {
         settings.read_rate = self.read_rate.unwrap_or(settings.read_rate);
         settings.reauthenticate_after = self.reauthenticate_after.unwrap_or(settings.reauthenticate_after);
         settings.hide_addresses = self.hide_addresses.unwrap_or(settings.hide_addresses);
+        settings.name = self.name.clone().unwrap_or_else(|| settings.name.clone());
+        settings.tickets = self.tickets.unwrap_or(settings.tickets);
+        settings.write_rate = self.write_rate.unwrap_or(settings.write_rate);
+        settings.stored_bytes = self.stored_bytes.unwrap_or(settings.stored_bytes);
+        settings.replicas = self.replicas.unwrap_or(settings.replicas);
     }
 }

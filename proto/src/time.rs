@@ -61,6 +61,9 @@ pub struct Version {
     writer: u64,
 }
 
+/// The writer in the version of a guarded object's deletion.
+const DELETION: u64 = u64::from_be_bytes(*b"\0deleted");
+
 /// What a version is made of. To games it is opaque, so the SDK does not export this.
 pub trait VersionParts: Sized {
     /// `writer` is the start of its key.
@@ -71,6 +74,16 @@ pub trait VersionParts: Sized {
 
     /// The start of its writer's key.
     fn writer(self) -> u64;
+
+    /// That of a guarded object's deletion. It says so itself, since the directory may forget the deletion.
+    fn of_deletion(time: WorldTime) -> Self {
+        Self::new(time, DELETION)
+    }
+
+    /// Whether it is one of those.
+    fn is_deletion(self) -> bool {
+        self.writer() == DELETION
+    }
 }
 
 impl VersionParts for Version {

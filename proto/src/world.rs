@@ -7,8 +7,8 @@ use bytes::Bytes;
 
 use crate::wire::{self, Tiers};
 use crate::{
-    Certificate, Contact, Erasures, Error, Genesis, Group, Keypair, Lineage, Map, Name, NameKey, NodeId, Purpose,
-    ReadKey, Record, Refusals, Result, Role, Rules, Settings, Shard, Tiling, Verifier, VersionParts, WorldTime,
+    Certificate, Contact, Erasures, Error, Group, Keypair, Lineage, Map, Name, NameKey, NodeId, Purpose, ReadKey,
+    Record, Refusals, Result, Role, Rules, Settings, Shard, Tiling, Verifier, VersionParts, WorldTime,
 };
 
 /// A ban or a stricter rule spares versions from this long after it. Holders that had yet to hear
@@ -36,7 +36,7 @@ pub struct World {
     pub lineage: Lineage,
     /// The players who have been erased.
     pub erasures: Erasures,
-    /// The series of invites that admit; 0 if the address alone does.
+    /// The series of invites that admit.
     pub invites: u64,
     /// The account as signed.
     pub encoded: Bytes,
@@ -122,13 +122,10 @@ impl World {
         &self.editions.iter().rfind(|(since, _)| *since <= time).unwrap_or(&self.editions[0]).1
     }
 
-    /// Whether the world has a file's settings and rules.
-    pub fn follows(&self, file: &crate::WorldFile) -> bool {
-        // A world from before there was history has none for saves, and its file does not ask for any.
-        let mut former = file.rules().to_vec();
-        former.iter_mut().take(Rules::defaults().len()).for_each(|rule| rule.history = None);
-        let has = |rules: &[wire::Rule]| Rules::new(rules).is_ok_and(|rules| rules == *self.rules());
-        self.settings == *file.settings() && (has(file.rules()) || has(&former))
+    /// Whether a node is shown a name in lists and watches: not if that is private to another player.
+    pub fn shows(&self, name: &Name, viewer: &Certificate) -> bool {
+        viewer.role.is_studio()
+            || self.rules().policy(name).reader.is_none_or(|reader| reader == viewer.player.as_bytes())
     }
 
     /// A player's revocations that are still on the map.
@@ -188,13 +185,13 @@ impl World {
             let since = self.erasures.of_player(player);
             since > Some(record.version().time()) || own.is_some_and(|signer| since > Some(signer.from))
         };
-        self.erasures.last != 0 && self.rules().owners(record.name()).any(voids)
+        self.erasures.last != 0 && self.rules().whose(record.name()).is_some_and(voids)
     }
 
     /// The time up to which a name's versions may have been erased.
     pub fn erased_until(&self, name: &Name) -> Option<WorldTime> {
         let rules = (self.erasures.last != 0).then(|| self.rules())?;
-        rules.owners(name).filter_map(|player| self.erasures.of_player(player)).max().map(|since| since + NEWS_TRAVEL)
+        self.erasures.of_player(rules.whose(name)?).map(|since| since + NEWS_TRAVEL)
     }
 
     /// A player's read key, given the studio's. Each erasure changes it.

@@ -8,13 +8,13 @@ use std::time::SystemTime;
 
 use amphora_proto::wire::admin_request::Action;
 use amphora_proto::wire::history_request::Wanted;
-use amphora_proto::{Error, Name, NameKey, Result, check_player_name, limits};
+use amphora_proto::{Error, Name, NameKey, Result, limits};
 use bytes::Bytes;
 use serde_json::{Value, json};
 use zip::ZipWriter;
 use zip::write::SimpleFileOptions;
 
-use crate::files::{self, io_error};
+use crate::files::{Draft, io_error};
 use crate::{Download, Get, Node};
 
 const INDEX: &str = "index.json";
@@ -26,8 +26,9 @@ fn seconds(time: SystemTime) -> f64 {
 /// A ZIP file that is being written, off the runtime's threads. Dropping it removes it.
 struct Archive<'a> {
     node: &'a Node,
-    path: std::path::PathBuf,
+    path: &'a Path,
     zip: Option<ZipWriter<File>>,
+    draft: Draft,
     files: usize,
 }
 
@@ -40,7 +41,7 @@ impl Archive<'_> {
         let done;
         (done, self.zip) =
             self.node.peer().session.tasks().blocking(move || (zip.as_mut().map_or(Ok(()), work), zip)).await?;
-        done.map_err(io_error("write", &self.path))
+        done.map_err(io_error("write", self.path))
     }
 
     async fn begin(&mut self, file: String, size: u64) -> Result<()> {
@@ -70,22 +71,15 @@ impl Archive<'_> {
         Ok(())
     }
 
-    async fn finish(mut self, index: Value, place: &Path) -> Result<()> {
+    async fn finish(mut self, index: Value) -> Result<()> {
         self.begin(INDEX.into(), 0).await?;
         self.change(move |zip| Ok(serde_json::to_writer_pretty(zip, &index)?)).await?;
-        let (zip, draft, to) = (self.zip.take(), self.path.clone(), place.to_owned());
+        let Self { node, path, zip, draft, .. } = self;
         let publish = move || {
             zip.map_or(Ok(()), |zip| zip.finish()?.sync_all())?;
-            files::rename_lastingly(&draft, &to)
+            draft.publish()
         };
-        self.node.peer().session.tasks().blocking(publish).await?.map_err(io_error("write", place))
-    }
-}
-
-impl Drop for Archive<'_> {
-    fn drop(&mut self) {
-        self.zip = None;
-        let _ = std::fs::remove_file(&self.path);
+        node.peer().session.tasks().blocking(publish).await?.map_err(io_error("write", path))
     }
 }
 
@@ -94,14 +88,13 @@ impl Node {
     /// the shared objects that the player last wrote or owns. `index.json` describes them. It needs the studio role, unless the player is this node's.
     pub async fn export_player(&self, player: &str, path: impl AsRef<Path>) -> Result<()> {
         let (session, path) = (&self.peer().session, path.as_ref());
-        check_player_name(player)?;
-        if !session.certificate().role.is_studio() && session.certificate().player != player {
-            return Err(Error::Forbidden("exporting another player needs the studio role".into()));
+        if session.certificate().player != player {
+            self.administer(Action::Find(player.into()), self.timeout()).await?;
         }
-        let (names, complete) = self.names_about(player).await?;
-        let draft = path.with_added_extension("part");
-        let zip = Some(ZipWriter::new(files::create_private(&draft).map_err(io_error("create", &draft))?));
-        let (mut archive, mut objects) = (Archive { node: self, path: draft, zip, files: 0 }, Vec::new());
+        let names = self.names_about(player).await?;
+        let (draft, file) = Draft::private(path).map_err(io_error("write", path))?;
+        let mut archive = Archive { node: self, path, zip: Some(ZipWriter::new(file)), draft, files: 0 };
+        let mut objects = Vec::new();
         for (name, is_own) in names {
             let mut object = archive.add(self.get(&name).safe()).await?.unwrap_or(json!({ "deleted": true }));
             let is_guarded = session.world().rules().policy(&name).guarded;
@@ -123,25 +116,24 @@ impl Node {
             objects.push(object);
         }
         let index = json!({
-            "format": 1, "world": self.settings().name, "player": player, "time": seconds(self.now()), "complete": complete, "objects": objects,
+            "format": 1, "world": self.settings().name, "player": player, "time": seconds(self.now()), "complete": true, "objects": objects,
         });
-        archive.finish(index, path).await
+        archive.finish(index).await
     }
 
-    /// The names, each with whether it is under the player's prefixes; and whether any holder was online to list plain and shared ones.
-    async fn names_about(&self, player: &str) -> Result<(BTreeMap<Name, bool>, bool)> {
+    /// The names, each with whether it is the player's own.
+    async fn names_about(&self, player: &str) -> Result<BTreeMap<Name, bool>> {
+        self.check_holders("the archive would lack the player's plain and shared objects")?;
         let (world, mut names) = (self.peer().session.world(), BTreeSet::new());
-        let prefixes = world.rules().prefixes_of(player);
-        for prefix in &prefixes {
+        let is_own = |name: &Name| world.rules().is_of(name, player);
+        for prefix in &world.rules().prefixes_of(player) {
             let mut after = Bytes::new();
             while let page @ [.., last] = &self.recall(prefix, Wanted::NamesAfter(after.clone())).await?.0.names[..] {
                 after = last.clone();
-                names.extend(page.iter().cloned().flat_map(Name::from_key));
+                names.extend(page.iter().cloned().flat_map(Name::from_key).filter(is_own));
             }
         }
-        let is_own = |name: &Name| prefixes.iter().any(|prefix| name.starts_with(prefix));
-        let is_held = self.has_holders("the archive has only the player's own guarded objects");
-        let mut next = is_held.then(|| self.list(Name::root()));
+        let mut next = Some(self.list(Name::root()));
         while let Some(list) = next {
             let page = list.limit(limits::PAGE).await?;
             let about = page
@@ -154,7 +146,7 @@ impl Node {
             names.extend(about.map(|info| info.name().detached()).filter(may_see));
             next = page.cursor.map(|cursor| self.list(Name::root()).cursor(cursor));
         }
-        Ok((names.into_iter().map(|name| (name.clone(), is_own(&name))).collect(), is_held))
+        Ok(names.into_iter().map(|name| (name.clone(), is_own(&name))).collect())
     }
 
     /// Removes everything under a player's prefixes, with its history, and frees the name under a new read key. Members and running holders clear their files of it
@@ -163,13 +155,11 @@ impl Node {
         self.administer(Action::Erase(player.into()), self.timeout()).await.map(drop)
     }
 
-    /// Whether any node that could hold plain objects is online. If none is, it warns of the consequence.
-    pub(crate) fn has_holders(&self, otherwise: &str) -> bool {
+    /// Fails, with the consequence, if no node that could hold plain objects is online.
+    pub(crate) fn check_holders(&self, otherwise: &str) -> Result<()> {
         let world = self.peer().session.world();
-        let held = !world.keepers.is_empty() || !world.map.groups.is_empty();
-        if !held {
-            tracing::warn!("no keeper or player is online, so {otherwise}");
-        }
-        held
+        let refusal =
+            || Error::Unavailable(format!("no keeper or player is online, so {otherwise}; try again when one is"));
+        (!world.keepers.is_empty() || !world.map.groups.is_empty()).then_some(()).ok_or_else(refusal)
     }
 }

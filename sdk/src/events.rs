@@ -8,12 +8,12 @@ use futures::{FutureExt, Stream, StreamExt};
 
 use crate::offline::Offline;
 use crate::status::status_of;
-use crate::{Node, Role, Status};
+use crate::{Dismissal, Node, Role, Status};
 
 /// A timer to the very moment would miss a sleep, so the node looks this often whether a ticket is due.
 const TICKETS: Duration = Duration::from_millis(250);
 
-/// Something that has happened to the node itself. Only [`Event::TicketNeeded`] and [`Event::QueueStuck`] need the game to act.
+/// Something that has happened to the node itself. Only [`Event::Dismissed`], [`Event::TicketNeeded`] and [`Event::QueueStuck`] need the game to act.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Event {
@@ -32,6 +32,8 @@ pub enum Event {
     TicketNeeded,
     /// A queued write has met a conflict or a refusal, in this run or an earlier one. [`Node::queue`] shows it.
     QueueStuck,
+    /// The world has shut it out, and its calls fail. Tell the player why. If a ban is lifted, [`Event::ContactRegained`] follows.
+    Dismissed(Dismissal),
 }
 
 /// A node's events, until it stops. A reader that lags gets the net change, so nothing queues up.
@@ -39,6 +41,11 @@ pub struct Events(BoxStream<'static, Event>);
 
 /// Returns one difference, and notes it in `told`.
 fn difference(told: &mut Status, now: &Status) -> Option<Event> {
+    let known = std::mem::replace(&mut told.dismissed, now.dismissed);
+    if let Some(dismissal) = now.dismissed {
+        told.connected = false;
+        return (known != now.dismissed).then_some(Event::Dismissed(dismissal));
+    }
     if std::mem::replace(&mut told.connected, now.connected) != now.connected {
         return Some(if now.connected { Event::ContactRegained } else { Event::ContactLost });
     }
@@ -62,7 +69,7 @@ impl Node {
     pub fn events(&self) -> Events {
         let peer = self.peer().clone();
         let start = (
-            Status { needs_ticket: false, ..self.status() },
+            Status { needs_ticket: false, dismissed: None, ..self.status() },
             peer.placement.ledgers.watch_own(),
             peer.session.watch_world(),
             peer.placement.standing.watch_cut_off(),
@@ -70,7 +77,7 @@ impl Node {
         );
         let events = stream::unfold(start, |(mut told, mut ledgers, mut worlds, mut contact, peer)| async move {
             loop {
-                let mut joined = peer.joined.subscribe();
+                let (mut joined, mut dismissals) = (peer.joined.subscribe(), peer.session.watch_dismissal());
                 let has_joined = joined.latest();
                 if let Some(event) = difference(&mut told, &status_of(&peer, false)) {
                     return Some((event, (told, ledgers, worlds, contact, peer)));
@@ -79,6 +86,7 @@ impl Node {
                     _ = ledgers.changed() => {}
                     _ = worlds.changed() => {}
                     _ = contact.changed() => {}
+                    _ = dismissals.changed() => {}
                     _ = joined.wait_for(|joined| *joined).map(drop), if !has_joined => {}
                     () = tokio::time::sleep(TICKETS), if peer.session.world().settings.reauthenticate_after.is_some() => {}
                     () = peer.session.endpoint.tasks().cancelled() => return None,

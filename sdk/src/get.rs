@@ -13,7 +13,7 @@ use tokio::time::Instant;
 
 use crate::names::object_name;
 use crate::node::bounded;
-use crate::offline::{self, Copies};
+use crate::offline::{self, Copies, Sighting};
 use crate::tier::tier_label;
 use crate::{Download, Info, IntoName, Node, Object, ReadMode, Source, Tier};
 
@@ -29,7 +29,7 @@ pub struct Get {
     node: Node,
     name: Result<Name>,
     mode: ReadMode,
-    tiers: Tiers,
+    pub(crate) tiers: Tiers,
     timeout: Duration,
     max_size: u64,
     version: Option<Version>,
@@ -56,6 +56,11 @@ impl Node {
             offline: false,
             keeps: true,
         }
+    }
+
+    /// A safe read for the node's own purposes. The game is not shown what it finds.
+    pub(crate) fn peek(&self, name: impl IntoName) -> Get {
+        Get { keeps: false, ..self.get(name).safe() }
     }
 }
 
@@ -128,7 +133,8 @@ impl Get {
         self.node.check_present()?;
         self.node.peer().session.check_dismissal()?;
         self.node.peer().calls.access.key_for(&name)?;
-        let Some(recalled) = self.node.offline()?.recall(&name).await? else {
+        let recalled = self.node.offline()?.recall(&name).await?;
+        let Some(recalled) = recalled.filter(|it| it.record.is_none() || it.value.is_some()) else {
             return self.ask(name, self.timeout).await;
         };
         if !recalled.is_queued && self.node.status().connected {
@@ -137,7 +143,13 @@ impl Get {
                 answered => return answered,
             }
         }
-        Ok(recalled.object.map(|(record, value)| self.download(record, Source::Offline, Some(value))))
+        let given = recalled
+            .record
+            .iter()
+            .filter(|_| !recalled.is_queued && self.keeps)
+            .map(|record| Sighting::of(record, None));
+        self.node.learn(given).await;
+        Ok(recalled.record.map(|record| self.download(record, Source::Offline, recalled.value)))
     }
 
     async fn ask(&self, name: Name, timeout: Duration) -> Result<Option<Download>> {
@@ -163,7 +175,12 @@ impl Get {
                     .await
                     .or_else(|error| if self.offline { Err(error) } else { Ok(()) })?,
                 // Only a safe read's word replaces a copy.
-                None => copies.note_absence(&name, Version::new(settled.unwrap_or_default(), 0)).boxed().await,
+                None => {
+                    copies
+                        .learn([Sighting::of_absence(&name, Version::new(settled.unwrap_or_default(), 0))])
+                        .boxed()
+                        .await
+                }
             }
         }
         Ok(found)
@@ -205,14 +222,12 @@ async fn keep(copies: &Copies, found: &mut Download, settled: Option<amphora_pro
     let (record, size) = (found.info.0.clone(), found.info.size());
     if size > amphora_proto::limits::INLINE_BYTES as u64 {
         found.held = copies.value_of(&record).await;
-        if found.held.is_some() {
-            return Ok(());
-        }
-        if size <= offline::VALUE_BYTES as u64 && copies.is_own(record.name(), &record.header().owner) {
+        let is_kept = size <= offline::VALUE_BYTES as u64 && copies.concerns(record.name(), &record.header().owner);
+        if is_kept && found.held.is_none() {
             found.held = Some(found.range(0..size).await?);
         }
     }
-    copies.note_read(&record, found.small_value()?.unwrap_or_default(), settled).await;
+    copies.learn([Sighting::of(&record, found.small_value()?).settled(settled)]).await;
     Ok(())
 }
 

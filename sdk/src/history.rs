@@ -10,6 +10,7 @@ use tokio::time::Instant;
 use tokio_util::io::StreamReader;
 
 use crate::names::object_name;
+use crate::offline::Sighting;
 use crate::{IntoName, Node, Put, Written};
 
 /// One version in an object's history.
@@ -46,7 +47,9 @@ impl Node {
             Revision { version, time, writer: header.writer, size: header.size, deleted: header.deleted }
         };
         let name = self.readable_guarded(name)?;
-        Ok(self.recall(&name, Wanted::Versions(wire::Empty {})).await?.0.versions.into_iter().map(revision).collect())
+        let versions = self.recall(&name, Wanted::Versions(wire::Empty {})).await?.0.versions;
+        self.learn(versions.first().map(|newest| Sighting::of_header(&name, newest.clone(), None))).await;
+        Ok(versions.into_iter().map(revision).collect())
     }
 
     /// Writes one of those versions again, as a new one, with its position, metadata and lifetime. The object keeps its present owner; one that was deleted gets that version's.
@@ -77,7 +80,7 @@ impl Node {
 }
 
 impl Restore {
-    /// Only if the object is at this version, as when that is the one that was looked at.
+    /// Only if the object is at this version, which may be that of its deletion, as when that is the one that was looked at.
     pub fn if_version(self, current: Version) -> Self {
         Self { current: Some(current), ..self }
     }
@@ -85,10 +88,8 @@ impl Restore {
     async fn run(self) -> Result<Written> {
         let Self { node, name, version, current } = self;
         let name = node.readable_guarded(name?)?;
-        let current = match current {
-            None => node.get(&name).safe().open().await?.map(|found| found.info().version()),
-            given => given,
-        };
+        let present = node.peek(&name).open().await?.map(|found| found.info().version());
+        let current = current.or(present);
         let Some(old) = node.get(&name).version(version).open().await? else {
             let deletion = node.transaction().delete(&name);
             let deletion =
@@ -100,7 +101,7 @@ impl Restore {
         let mut put = node.upload(&name, value, Some(info.size())).metadata(info.metadata().to_vec());
         put = info.position().into_iter().fold(put, |put, at| put.at(at.x, at.y));
         put = info.expires().and_then(|end| end.duration_since(info.written()).ok()).into_iter().fold(put, Put::ttl);
-        put = info.owner().filter(|_| current.is_none()).into_iter().fold(put, Put::owner);
+        put = info.owner().filter(|_| present.is_none()).into_iter().fold(put, Put::owner);
         current.into_iter().fold(put.if_absent(), Put::if_version).await
     }
 }

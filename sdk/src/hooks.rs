@@ -1,4 +1,4 @@
-//! What the gateway's NDN face, and its routes for Nomad's tests, need of a node. It is outside the promise of a stable API.
+//! What the command, the gateway's NDN face and its routes for Nomad's tests need of the SDK. It is outside the promise of a stable API.
 
 use std::collections::BTreeMap;
 
@@ -7,6 +7,7 @@ use amphora_proto::{Name, Result, Version, VersionParts};
 use bytes::Bytes;
 use tokio::time::Instant;
 
+pub use crate::files::Draft;
 use crate::{Get, Info, IntoName, Node};
 
 /// Makes a node lie to others as a holder, or honest again. For testing those others.
@@ -55,7 +56,7 @@ pub fn time_of(version: Version) -> u64 {
     version.time().0
 }
 
-/// A text file's contents, in any encoding that an editor may have saved it in.
+/// A text file's contents, in UTF-8 or UTF-16.
 pub fn decode_text(bytes: &[u8]) -> Result<String, String> {
     amphora_proto::text::decode(bytes)
 }

@@ -24,6 +24,16 @@ impl Operator {
     pub fn new_invite(&self) -> NewInvite<'_> {
         NewInvite { operator: self, expires: None, uses: None, rotate: false }
     }
+
+    /// The text of an invite that names every member.
+    pub(crate) fn invite_with(&self, pass: Option<Pass>) -> String {
+        let (world, own) = (self.node.peer().session.world(), &self.token.addresses);
+        // The token's come first, so that this is the text that its member prints.
+        let listed: Vec<_> = world.members.iter().flat_map(|member| member.addresses.clone()).collect();
+        let mut addresses: Vec<_> = own.iter().filter(|address| listed.contains(address)).cloned().collect();
+        addresses.extend(listed.into_iter().filter(|address| !own.contains(address)));
+        Invite { world: self.token.key.id(), addresses, pass }.to_string()
+    }
 }
 
 impl NewInvite<'_> {
@@ -52,24 +62,14 @@ impl NewInvite<'_> {
             true => operator.act(Action::RotateInvites(wire::Empty {})).await.map(drop)?,
             false => session.refresh().await?,
         }
-        let world = session.world();
-        if world.invites == 0 && (uses.is_some() || expires.is_some()) {
-            return Err(Error::BadRequest("this world's first invite has no secret, so its address alone admits and no limit would hold; rotate its invites".into()));
-        }
         let pass = Pass {
-            invites: world.invites,
+            invites: session.world().invites,
             id: uses.map_or(0, |_| rand::random()),
             expires: expires.map_or(0, |after| (session.now() + after).to_end()),
             uses: uses.unwrap_or(0),
             ..Pass::default()
         };
-        // The token's come first, so that this is the text that its member prints.
-        let listed: Vec<_> = world.members.iter().flat_map(|member| member.addresses.clone()).collect();
-        let mut addresses: Vec<_> =
-            operator.token.addresses.iter().filter(|address| listed.contains(address)).cloned().collect();
-        addresses.extend(listed.into_iter().filter(|address| !operator.token.addresses.contains(address)));
-        let pass = (world.invites != 0).then(|| pass.seal(&operator.token.key));
-        Ok(Invite { world: operator.token.key.id(), addresses, pass }.to_string())
+        Ok(operator.invite_with(Some(pass.seal(&operator.token.key))))
     }
 }
 

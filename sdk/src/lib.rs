@@ -86,6 +86,8 @@ mod invites;
 mod local;
 #[cfg(feature = "local-world")]
 mod operator;
+#[cfg(feature = "local-world")]
+mod rules;
 
 #[cfg(feature = "unstable-hooks")]
 pub mod hooks;
@@ -95,7 +97,8 @@ pub mod testing;
 pub use amphora_net::{Bandwidth, Conditioner, Flow, Purpose, Traffic};
 pub use amphora_peer::{CallKind, Latencies, ReadMode, Source, Stats, Upload, WriteMode, Written};
 pub use amphora_proto::{
-    Admission, Bounds, Component, Error, Grouping, Name, Position, Result, Settings, Version, WorldFile,
+    Admission, Alteration, Bounds, Component, Dismissal, Error, Grouping, Name, Position, Result, Settings, Version,
+    WorldFile,
 };
 pub use builder::{NodeBuilder, StoreKind};
 pub use bytes::Bytes;
@@ -120,6 +123,7 @@ pub use transaction::{Committed, Transaction};
 pub use watch::{Change, Watch, WatchRequest};
 #[cfg(feature = "local-world")]
 pub use {
+    backup::Imported,
     directory::{Directory, DirectoryBuilder},
     invites::NewInvite,
     local::{LocalWorld, LocalWorldBuilder},

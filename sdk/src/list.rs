@@ -1,13 +1,15 @@
 //! Finding objects by prefix and by area.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
-use amphora_proto::{Circle, Error, Filter, Name, NameKey, Position, Result, limits};
+use amphora_proto::{Circle, Error, Filter, Name, NameKey, Position, Record, Result, limits};
 use futures::FutureExt;
-use futures::future::BoxFuture;
+use futures::future::{BoxFuture, OptionFuture};
 use tokio::time::Instant;
 
 use crate::node::bounded;
+use crate::offline::{PATIENCE, Sighting};
 use crate::{Info, IntoName, Node};
 
 /// A circle in the world, edge included.
@@ -46,6 +48,8 @@ pub struct Page {
     pub objects: Vec<Info>,
     /// What [`List::cursor`] takes for the next page; none after the last. Any node can go on from it.
     pub cursor: Option<String>,
+    /// Whether it is from the node's folder, and so has only the player's own objects.
+    pub offline: bool,
 }
 
 /// A query. Await it for a [`Page`].
@@ -59,11 +63,12 @@ pub struct List {
     cursor: Option<String>,
     limit: usize,
     timeout: Duration,
+    offline: bool,
 }
 
 impl Node {
     /// Lists the objects under a prefix; `"/"` is all of them. Under a `together` rule this asks a
-    /// fixed number of nodes, and otherwise every node.
+    /// fixed number of nodes, and otherwise every node. Other players' private names are left out.
     pub fn list(&self, prefix: impl IntoName) -> List {
         List {
             node: self.clone(),
@@ -72,6 +77,7 @@ impl Node {
             cursor: None,
             limit: limits::DEFAULT_PAGE,
             timeout: self.timeout(),
+            offline: false,
         }
     }
 
@@ -100,6 +106,12 @@ impl List {
     /// Sets the deadline of each page.
     pub fn timeout(self, timeout: Duration) -> Self {
         Self { timeout: bounded(timeout), ..self }
+    }
+
+    /// Lets the list show the writes that are still queued and, if the world does not answer within 2 s, come from the node's
+    /// folder. It then has the player's own objects, as far as the node has seen them. It needs [`allow_offline`](crate::NodeBuilder::allow_offline).
+    pub fn offline(self, offline: bool) -> Self {
+        Self { offline, ..self }
     }
 
     /// Every page, gathered.
@@ -131,16 +143,47 @@ impl List {
             .as_deref()
             .map_or(Some(Name::root()), decode)
             .ok_or_else(|| Error::BadRequest("bad cursor: use one that a page gave".into()))?;
-        let deadline = Instant::now() + self.timeout;
-        let listed = self
-            .node
-            .call(false, Some(deadline), self.node.peer().calls.lists.list(&filter, after, self.limit, deadline))
-            .await;
-        let (records, next) = self.node.count(["list", "safe", "overlay"], deadline - self.timeout, listed)?;
-        Ok(Page {
-            objects: records.into_iter().map(Info).collect(),
-            cursor: next.map(|name| hex::encode(name.as_key())),
-        })
+        let (records, next, offline) = match self.offline {
+            true => self.ask_or_recall(&filter, after).boxed().await?,
+            false => self.ask(&filter, after, self.timeout).await.map(|(records, next)| (records, next, false))?,
+        };
+        let cursor = next.map(|name| hex::encode(name.as_key()));
+        Ok(Page { objects: records.into_iter().map(Info).collect(), cursor, offline })
+    }
+
+    /// The objects, and the name after which to go on.
+    async fn ask(&self, filter: &Filter, after: Name, timeout: Duration) -> Result<(Vec<Record>, Option<Name>)> {
+        let deadline = Instant::now() + timeout;
+        let list = self.node.peer().calls.lists.list(filter, after, self.limit, deadline);
+        let listed = self.node.call(false, Some(deadline), list).await;
+        let (records, next) = self.node.count(["list", "safe", "overlay"], deadline - timeout, listed)?;
+        if self.node.copies().is_some() {
+            self.node.learn(records.iter().map(|record| Sighting::of(record, None)).collect::<Vec<_>>()).await;
+        }
+        Ok((records, next))
+    }
+
+    /// The same, and whether they are from the folder alone.
+    async fn ask_or_recall(&self, filter: &Filter, after: Name) -> Result<(Vec<Record>, Option<Name>, bool)> {
+        self.node.check_present()?;
+        self.node.peer().session.check_dismissal()?;
+        let (folder, asking) = (self.node.offline()?, self.ask(filter, after.clone(), self.timeout.min(PATIENCE)));
+        let (answered, (records, next)) = match OptionFuture::from(self.node.status().connected.then_some(asking)).await
+        {
+            None | Some(Err(Error::Unavailable(_) | Error::Unauthenticated(_))) => (false, Default::default()),
+            Some(answer) => (true, answer?),
+        };
+        let mut objects: BTreeMap<_, _> =
+            records.into_iter().map(|record| (record.name().clone(), Some(record))).collect();
+        objects.extend(folder.recall_under(&filter.prefix, answered).await?);
+        let is_on_page = |record: &Record| {
+            let name = record.name();
+            *name > after && next.as_ref().is_none_or(|next| name <= next) && filter.matches(name, record.position())
+        };
+        let mut records: Vec<_> = objects.into_values().flatten().filter(is_on_page).collect();
+        let cut = (records.len() > self.limit).then(|| records[self.limit - 1].name().clone());
+        records.truncate(self.limit);
+        Ok((records, cut.or(next), !answered))
     }
 }
 

@@ -24,6 +24,7 @@ pub struct LocalWorld {
 #[must_use]
 pub struct LocalWorldBuilder {
     world: Option<WorldFile>,
+    loosen: bool,
     data: Option<PathBuf>,
     members: usize,
     keeper: bool,
@@ -46,6 +47,7 @@ impl LocalWorld {
     pub fn builder() -> LocalWorldBuilder {
         LocalWorldBuilder {
             world: None,
+            loosen: false,
             data: None,
             members: 1,
             keeper: true,
@@ -109,7 +111,12 @@ impl LocalWorldBuilder {
         Self { world: Some(file), ..self }
     }
 
-    /// Keeps the world in this folder, and reopens the one that is there.
+    /// As [`DirectoryBuilder::loosen`].
+    pub fn loosen(self, loosen: bool) -> Self {
+        Self { loosen, ..self }
+    }
+
+    /// Keeps the world in this folder, with its backups, and reopens the one that is there.
     pub fn data(self, folder: impl Into<PathBuf>) -> Self {
         Self { data: Some(folder.into()), ..self }
     }
@@ -143,7 +150,9 @@ impl LocalWorldBuilder {
             let mut builder =
                 Directory::builder(if index == 0 { path.clone() } else { path.join(format!("member-{index}")) })
                     .keeper(self.keeper)
+                    .loosen(self.loosen)
                     .trust_clock(self.trust_clock);
+            builder = if scratch.is_some() { builder.no_backups() } else { builder };
             builder.relay_budget = self.relay_budget.unwrap_or(builder.relay_budget);
             builder.snapshot_every = self.snapshot_every.unwrap_or(builder.snapshot_every);
             builder.store_wrapper = self.store_wrappers.get(index).cloned();

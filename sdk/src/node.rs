@@ -7,13 +7,14 @@ use amphora_net::Latest;
 use amphora_peer::Peer;
 use amphora_proto::{Error, Position, Result, Settings};
 use amphora_superpeer::SuperPeer;
+use futures::future::OptionFuture;
 use parking_lot::Mutex;
 use tokio::sync::{OnceCell, Semaphore, SemaphorePermit};
 use tokio::time::Instant;
 
 use crate::Stats;
 use crate::folder::Claims;
-use crate::offline::Offline;
+use crate::offline::{Copies, Offline, Sighting};
 
 /// Calls that one node has in flight. Further ones are refused at once.
 const CALLS: usize = 4096;
@@ -41,6 +42,8 @@ struct Inner {
     leaving: AtomicBool,
     left: OnceCell<()>,
     offline: OnceLock<Offline>,
+    copies: OnceLock<Copies>,
+    backup_fault: Mutex<Option<String>>,
 }
 
 impl Inner {
@@ -79,6 +82,8 @@ impl Node {
             leaving: AtomicBool::new(false),
             left: OnceCell::new(),
             offline: OnceLock::new(),
+            copies: OnceLock::new(),
+            backup_fault: Mutex::default(),
         }))
     }
 
@@ -87,12 +92,24 @@ impl Node {
         self
     }
 
-    pub(crate) fn allows_offline(&self) -> bool {
-        self.0.offline.get().is_some()
+    pub(crate) fn keeping(self, copies: Copies) -> Self {
+        self.0.copies.get_or_init(|| copies);
+        self
     }
 
-    pub(crate) fn copies(&self) -> Option<&crate::offline::Copies> {
-        self.0.offline.get().map(|offline| &offline.copies)
+    pub(crate) fn copies(&self) -> Option<&Copies> {
+        self.0.copies.get()
+    }
+
+    /// Tells the offline copies, if there are any, what a call has found out.
+    pub(crate) async fn learn(&self, sightings: impl IntoIterator<Item = Sighting>) {
+        if let Some(copies) = self.copies() {
+            Box::pin(copies.learn(sightings.into_iter().collect::<Vec<_>>())).await;
+        }
+    }
+
+    pub(crate) fn backup_fault(&self) -> &Mutex<Option<String>> {
+        &self.0.backup_fault
     }
 
     pub(crate) fn offline(&self) -> Result<&Offline> {
@@ -251,6 +268,7 @@ impl Node {
             if gracefully && self.peer().joined.latest() {
                 self.peer().leave(self.0.super_peer.resign()).await;
             }
+            OptionFuture::from(self.copies().filter(|_| gracefully).map(Copies::catch_up)).await;
             self.peer().session.endpoint.close().await;
             self.0.release();
         };

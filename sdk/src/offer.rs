@@ -4,16 +4,16 @@ use std::fmt;
 use std::time::{Duration, SystemTime};
 
 use amphora_proto::wire::write::{Action, Condition};
-use amphora_proto::{Error, Name, Refusals, Result, SignedOffer, WorldTime, check_player_name, limits, wire};
+use amphora_proto::{Error, Name, NameKey, Refusals, Result, SignedOffer, WorldTime, check_player_name, limits, wire};
 use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::{BoxFuture, try_join_all};
 use tokio::time::Instant;
 
 use crate::node::bounded;
-use crate::plan::{changes, name_of};
+use crate::plan::name_of;
 use crate::transaction::fresh_id;
-use crate::{Committed, Node, PlannedWrite, Transaction};
+use crate::{Committed, IntoName, Node, PlannedWrite, Transaction};
 
 /// Writes that their maker has signed, and that one other player may commit with the rights of both. It displays as the text to pass on.
 #[derive(Clone, Debug)]
@@ -25,7 +25,7 @@ pub struct Offer {
     pub to: String,
     /// When it lapses, in world time.
     pub expires: SystemTime,
-    /// All that it does. It may change anything that either player may, so show these before accepting.
+    /// All that it does. It may change any shared object that either player may, so show these before accepting.
     pub writes: Vec<PlannedWrite>,
     text: String,
 }
@@ -48,13 +48,14 @@ pub struct Accept {
     node: Node,
     offer: Result<SignedOffer>,
     withdraw: bool,
+    replaceable: Result<Vec<Bytes>>,
     id: Option<Bytes>,
     timeout: Duration,
 }
 
 impl Transaction {
     /// Signs the writes for the player `to`, instead of committing them. The offer stands for `ttl`, at most a week, and only while
-    /// every object that it names stays as it is now, or as its condition says. Each value is at most 16 KiB.
+    /// every object that it names stays as it is now, or as its condition says. So a write that is to make a new object says [`if_absent`](Self::if_absent). Each value is at most 16 KiB.
     pub async fn offer(self, to: impl Into<String>, ttl: Duration) -> Result<Offer> {
         let ((node, writes), to) = (self.into_plan()?, to.into());
         let session = &node.peer().session;
@@ -92,11 +93,9 @@ async fn settle(node: &Node, mut write: wire::Write) -> Result<wire::Write> {
         }
     }
     if write.condition.is_none() {
-        write.condition = Some(match calls.guarded.read(&name, Instant::now() + node.timeout()).await? {
-            Some(present) => Condition::IfVersion(present.version().into()),
-            None if changes(&write) => Condition::IfAbsent(wire::Empty {}),
-            None => return Err(Error::conflict(name, None)),
-        });
+        let present = calls.guarded.read(&name, Instant::now() + node.timeout()).await?;
+        write.condition =
+            Some(Condition::IfVersion(present.ok_or_else(|| Error::conflict(name, None))?.version().into()));
     }
     Ok(write)
 }
@@ -108,9 +107,11 @@ impl Node {
     }
 
     /// Commits an offer that is for this player: whole, and once. If an object has changed, the error is [`Error::Conflict`]. If the offer is
-    /// another's, or has expired or been withdrawn or accepted, it is [`Error::Forbidden`].
+    /// another's, or has expired or been withdrawn or accepted, it is [`Error::Forbidden`]. It is that too if it would replace or delete
+    /// anything under this player's prefixes that [`Accept::replacing`] does not name. Neither player has the studio role in it.
     pub fn accept(&self, offer: impl AsRef<str>) -> Accept {
-        Accept { node: self.clone(), offer: self.parse(offer), withdraw: false, id: None, timeout: self.timeout() }
+        let (node, offer) = (self.clone(), self.parse(offer));
+        Accept { node, offer, withdraw: false, replaceable: Ok(Vec::new()), id: None, timeout: self.timeout() }
     }
 
     /// Makes an offer of this player's void. It is [`Error::Forbidden`] if that has been accepted, or has expired.
@@ -140,6 +141,12 @@ impl Node {
 }
 
 impl Accept {
+    /// Lets the offer replace or delete this one of the player's own objects, such as a bag that the trade pays from.
+    pub fn replacing(mut self, name: impl IntoName) -> Self {
+        self.replaceable = self.replaceable.and_then(|names| Ok([names, vec![name.into_name()?.key()]].concat()));
+        self
+    }
+
     /// As [`Transaction::id`]: for an hour, a repeat under the same id gets the first result.
     pub fn id(self, id: impl Into<Bytes>) -> Self {
         Self { id: Some(id.into()), ..self }
@@ -152,7 +159,7 @@ impl Accept {
 
     async fn run(self) -> Result<Committed> {
         let offer = self.offer?;
-        self.node.describe(offer.clone())?;
+        let planned = self.node.describe(offer.clone())?.writes;
         let digest = blake3::hash(&offer.encoded).as_bytes().first_chunk().copied().map_or(0, u64::from_be_bytes);
         let transaction = wire::Transaction {
             id: self.id.unwrap_or_else(fresh_id),
@@ -160,17 +167,12 @@ impl Accept {
             writes: offer.terms.writes,
             offer: offer.encoded,
             withdraw: self.withdraw,
+            replaceable: self.replaceable?,
             ..Default::default()
         };
         let _permit = self.node.admit()?;
-        let committed = self.node.send(transaction, self.timeout).await?;
-        // Read back, since the directory may have encrypted them.
-        for name in
-            committed.versions.keys().filter(|name| self.node.copies().is_some_and(|copies| copies.is_own(name, "")))
-        {
-            let _ = self.node.get(name).safe().await;
-        }
-        Ok(committed)
+        let value = |name: &Name| planned.iter().find(|write| write.name == *name)?.value.clone();
+        self.node.send("transaction", transaction, Instant::now(), Instant::now() + self.timeout, value).await
     }
 }
 

@@ -3,9 +3,7 @@ use std::time::{Duration, SystemTime};
 
 use amphora_directory::{Ticket, ticket_secret};
 use amphora_proto::wire::admin_request::Action;
-use amphora_proto::{
-    Contact, Error, Genesis, OperatorToken, Refusals, Result, Role, Rules, WorldFile, WorldTime, wire,
-};
+use amphora_proto::{Contact, Error, OperatorToken, Result, Role, WorldTime, wire};
 
 use crate::{MemberInfo, Node, NodeBuilder, PlayerReport};
 
@@ -32,7 +30,7 @@ impl Operator {
         Ok(Self { node: builder.warrant(token, Role::Operator).join().await?, token: token.parse()? })
     }
 
-    /// The text of an `operator.token` file, in any encoding that an editor may have saved it in.
+    /// The text of an `operator.token` file, in UTF-8 or UTF-16.
     pub fn read_token(path: impl AsRef<Path>) -> Result<String> {
         let path = path.as_ref();
         crate::files::read_text(path)?.ok_or_else(|| {
@@ -83,39 +81,27 @@ impl Operator {
     }
 
     /// Bans a player: its nodes are dropped, and no write of its from more than 2 s later is taken. Earlier ones stay.
+    ///
+    /// Like every call here that takes a player, it is [`Error::BadRequest`] if there is no such player.
     pub async fn ban(&self, player: &str) -> Result<()> {
         self.act(Action::Ban(player.into())).await.map(drop)
     }
 
-    /// Frees a player's name for the next key that asks, and lifts any ban on it. That key can read the player's saves.
-    pub async fn release(&self, player: &str) -> Result<()> {
-        self.act(Action::Release(player.into())).await.map(drop)
+    /// Bans a name that no player may have yet.
+    pub async fn ban_in_advance(&self, player: &str) -> Result<()> {
+        self.act(Action::BanInAdvance(player.into())).await.map(drop)
     }
 
-    /// Replaces the world's rules with a file's. Of its settings, `read_rate`, `reauthenticate_after` and `hide_addresses` apply if it states them, and the rest are left aside.
-    ///
-    /// It is refused if `guarded`, `read` or `together` would change for an object that exists.
-    pub async fn apply_rules(&self, file: &WorldFile) -> Result<()> {
-        self.node.peer().session.refresh().await?;
-        let (world, new) = (self.node.peer().session.world(), Rules::new(file.rules())?);
-        let held = self.node.has_holders("only guarded objects were checked against the new rules");
-        for prefix in world.rules().suspect_prefixes(&new).into_iter().filter(|_| held) {
-            if let Some(object) = self
-                .node
-                .list(prefix)
-                .all()
-                .await?
-                .iter()
-                .find(|object| world.rules().keeps_differently(&new, object.name()))
-            {
-                return Err(Error::rules_in_use(object.name()));
-            }
-        }
-        self.act(Action::Rules(wire::Edition { since: 0, rules: file.rules().to_vec() })).await?;
-        if file.terms() != wire::Terms::default() {
-            self.act(Action::Terms(file.terms())).await?;
-        }
-        Ok(())
+    /// Lifts a ban, and changes nothing else. The player comes back as before.
+    pub async fn unban(&self, player: &str) -> Result<()> {
+        self.act(Action::Unban(player.into())).await.map(drop)
+    }
+
+    /// Takes a player's name from its key, as when its folder is lost, and lifts any ban on it. Returns an invite that admits
+    /// that name once, to its saves. A ticket does too, and no other invite does.
+    pub async fn release(&self, player: &str) -> Result<String> {
+        let reply = self.node.administer(Action::Release(player.into()), self.node.timeout()).await?;
+        Ok(self.invite_with(reply.pass))
     }
 
     /// The directory's members.

@@ -14,7 +14,7 @@ use tokio::time::Instant;
 
 use crate::names::object_name;
 use crate::node::bounded;
-use crate::offline::{VALUE_BYTES, too_large};
+use crate::offline::{Sighting, VALUE_BYTES, too_large};
 use crate::plan::{name_of, value_of};
 use crate::tier::tier_label;
 use crate::{IntoName, Node, Tier, WriteMode, Written};
@@ -88,13 +88,12 @@ impl Node {
         if offline { access.check_later_write(name, attributes) } else { access.check_write(name, attributes) }
     }
 
-    /// The write that one in the clear stands for.
+    /// The write that a plain one in the clear stands for.
     pub(crate) fn write_of(&self, write: &wire::Write, tiers: wire::Tiers) -> Put {
         let value = value_of(write);
         Put {
             name: name_of(write),
             attributes: Attributes { tiers, ..value.map(Attributes::of).unwrap_or_default() },
-            condition: write.condition,
             ..self.change(Name::root(), value.map(|value| Value::Whole(value.content.clone())))
         }
     }
@@ -149,7 +148,7 @@ impl Put {
         self
     }
 
-    /// Writes a guarded object only if it is at this version.
+    /// Writes a guarded object only if it is at this version, which may be that of its deletion.
     pub fn if_version(self, version: Version) -> Self {
         Self { condition: Some(Condition::IfVersion(version.into())), ..self }
     }
@@ -182,6 +181,7 @@ impl Put {
 
     /// Lets the write wait in the node's folder if it cannot be made within 2 s. It is synced there first, and [`Written::queued`] says that it waits. Queued writes
     /// are made in order, once, safely and with their conditions; one that is refused stays in the [queue](Node::queue).
+    /// One with no condition is held to the version that the node last saw, and one that is at odds with that is [`Error::Conflict`] at once. A lifetime runs from the call.
     /// It needs [`allow_offline`](crate::NodeBuilder::allow_offline), and a value of at most 64 MiB.
     pub fn offline(self, offline: bool) -> Self {
         Self { offline, ..self }
@@ -194,29 +194,39 @@ impl Put {
         if self.condition.is_some() && !guarded { Err(Error::not_guarded(&name)) } else { Ok((name, guarded)) }
     }
 
-    /// The write of a node that allows offline play, or one that asks for it.
-    async fn run_with_journal(mut self) -> Result<Written> {
-        let (node, (name, _)) = (self.node.clone(), self.check()?);
-        let offline = node.offline()?;
-        if !self.offline && !offline.copies.is_own(&name, self.attributes.owner.as_deref().unwrap_or_default()) {
-            return self.run().await;
-        }
-        self.value = OptionFuture::from(self.value.take().map(|value| value.gather(self.timeout))).await.transpose()?;
+    /// The write with its value in the clear, which is left out if it is not in memory.
+    fn in_the_clear(&self, name: &Name) -> wire::Write {
         let action = match &self.value {
             None => Action::Delete(wire::Empty {}),
             Some(Value::Whole(value)) => Action::Put(self.attributes.around(value.clone())),
-            Some(Value::Streamed(..)) if self.offline => return Err(too_large()),
-            // Too large to keep, which takes the older copy away.
-            Some(Value::Streamed(..)) => Action::Put(wire::Value { size: u64::MAX, ..Default::default() }),
+            Some(Value::Streamed(_, size)) => {
+                Action::Put(wire::Value { size: size.unwrap_or(u64::MAX), ..self.attributes.to_wire() })
+            }
         };
-        let writes = vec![wire::Write { name: name.key(), action: Some(action), condition: self.condition }];
-        if self.offline {
+        wire::Write { name: name.key(), action: Some(action), condition: self.condition }
+    }
+
+    /// The write of a node that allows offline play, or one that asks for it.
+    async fn run_with_journal(mut self) -> Result<Written> {
+        let (node, (name, guarded)) = (self.node.clone(), self.check()?);
+        let owner = self.attributes.owner.as_deref().unwrap_or_default();
+        let offline = self.offline.then(|| node.offline()).transpose()?;
+        if self.offline || node.copies().is_some_and(|copies| copies.concerns(&name, owner)) {
+            self.value =
+                OptionFuture::from(self.value.take().map(|value| value.gather(self.timeout))).await.transpose()?;
+        }
+        let write = self.in_the_clear(&name);
+        if let Some(offline) = offline {
+            if let Some(Value::Streamed(..)) = self.value {
+                return Err(too_large());
+            }
             let _permit = node.admit()?;
-            let (made, kept) = offline.submit(writes, self.attributes.tiers, None, self.timeout).await?;
+            let (made, kept) = offline.submit(&node, vec![write], self.attributes.tiers, None, self.timeout).await?;
             return Ok(amphora_peer::from_queue(made.version(&name).unwrap_or_default(), made.queued, kept));
         }
         let written = self.run().await?;
-        offline.copies.note_writes(writes, &[(name, written.version)].into()).await;
+        let player = &node.peer().session.certificate().player;
+        node.learn((!guarded).then(|| Sighting::of_write(&name, &write, written.version, player))).await;
         Ok(written)
     }
 
@@ -224,6 +234,7 @@ impl Put {
         let (name, guarded) = self.check()?;
         let Self { node, value, attributes, condition, mode, timeout, .. } = self;
         let peer = node.peer();
+        let whole = if let (true, Some(Value::Whole(value))) = (guarded, &value) { Some(value.clone()) } else { None };
         let _permit = node.admit()?;
         let (call, began) = (if value.is_some() { "put" } else { "delete" }, Instant::now());
         let value = match value {
@@ -245,11 +256,9 @@ impl Put {
             .map_or(Ok(Action::Delete(wire::Empty {})), |value| value.to_wire(&attributes).map(Action::Put))?;
         let writes = vec![wire::Write { name: name.key(), action: Some(action), condition }];
         let transaction = wire::Transaction { id: crate::transaction::fresh_id(), writes, ..Default::default() };
-        let records = node.step(true, Some(deadline), peer.calls.guarded.commit(transaction, deadline).boxed()).await;
-        let records = node.count([call, "safe", "directory"], began, records)?;
-        let version =
-            records.first().ok_or_else(|| Error::OutcomeUnknown("the directory's receipt is empty".into()))?.version();
-        Ok(amphora_peer::committed(version))
+        let committed = node.send(call, transaction, began, deadline, |_| whole.clone()).boxed().await?;
+        let empty = || Error::OutcomeUnknown("the directory's receipt is empty".into());
+        committed.version(&name).map(amphora_peer::committed).ok_or_else(empty)
     }
 }
 
@@ -313,7 +322,7 @@ impl IntoFuture for Put {
     type IntoFuture = BoxFuture<'static, Self::Output>;
 
     fn into_future(self) -> Self::IntoFuture {
-        if self.offline || self.node.allows_offline() { self.run_with_journal().boxed() } else { self.run().boxed() }
+        if self.offline || self.node.copies().is_some() { self.run_with_journal().boxed() } else { self.run().boxed() }
     }
 }
 

@@ -1,6 +1,6 @@
 use amphora_net::Latest;
 use amphora_peer::Part;
-use amphora_proto::Position;
+use amphora_proto::{Dismissal, Position, Refusals};
 
 use crate::Node;
 
@@ -46,8 +46,10 @@ pub struct Status {
     pub members: usize,
     /// Where the player is.
     pub position: Option<Position>,
-    /// False while it is cut off from its world or has yet to reach it, and once it has left.
+    /// False while it is cut off or shut out from its world or has yet to reach it, and once it has left.
     pub connected: bool,
+    /// Why the world has shut it out, if it has.
+    pub dismissed: Option<Dismissal>,
     /// Whether it, or its super-peer, has lately heard from the directory.
     pub directory_up: bool,
     /// The nodes in the world, by the directory's last count.
@@ -66,6 +68,8 @@ pub struct Status {
     pub metered: bool,
     /// Why it cannot keep its copies, as when its disk is full or failing. None again once it can.
     pub store_fault: Option<String>,
+    /// For a member's own node: why the last automatic backup failed. None again once one is written.
+    pub backup_fault: Option<String>,
     /// Whether it keeps its address from other players, by its own choice or its world's.
     pub address_hidden: bool,
     /// Whether it must soon [show a fresh ticket](Node::reauthenticate), or is late with one.
@@ -80,7 +84,12 @@ impl Node {
     /// The node as it is now. This asks no other node.
     pub fn status(&self) -> Status {
         let (queued, stuck) = self.offline().map(|offline| offline.counts().latest()).unwrap_or_default();
-        Status { queued, stuck, ..status_of(self.peer(), self.has_left()) }
+        Status {
+            queued,
+            stuck,
+            backup_fault: self.backup_fault().lock().clone(),
+            ..status_of(self.peer(), self.has_left())
+        }
     }
 }
 
@@ -98,14 +107,19 @@ pub(crate) fn status_of(peer: &amphora_peer::Peer, left: bool) -> Status {
         }
         Part::Player(_) => Role::Peer,
     };
+    let player = session.certificate().player.clone();
+    let dismissed = session.check_dismissal().err().map(|refusal| refusal.dismissal(&player));
     Status {
         node: peer.session.id().to_string(),
-        player: session.certificate().player.clone(),
+        player,
         role,
+        dismissed,
+        backup_fault: None,
         group: ledger.as_ref().map(|ledger| ledger.group),
         members: ledger.map_or(0, |ledger| ledger.members.len()),
         position: peer.placement.whereabouts.position(),
-        connected: peer.joined.latest() && !(left || (was_cut_off && peer.asking.lookout.is_cut_off())),
+        connected: peer.joined.latest()
+            && !(left || dismissed.is_some() || (was_cut_off && peer.asking.lookout.is_cut_off())),
         directory_up: session.directory_is_up(),
         population: session.population(),
         behind_nat: session.endpoint.is_sheltered(),

@@ -12,6 +12,7 @@ use tokio::time::Instant;
 
 use crate::names::object_name;
 use crate::node::bounded;
+use crate::offline::Sighting;
 use crate::plan::name_of;
 use crate::{IntoName, Node, Object, Written};
 
@@ -57,6 +58,8 @@ pub struct Transaction {
     node: Node,
     writes: Result<Vec<Write>>,
     id: Option<Bytes>,
+    /// What tells it from another under the same id, if that is not of these very writes.
+    digest: Option<u64>,
     timeout: Duration,
     offline: bool,
 }
@@ -92,11 +95,24 @@ impl Node {
         Transaction { writes: writes.iter().map(write).collect(), ..self.transaction() }
     }
 
-    /// Sends the directory a transaction of a call that has been admitted.
-    pub(crate) async fn send(&self, transaction: wire::Transaction, timeout: Duration) -> Result<Committed> {
-        let deadline = Instant::now() + timeout;
+    /// Sends the directory a transaction of a `call` that has been admitted. `value` gives a name's new value in the clear.
+    pub(crate) async fn send(
+        &self,
+        call: &'static str,
+        transaction: wire::Transaction,
+        began: Instant,
+        deadline: Instant,
+        value: impl Fn(&Name) -> Option<Bytes>,
+    ) -> Result<Committed> {
+        let asked = self.peer().session.now();
         let records = self.step(true, Some(deadline), self.peer().calls.guarded.commit(transaction, deadline)).await;
-        let records = self.count(["transaction", "safe", "directory"], deadline - timeout, records)?;
+        let records = self.count([call, "safe", "directory"], began, records);
+        if self.copies().is_some() {
+            let made = records.iter().flatten().map(|record| Sighting::of(record, value(record.name())));
+            let met = records.as_ref().err().and_then(|refusal| Sighting::of_refusal(refusal, asked));
+            self.learn(made.chain(met).collect::<Vec<_>>()).await;
+        }
+        let records = records?;
         Ok(Committed {
             versions: records.iter().map(|record| (record.name().detached(), record.version())).collect(),
             queued: None,
@@ -105,7 +121,14 @@ impl Node {
 
     /// Starts a transaction.
     pub fn transaction(&self) -> Transaction {
-        Transaction { node: self.clone(), writes: Ok(Vec::new()), id: None, timeout: self.timeout(), offline: false }
+        Transaction {
+            node: self.clone(),
+            writes: Ok(Vec::new()),
+            id: None,
+            digest: None,
+            timeout: self.timeout(),
+            offline: false,
+        }
     }
 
     /// Replaces a guarded object's value with what `change` makes of it, and starts again if another
@@ -196,7 +219,7 @@ impl Transaction {
         self.add(name, Step::Check)
     }
 
-    /// Requires that the object is at this version.
+    /// Requires that the object is at this version, which may be that of its deletion.
     pub fn if_version(self, version: Version) -> Self {
         self.amend(false, |write| write.condition = Some(Condition::IfVersion(version.into())))
     }
@@ -242,6 +265,11 @@ impl Transaction {
         Self { offline, ..self }
     }
 
+    /// Has the directory take it for a repeat of these writes, though its lifetimes and conditions have changed since.
+    pub(crate) fn standing_for(self, writes: &[wire::Write]) -> Result<Self> {
+        Ok(Self { digest: Some(digest(&self.node.transaction_of(writes).writes?)), ..self })
+    }
+
     /// Its node, and its writes with their values in the clear.
     pub(crate) fn into_plan(self) -> Result<(Node, Vec<wire::Write>)> {
         let writes = self.writes?;
@@ -255,14 +283,14 @@ impl Transaction {
         let (node, writes) = (&self.node, self.writes?);
         check(node, &writes, self.offline)?;
         let _permit = node.admit()?;
-        let plan = || writes.iter().map(Write::in_the_clear).collect();
         if self.offline {
-            return Box::pin(node.offline()?.submit(plan(), wire::Tiers::Both, self.id, self.timeout))
+            let plan = writes.iter().map(Write::in_the_clear).collect();
+            return Box::pin(node.offline()?.submit(node, plan, wire::Tiers::Both, self.id, self.timeout))
                 .await
                 .map(|(committed, _)| committed);
         }
         let mut transaction = wire::Transaction {
-            digest: self.id.as_ref().map_or(0, |_| digest(&writes)),
+            digest: self.digest.or_else(|| self.id.as_ref().map(|_| digest(&writes))).unwrap_or(0),
             id: self.id.unwrap_or_else(fresh_id),
             ..Default::default()
         };
@@ -292,11 +320,11 @@ impl Transaction {
                 condition: write.condition,
             });
         }
-        let committed = node.send(transaction, self.timeout).await?;
-        if let Some(copies) = node.copies() {
-            Box::pin(copies.note_writes(plan(), &committed.versions)).await;
-        }
-        Ok(committed)
+        let value = |name: &Name| match &writes.iter().find(|write| write.name == *name)?.step {
+            Step::Put(value) => Some(value.clone()),
+            Step::Delete | Step::Check => None,
+        };
+        node.send("transaction", transaction, Instant::now(), Instant::now() + self.timeout, value).await
     }
 }
 

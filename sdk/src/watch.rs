@@ -13,7 +13,7 @@ use futures::{FutureExt, Stream, StreamExt};
 use tokio::sync::mpsc;
 
 use crate::names::object_name;
-use crate::offline::Copies;
+use crate::offline::{Copies, Sighting};
 use crate::{Area, Info, IntoName, Node};
 
 /// What a watch tells. For each name, versions only rise; some may be skipped, but never the last.
@@ -25,7 +25,7 @@ pub enum Change {
     Put {
         /// The object.
         info: Info,
-        /// Its value, unless it is over 16 KiB or is another player's secret.
+        /// Its value, unless it is over 16 KiB.
         value: Option<Bytes>,
     },
     /// An object was deleted, has expired or has left the area.
@@ -103,6 +103,7 @@ impl WatchRequest {
             area: self.area.map(|area| area.circle(&self.node)).transpose()?,
         };
         let (peer, follows) = (self.node.peer().clone(), self.area.is_some_and(|area| area.centre.is_none()));
+        filter.exact.then(|| peer.calls.access.key_for(&filter.prefix)).transpose()?;
         let notices = self.node.call(false, None, async { peer.watcher.watch(filter, follows, period) }).await?;
         Ok(Watch { peer, notices, copies: self.node.copies().map(|copies| (copies.clone(), self.area.is_some())) })
     }
@@ -120,19 +121,16 @@ impl IntoFuture for WatchRequest {
 impl Watch {
     fn keep(&self, notice: &Notice) {
         let Some((copies, has_area)) = self.copies.clone() else { return };
-        match notice {
-            Notice::Put(record) if copies.is_own(record.name(), &record.header().owner) => {
-                if let Ok(Some(value)) = self.peer.calls.access.inline_value(record) {
-                    let record = record.clone();
-                    self.peer.session.tasks().spawn(async move { copies.note_read(&record, value, None).await });
-                }
+        let sighting = match notice {
+            Notice::Put(record) if copies.concerns(record.name(), &record.header().owner) => {
+                Sighting::of(record, self.peer.calls.access.inline_value(record).ok().flatten())
             }
-            Notice::Remove(name, version) if !has_area && copies.is_own(name, "") => {
-                let (name, version) = (name.clone(), *version);
-                self.peer.session.tasks().spawn(async move { copies.note_absence(&name, version).await });
+            Notice::Remove(name, version) if !has_area && copies.concerns(name, "") => {
+                Sighting::of_absence(name, *version)
             }
-            _ => {}
-        }
+            _ => return,
+        };
+        self.peer.session.tasks().spawn(async move { copies.learn([sighting]).await });
     }
 
     /// The next change; none once the node has stopped.

@@ -1,6 +1,7 @@
 //! The commands that are clients of a node's HTTP address.
 
 use std::path::PathBuf;
+use std::str::FromStr;
 
 use amphora::Position;
 use clap::builder::FalseyValueParser;
@@ -34,6 +35,18 @@ pub(crate) struct Selection {
     pub(crate) target: Target,
 }
 
+/// An attribute's new value, or none for the word `none`.
+#[derive(Clone)]
+pub(crate) struct Setting<T>(pub(crate) Option<T>);
+
+impl<T: FromStr> FromStr for Setting<T> {
+    type Err = T::Err;
+
+    fn from_str(text: &str) -> Result<Self, T::Err> {
+        (text != "none").then(|| text.parse()).transpose().map(Self)
+    }
+}
+
 #[derive(Args)]
 pub(crate) struct Put {
     /// The object's name
@@ -47,12 +60,18 @@ pub(crate) struct Put {
     /// When the write returns
     #[arg(long, default_value = "fast", value_parser = ["fast", "safe"])]
     pub(crate) mode: String,
-    /// Seconds until the object expires
+    /// Seconds until the object expires, or none [default: as it is]
     #[arg(long, value_name = "SECONDS")]
-    pub(crate) ttl: Option<f64>,
-    /// The object's position
+    pub(crate) ttl: Option<Setting<f64>>,
+    /// The object's position, or none [default: as it is]
     #[arg(long, value_name = "X,Y", allow_hyphen_values = true)]
-    pub(crate) at: Option<Position>,
+    pub(crate) at: Option<Setting<Position>>,
+    /// Text that lists and watches show with the object. Empty clears it [default: as it is]
+    #[arg(long, value_name = "TEXT")]
+    pub(crate) metadata: Option<String>,
+    /// The player who alone may change a guarded object. Empty frees it [default: as it is]
+    #[arg(long, value_name = "PLAYER")]
+    pub(crate) owner: Option<String>,
     /// Write a guarded object only if it is at this version
     #[arg(long, value_name = "VERSION", conflicts_with = "if_absent")]
     pub(crate) if_version: Option<String>,
@@ -68,7 +87,7 @@ pub(crate) struct Put {
 
 #[derive(Subcommand)]
 pub(crate) enum Client {
-    /// Write an object, and print its version
+    /// Write an object, and print its version. It keeps the attributes that are not given
     #[command(
         after_help = "Examples:\n  amphora put /world/chest/12 '3 gold' --at 121,50 --ttl 3600\n  amphora put /maps/valley --file valley.map --mode safe"
     )]
@@ -114,7 +133,13 @@ pub(crate) enum Client {
     },
     /// List objects by prefix or area: name, size, position and writer
     #[command(after_help = "Examples:\n  amphora ls /world\n  amphora ls --near 120,48 --radius 50")]
-    Ls(Selection),
+    Ls {
+        /// List the player's own objects from the node's folder if the world is out of reach. The node needs --allow-offline
+        #[arg(long)]
+        offline: bool,
+        #[command(flatten)]
+        selection: Selection,
+    },
     /// Print the objects under a prefix or in an area, and then each change
     #[command(
         after_help = "Examples:\n  amphora watch /world\n  amphora watch --radius 50     Follow the node's player"
@@ -209,7 +234,13 @@ pub(crate) enum Offer {
     /// Print what an offer would do, as JSON
     Inspect(OfferText),
     /// Commit an offer, and print the new versions
-    Accept(OfferText),
+    Accept {
+        #[command(flatten)]
+        offer: OfferText,
+        /// Let it replace or delete this one of the player's own objects. Give it once for each
+        #[arg(long, value_name = "NAME")]
+        replace: Vec<String>,
+    },
     /// Make an offer void
     Withdraw(OfferText),
 }

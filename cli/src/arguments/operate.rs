@@ -82,14 +82,23 @@ pub(crate) enum Operate {
     },
     /// Ban a player
     #[command(after_help = "Example:\n  amphora ban --operator my-world/operator.token mallory")]
-    Ban(Player),
+    Ban {
+        #[command(flatten)]
+        player: Player,
+        /// Ban the name even if no player has it yet
+        #[arg(long)]
+        in_advance: bool,
+    },
+    /// Lift a ban. The player comes back as before
+    #[command(after_help = "Example:\n  amphora unban --operator my-world/operator.token mallory")]
+    Unban(Player),
     /// Take the studio role from a player, who plays on without it
     #[command(after_help = "Example:\n  amphora demote --operator my-world/operator.token ada")]
     Demote(Player),
-    /// Free a player's name for a new key, and lift any ban on it
+    /// For a player who has lost their folder: print an invite that admits their name once, to their saves
     #[command(after_help = "Example:\n  amphora release --operator my-world/operator.token ada")]
     Release(Player),
-    /// Apply a world file's rules to a running world
+    /// Apply a world file to a running world, and print what changes. Its rules replace all earlier ones
     #[command(after_help = "Example:\n  amphora rules --operator my-world/operator.token world.toml")]
     Rules {
         /// The world file
@@ -98,6 +107,9 @@ pub(crate) enum Operate {
         /// The same, as a flag
         #[arg(long, value_name = "FILE")]
         world: Option<PathBuf>,
+        /// Apply it even if it drops a protection
+        #[arg(long)]
+        loosen: bool,
         #[command(flatten)]
         token: Token,
     },
@@ -114,11 +126,14 @@ pub(crate) enum Operate {
         after_help = "Example:\n  amphora import my-world.backup --data restored\n  amphora directory --data restored --advertise example.org:7600"
     )]
     Import {
-        /// A file that `export` wrote
+        /// A file that `export` wrote, or one from a member's backups
         file: PathBuf,
         /// The new folder
         #[arg(long, env = "AMPHORA_DATA", value_name = "DIR")]
         data: PathBuf,
+        /// Mend the damaged world in that folder instead, and keep all of it that is sound
+        #[arg(long)]
+        repair: bool,
         /// Refuse a backup of any other world than this operator token's
         #[arg(long, env = "AMPHORA_OPERATOR", value_name = "FILE")]
         operator: Option<PathBuf>,

@@ -30,6 +30,16 @@ pub(crate) struct Ndn {
 }
 
 #[derive(Args)]
+pub(crate) struct World {
+    /// The world's settings and rules. A world that exists takes them as by `amphora rules`
+    #[arg(long, env = "AMPHORA_WORLD", value_name = "FILE")]
+    pub(crate) world: Option<PathBuf>,
+    /// Apply that file even if it drops a protection that the world has
+    #[arg(long, requires = "world")]
+    pub(crate) loosen: bool,
+}
+
+#[derive(Args)]
 pub(crate) struct Dev {
     /// Peers to run, each with its own HTTP address
     #[arg(long, env = "AMPHORA_PEERS", default_value_t = 5, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=500))]
@@ -37,9 +47,8 @@ pub(crate) struct Dev {
     /// Further players, which walk and write
     #[arg(long, env = "AMPHORA_BOTS", default_value_t = 0, value_name = "N", value_parser = clap::value_parser!(u16).range(0..=500))]
     pub(crate) bots: u16,
-    /// The world's settings and rules
-    #[arg(long, env = "AMPHORA_WORLD", value_name = "FILE")]
-    pub(crate) world: Option<PathBuf>,
+    #[command(flatten)]
+    pub(crate) file: World,
     /// Keep the world in this folder. Without it, the world ends with the command
     #[arg(long, env = "AMPHORA_DATA", value_name = "DIR")]
     pub(crate) data: Option<PathBuf>,
@@ -57,9 +66,8 @@ pub(crate) struct Directory {
     /// The member's folder. A new one gets a new world
     #[arg(long, env = "AMPHORA_DATA", value_name = "DIR")]
     pub(crate) data: PathBuf,
-    /// A new world's settings and rules
-    #[arg(long, env = "AMPHORA_WORLD", value_name = "FILE")]
-    pub(crate) world: Option<PathBuf>,
+    #[command(flatten)]
+    pub(crate) file: World,
     /// Where to listen, for UDP and TCP [default: as last time; at first, loopback, or every interface with --advertise]
     #[arg(long, env = "AMPHORA_LISTEN", value_name = "ADDR")]
     pub(crate) listen: Option<String>,
@@ -78,9 +86,12 @@ pub(crate) struct Directory {
     /// Become a further member of the world that this operator token is for
     #[arg(long, env = "AMPHORA_JOIN", value_name = "FILE")]
     pub(crate) join: Option<PathBuf>,
-    /// Write a backup here every hour in which something changed; keep the last 24, and one a day for 30 days
+    /// Where the hourly backups go. As many stay as fit a tenth of that disk [default: backups in the member's folder]
     #[arg(long, env = "AMPHORA_BACKUPS", value_name = "DIR")]
     pub(crate) backups: Option<PathBuf>,
+    /// Write no backups
+    #[arg(long, env = "AMPHORA_NO_BACKUPS", value_parser = FalseyValueParser::new())]
+    pub(crate) no_backups: bool,
     /// Take this machine's clock at its word, though it is more than 30 days past the world's last moment
     #[arg(long, env = "AMPHORA_TRUST_CLOCK", value_parser = FalseyValueParser::new())]
     pub(crate) trust_clock: bool,
@@ -126,7 +137,7 @@ pub(crate) struct Peer {
     /// memory, sqlite or rocksdb [default: sqlite with --data, else memory]
     #[arg(long, env = "AMPHORA_STORE")]
     pub(crate) store: Option<StoreKind>,
-    /// The space to offer, as in 500MiB or 20GB [default: 128MiB in memory, 8GiB on disk, no limit for a keeper on disk]
+    /// The most that the node's folder takes, or its copies in memory, as in 500MiB or 20GB [default: 128MiB in memory, 8GiB on disk, no limit for a keeper on disk]
     #[arg(long, env = "AMPHORA_SPACE", value_name = "BYTES", value_parser = bytes)]
     pub(crate) space: Option<u64>,
     /// The most that the node downloads in an hour for others' sake, as in 500MB, or none [default: 2GiB]

@@ -9,9 +9,11 @@ use std::path::Path;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
+use amphora::hooks::Draft;
 use amphora::{Name, limits};
 use anyhow::{Context, Result, bail};
 use indicatif::{ProgressBar, ProgressStyle};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
 use ureq::http::{Method, Request, Response, StatusCode};
 use ureq::{Agent, AsSendBody, Body, SendBody};
@@ -35,16 +37,8 @@ impl Target {
         headers: Pairs<'_>,
         body: impl AsSendBody,
     ) -> Result<Response<Body>> {
-        let escape =
-            |text: &str| {
-                text.bytes()
-                    .map(|byte| {
-                        if byte.is_ascii_alphanumeric() { char::from(byte).to_string() } else { format!("%{byte:02X}") }
-                    })
-                    .collect::<String>()
-            };
-        let query: Vec<_> =
-            query.iter().filter_map(|(key, value)| Some(format!("{key}={}", escape(value.as_ref()?)))).collect();
+        let pair = |key, value| format!("{key}={}", utf8_percent_encode(value, NON_ALPHANUMERIC));
+        let query: Vec<_> = query.iter().filter_map(|(key, value)| Some(pair(key, value.as_ref()?))).collect();
         let base = if self.url.contains("://") { self.url.clone() } else { format!("http://{}", self.url) };
         let bearer = [("authorization", self.http_token.as_ref().map(|token| format!("Bearer {token}")))];
         let request =
@@ -133,7 +127,7 @@ pub(crate) fn run(command: Client) -> Result<()> {
             let query = [("mode", Some(mode)), offline_flag(offline)];
             target.send(Method::DELETE, &object(&name)?, &query, &[if_match(if_version)], ()).map(drop)
         }
-        Client::Ls(selection) => list(&selection),
+        Client::Ls { selection, offline } => list(&selection, offline),
         Client::Watch { selection, rate } => watch(&selection, rate),
         Client::Status { json: as_json, target } => {
             let (status, mut out) = (json(&mut target.send(Method::GET, "/v1/status", &[], &[], ())?)?, io::stdout());
@@ -170,10 +164,16 @@ fn put(options: Put) -> Result<()> {
         ("content-length", size.map(|size| size.to_string())),
         ("expect", size.is_none_or(|size| size > 1 << 16).then(|| "100-continue".into())),
     ]);
+    let unsaid =
+        [("at", options.at.is_none()), ("ttl", options.ttl.is_none()), ("metadata", options.metadata.is_none())];
+    let kept: Vec<_> = unsaid.into_iter().filter_map(|(word, is_kept)| is_kept.then_some(word)).collect();
     let query = [
         ("mode", Some(options.mode)),
-        ("ttl", options.ttl.map(|ttl| ttl.to_string())),
-        ("at", options.at.map(|at| at.to_string())),
+        ("ttl", options.ttl.and_then(|ttl| Some(ttl.0?.to_string()))),
+        ("at", options.at.and_then(|at| Some(at.0?.to_string()))),
+        ("metadata", options.metadata),
+        ("owner", options.owner),
+        ("keep", (!options.if_absent).then(|| kept.join(","))),
         offline_flag(options.offline),
     ];
     let (target, (done, outcome)) = (options.target.clone(), mpsc::channel());
@@ -210,14 +210,12 @@ fn get(response: Response<Body>, output: Option<&Path>) -> Result<()> {
     let copied = match output {
         None => io::copy(&mut value, &mut io::stdout().lock()).map(drop),
         // A download that breaks off leaves the file that was there.
-        Some(path) => {
-            let partial = path.with_added_extension("part");
-            let copy = |mut file: File| io::copy(&mut value, &mut file).and_then(|_| file.sync_all());
-            File::create(&partial)
-                .and_then(copy)
-                .and_then(|()| std::fs::rename(&partial, path))
-                .inspect_err(|_| _ = std::fs::remove_file(&partial))
-        }
+        Some(path) => Draft::shared(path).and_then(|(draft, mut file)| {
+            io::copy(&mut value, &mut file)?;
+            file.sync_all()?;
+            drop(file);
+            draft.publish()
+        }),
     };
     bar.finish_and_clear();
     copied.with_context(|| {
@@ -264,10 +262,11 @@ impl Selection {
     }
 }
 
-fn list(selection: &Selection) -> Result<()> {
+fn list(selection: &Selection, offline: bool) -> Result<()> {
     let mut cursor = None;
     loop {
-        let query = [selection.query(), vec![("limit", Some(limits::PAGE.to_string())), ("cursor", cursor)]].concat();
+        let paging = vec![("limit", Some(limits::PAGE.to_string())), ("cursor", cursor), offline_flag(offline)];
+        let query = [selection.query(), paging].concat();
         let page = json(&mut selection.target.send(Method::GET, "/v1/objects", &query, &[], ())?)?;
         for object in page["objects"].as_array().into_iter().flatten() {
             writeln!(io::stdout(), "{}", if selection.json { object.to_string() } else { row(object) })?;
@@ -295,6 +294,7 @@ fn watch(selection: &Selection, rate: Option<f64>) -> Result<()> {
                     "remove" => writeln!(io::stdout(), "remove\t{}", plain(&data["name"])),
                     _ => writeln!(io::stdout(), "{event}"),
                 }?;
+                anyhow::ensure!(event != "dismissed", "the world has shut the node out: {}", plain(&data["why"]));
             }
             _ => {}
         }

@@ -13,12 +13,12 @@ use crate::arguments::{Offer, OfferText};
 
 fn read(path: &Path) -> Result<String> {
     let bytes = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
-    amphora::hooks::decode_text(&bytes).map_err(|why| anyhow!("{}, {why}", path.display()))
+    amphora::hooks::decode_text(&bytes).map_err(|why| anyhow!("{}: {why}", path.display()))
 }
 
-fn send(verb: &str, OfferText { offer, target }: OfferText) -> Result<Response<Body>> {
-    let offer = if Path::new(&offer).is_file() { read(offer.as_ref())? } else { offer };
-    target.send(Method::POST, &format!("/v1/offers/{verb}"), &[], &[], json!({ "offer": offer }).to_string())
+fn send(verb: &str, OfferText { offer, target }: OfferText, mut body: Value) -> Result<Response<Body>> {
+    body["offer"] = if Path::new(&offer).exists() { read(offer.as_ref())? } else { offer }.into();
+    target.send(Method::POST, &format!("/v1/offers/{verb}"), &[], &[], body.to_string())
 }
 
 pub(super) fn run(command: Offer) -> Result<()> {
@@ -30,13 +30,13 @@ pub(super) fn run(command: Offer) -> Result<()> {
             let offer = json!({ "to": to, "ttl": ttl, "writes": writes }).to_string();
             plain(&json(&mut target.send(Method::POST, "/v1/offers", &[], &[], offer)?)?["offer"])
         }
-        Offer::Inspect(offer) => format!("{:#}", json(&mut send("inspect", offer)?)?),
-        Offer::Accept(offer) => {
-            let reply = json(&mut send("accept", offer)?)?;
+        Offer::Inspect(offer) => format!("{:#}", json(&mut send("inspect", offer, json!({}))?)?),
+        Offer::Accept { offer, replace } => {
+            let reply = json(&mut send("accept", offer, json!({ "replace": replace }))?)?;
             let versions = reply["versions"].as_object().into_iter().flatten();
             versions.map(|(name, version)| format!("{name}\t{}", plain(version))).collect::<Vec<_>>().join("\n")
         }
-        Offer::Withdraw(offer) => return send("withdraw", offer).map(drop),
+        Offer::Withdraw(offer) => return send("withdraw", offer, json!({})).map(drop),
     };
     Ok(writeln!(io::stdout(), "{said}")?)
 }

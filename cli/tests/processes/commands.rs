@@ -21,6 +21,16 @@ fn dev_serves_through_one_peer_what_was_put_through_another_and_exits_cleanly() 
         (at(1, &["ls", "/café", "--near", "0,0", "--radius", "9"]).unwrap(), changes.next().unwrap()),
         (row.into(), format!("put\t{row}"))
     );
+    let attributes = |flags: &[&str]| {
+        at(0, &[&["put", "/chest", "gold", "--mode", "safe"], flags].concat()).unwrap();
+        let chest: serde_json::Value = serde_json::from_str(&at(1, &["ls", "/chest", "--json"]).unwrap()).unwrap();
+        (chest["at"].is_array(), chest["expires"].is_number(), chest["metadata"] == "b2Fr")
+    };
+    assert_eq!(attributes(&["--at", "5,6", "--ttl", "3600", "--metadata", "oak"]), (true, true, true));
+    assert_eq!([attributes(&[]), attributes(&["--ttl", "none"])], [(true, true, true), (true, false, true)]);
+    assert_eq!(attributes(&["--at", "none", "--metadata", ""]), (false, false, false));
+    at(0, &["put", "/guarded/bow", "yew", "--owner", "peer-1"]).unwrap();
+    assert!(at(2, &["put", "/guarded/bow", "mine"]).unwrap_err().contains("peer-1"));
     at(1, &["rm", "/café/a b", "--mode", "safe"]).unwrap();
     assert_eq!(changes.next().unwrap(), "remove\t/caf%C3%A9/a%20b");
     assert!(at(2, &["get", "/café/a b", "--mode", "safe"]).unwrap_err().contains("not_found"));
@@ -84,7 +94,9 @@ fn an_operator_mints_tickets_changes_rules_bans_and_releases() {
     assert_eq!(ada.json("/v1/status")["player"], "ada");
 
     std::fs::write(world.path("rules.toml"), "[[rule]]\nprefix = '/news'\nwrite = 'studio'").unwrap();
-    operate(&["rules", &world.path("rules.toml")]);
+    assert_eq!(operate(&["rules", &world.path("rules.toml")]), "/news write: \"anyone\" -> \"studio\"\nApplied.");
+    std::fs::write(world.path("partial.toml"), "name = 'renamed'").unwrap();
+    fails(&["rules", &world.path("partial.toml"), "--operator", &token], "--loosen");
     wait_until("the rule applies", || ada.call("PUT", "/v1/objects/news/1", b"x").unwrap().0 == 403).unwrap();
     let studio = world.peer(&["--ticket", &operate(&["ticket", "--player", "editor", "--role", "studio"])]).unwrap();
     assert_eq!(studio.call("PUT", "/v1/objects/news/1", b"x").unwrap().0, 200);
@@ -101,8 +113,11 @@ fn an_operator_mints_tickets_changes_rules_bans_and_releases() {
     wait_until("her group has a super-peer again", || says("online", "\"editor\"")).unwrap();
     assert_eq!(studio.json("/v1/players")["players"][0]["banned"], true);
     fails(&["peer", "--invite", world.directory.invite(), "--ticket", &ticket], "banned");
-    operate(&["release", "--player", "ada"]);
+    operate(&["unban", "--player", "ada"]);
     world.peer(&["--ticket", &ticket]).unwrap();
+    fails(&["ban", "Ada", "--operator", &token], "did you mean \"ada\"?");
+    operate(&["ban", "eve", "--in-advance"]);
+    assert!(operate(&["release", "ada"]).starts_with("amphora"));
 }
 
 #[test]

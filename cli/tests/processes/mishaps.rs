@@ -17,14 +17,13 @@ fn start_logged(arguments: &[&str], log: &str) -> Process {
 }
 
 #[test]
-fn an_empty_world_file_and_a_folder_that_runs_twice_give_warnings() {
+fn an_empty_world_file_is_refused_and_a_folder_that_runs_twice_gives_warnings() {
     let folder = tempfile::tempdir().unwrap();
     let path = |name: &str| folder.path().join(name).display().to_string();
     let says = |log: &str, text: &str| fs::read_to_string(path(log)).unwrap().contains(text);
     fs::write(path("world.toml"), "\u{feff}# nothing yet\r\n").unwrap();
-    let world =
-        start_logged(&["directory", "--data", &path("world"), "--world", &path("world.toml")], &path("world.log"));
-    assert!(says("world.log", "world.toml is empty"));
+    fails(&["directory", "--data", &path("world"), "--world", &path("world.toml")], "the world file is empty");
+    let world = start_logged(&["directory", "--data", &path("world")], &path("world.log"));
 
     let peer = |data: &str| {
         start_logged(
@@ -77,4 +76,49 @@ fn a_start_on_a_disk_with_no_room_refuses_and_loses_nothing() {
         );
         assert!(run(&["check", "--data", folder]).unwrap().contains("is sound"));
     }
+}
+
+/// SQLite unlinks a temporary file at once, but the folder's time shows that there was one.
+#[test]
+fn an_erasure_needs_no_room_in_the_temporary_folder() {
+    let (folder, temporary) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+    let data = folder.path().display().to_string();
+    let mut command = command(program(), &["directory", "--data", &data, "--no-backups", "--json"]);
+    let mut world = Process::spawn(command.env("SQLITE_TMPDIR", temporary.path()).stdout(Stdio::piped())).unwrap();
+    world.ready = serde_json::from_str(&world.lines().unwrap().next().unwrap().unwrap()).unwrap();
+    let ada =
+        Process::start(program(), &["peer", "--invite", world.invite(), "--player", "ada", "--http", "127.0.0.1:0"])
+            .unwrap();
+    for (name, value) in [("guarded/large", vec![7; 24 << 20]), ("players/ada/save/telltale", vec![7])] {
+        assert_eq!(ada.call("PUT", &format!("/v1/objects/{name}?mode=safe"), &value).unwrap().0, 200);
+    }
+    let touched = || temporary.path().metadata().unwrap().modified().unwrap();
+    let before = touched();
+    run(&["player", "erase", "ada", "--operator", &format!("{data}/operator.token")]).unwrap();
+    let tells = |file: &str| {
+        fs::read(folder.path().join(file)).is_ok_and(|bytes| bytes.windows(8).any(|part| part == b"telltale"))
+    };
+    let files = ["directory.sqlite", "directory.sqlite-wal", "keeper/objects.sqlite", "keeper/objects.sqlite-wal"];
+    wait_until("both are written anew", || !files.into_iter().any(tells)).unwrap();
+    assert_eq!(touched(), before);
+}
+
+#[test]
+fn a_path_may_be_a_link_a_pipe_or_the_root_of_a_volume() {
+    let world = ProcessWorld::start(program(), "", &[]).unwrap();
+    let (ada, token) = (world.peer(&[]).unwrap(), world.path("directory/operator.token"));
+    run(&["put", "/motd", "hello", "--mode", "safe", "--url", ada.url(0)]).unwrap();
+    fs::create_dir_all(world.path("volume/lost+found")).unwrap();
+    for (link, target) in [("to-volume", "volume"), ("to-file", "file")] {
+        std::os::unix::fs::symlink(target, world.path(link)).unwrap();
+    }
+    run(&["get", "/motd", "--output", &world.path("to-file"), "--url", ada.url(0)]).unwrap();
+    assert_eq!(fs::read(world.path("file")).unwrap(), b"hello");
+
+    let script = r#""$0" export /dev/stdout --operator "$1" | "$0" import /dev/stdin --data "$2""#;
+    let piped = ["-c", script, program().to_str().unwrap(), &token, &world.path("to-volume")];
+    let output = command("sh".as_ref(), &piped).output().unwrap();
+    assert!(String::from_utf8_lossy(&output.stdout).contains("no list of erasures"), "{output:?}");
+    assert!(Path::new(&world.path("to-volume")).is_symlink());
+    assert!(run(&["check", "--data", &world.path("volume")]).unwrap().contains("is sound"));
 }

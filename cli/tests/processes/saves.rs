@@ -17,21 +17,25 @@ fn a_save_is_restored_played_offline_settled_exported_and_erased() {
     fails(&["restore", SAVE, "--version", "7", "--url", ada.url(0)], "has no version");
     let restored = at(&ada, &["restore", SAVE, "--version", &good]);
 
-    world.directory.signal("STOP").unwrap();
     ada.stop("KILL").unwrap();
+    let token = world.path("directory/operator.token");
+    let studio = run(&["ticket", "--player", "support", "--role", "studio", "--operator", &token]).unwrap();
+    let met = at(&world.peer(&["--ticket", &studio]).unwrap(), &["put", SAVE, "mended"]);
+    world.directory.signal("STOP").unwrap();
     let ada = start();
     let loaded = request("GET", &format!("{}/v1/objects{SAVE}?offline=true", ada.url(0)), &[], ()).unwrap();
     assert_eq!(loaded.headers()["amphora-source"], "offline");
     assert_eq!(at(&ada, &["get", SAVE, "--offline"]), "level 9");
     assert_eq!(ada.call("PUT", "/v1/objects/players/ada/hat?offline=true", b"red").unwrap().0, 202);
-    at(&ada, &["put", SAVE, "level 10", "--offline", "--if-version", &bad]);
+    assert_eq!(at(&ada, &["ls", "/players/ada", "--offline"]).lines().count(), 2);
+    at(&ada, &["put", SAVE, "level 10", "--offline"]);
     ada.stop("KILL").unwrap();
     world.directory.signal("CONT").unwrap();
     let ada = start();
     wait_until("it meets its conflict", || ada.json("/v1/status")["stuck"] == 1).unwrap();
     assert_eq!(
         ada.json("/v1/queue")["queue"][0]["conflict"],
-        serde_json::json!({"name": SAVE, "expected": bad, "current": restored})
+        serde_json::json!({"name": SAVE, "expected": restored, "current": met})
     );
     assert!(at(&ada, &["queue"]).starts_with("2\t"));
     fails(&["queue", "--discard", "1", "--url", ada.url(0)], "no write 1");
@@ -39,14 +43,16 @@ fn a_save_is_restored_played_offline_settled_exported_and_erased() {
     wait_until("it is made", || at(&ada, &["get", SAVE, "--mode", "safe"]) == "level 10").unwrap();
 
     let bob = world.peer(&["--player", "bob"]).unwrap();
-    std::fs::write(world.path("gift.json"), r#"{"writes": [{"name": "/players/bob/save/gift", "value": "aGF0"}]}"#)
-        .unwrap();
+    std::fs::write(
+        world.path("gift.json"),
+        r#"{"writes": [{"name": "/players/bob/save/gift", "value": "aGF0", "if_absent": true}]}"#,
+    )
+    .unwrap();
     let offer = at(&ada, &["offer", "make", &world.path("gift.json"), "--to", "bob"]);
     assert!(at(&bob, &["offer", "inspect", &offer]).contains("aGF0"));
     at(&bob, &["offer", "accept", &offer]);
     fails(&["offer", "withdraw", &offer, "--url", ada.url(0)], "already been accepted");
 
-    let token = world.path("directory/operator.token");
     run(&["player", "export", "ada", &world.path("ada.zip"), "--operator", &token]).unwrap();
     assert!(std::fs::read(world.path("ada.zip")).unwrap().starts_with(b"PK"));
     assert!(run(&["player", "erase", "ada", "--operator", &token]).unwrap().contains("What remains"));

@@ -6,7 +6,7 @@ use amphora_net::Tasks;
 use amphora_proto::wire::admin_request::Action as Admin;
 use amphora_proto::wire::command::Action;
 use amphora_proto::wire::revoke::Measure;
-use amphora_proto::{Contact, Error, NodeId, Result, Role, Rules, check_player_name, limits, wire};
+use amphora_proto::{Contact, Error, Keypair, NodeId, Result, Role, Rules, check_player_name, limits, wire};
 use derive_new::new;
 use futures::Stream;
 
@@ -24,6 +24,7 @@ use crate::storage::database::Database;
 #[derive(new)]
 pub(crate) struct Administration {
     tasks: Tasks,
+    key: Keypair,
     database: Database,
     consensus: Arc<Consensus>,
     members: Arc<Members>,
@@ -34,16 +35,23 @@ pub(crate) struct Administration {
 
 impl Administration {
     pub(crate) async fn administer(&self, role: Role, request: wire::AdminRequest) -> Result<wire::AdminReply> {
-        let mut banned = Vec::new();
+        let (mut banned, mut pass) = (Vec::new(), None);
+        // A member applies its world file through its keeper, which has the world's key too.
+        let role = if role == Role::Keeper { Role::Operator } else { role };
         match (&request.action, role) {
             (Some(Admin::ListMembers(_)), _) => {}
             (Some(Admin::ListBans(_)), _) => banned = self.bans().await?,
-            (Some(Admin::Ban(player)), Role::Operator) => self.revoke(player, Measure::Ban).await?,
-            (Some(Admin::Release(player)), Role::Operator) => self.revoke(player, Measure::Release).await?,
-            (Some(Admin::Demote(player)), Role::Operator) => self.revoke(player, Measure::Demote).await?,
-            (Some(Admin::Erase(player)), Role::Operator | Role::Studio) => self.revoke(player, Measure::Erase).await?,
-            (Some(Admin::Erase(_)), _) => {
-                return Err(Error::Forbidden("erasing a player needs the studio role".into()));
+            (Some(Admin::Find(player)), Role::Operator | Role::Studio) => self.find(player).await?,
+            (Some(Admin::Ban(player)), Role::Operator) => self.ban(player).await?,
+            (Some(Admin::BanInAdvance(player)), Role::Operator) => self.revoke(player, Measure::Ban).await?,
+            (Some(Admin::Unban(player)), Role::Operator) => self.unban(player).await?,
+            (Some(Admin::Release(player)), Role::Operator) => pass = Some(self.release(player).await?),
+            (Some(Admin::Demote(player)), Role::Operator) => self.sanction(player, Measure::Demote).await?,
+            (Some(Admin::Erase(player)), Role::Operator | Role::Studio) => {
+                self.sanction(player, Measure::Erase).await?
+            }
+            (Some(Admin::Erase(_) | Admin::Find(_)), _) => {
+                return Err(Error::Forbidden("exporting or erasing a player needs the studio role".into()));
             }
             (Some(Admin::Rules(edition)), Role::Operator)
                 if Rules::new(&edition.rules)? == *self.consensus.world()?.rules() => {}
@@ -61,7 +69,37 @@ impl Administration {
             news: Some(self.herald.news(&wire::Known::default(), None)?),
             members: self.members.list(),
             banned,
+            pass,
         })
+    }
+
+    async fn find(&self, player: &str) -> Result<()> {
+        check_player_name(player)?;
+        self.names.find(player).await
+    }
+
+    async fn sanction(&self, player: &str, measure: Measure) -> Result<()> {
+        self.find(player).await?;
+        self.revoke(player, measure).await
+    }
+
+    async fn ban(&self, player: &str) -> Result<()> {
+        if self.names.sanctions(player).await?.banned { Ok(()) } else { self.sanction(player, Measure::Ban).await }
+    }
+
+    async fn unban(&self, player: &str) -> Result<()> {
+        if !self.names.sanctions(player).await?.banned {
+            self.find(player).await?;
+            return Err(Error::BadRequest(format!("player {player:?} is not banned")));
+        }
+        self.revoke(player, Measure::Unban).await
+    }
+
+    /// Returns what admits the name, once.
+    async fn release(&self, player: &str) -> Result<wire::Pass> {
+        self.sanction(player, Measure::Release).await?;
+        let (id, invites) = (self.names.sanctions(player).await?.released, self.consensus.world()?.invites);
+        Ok(wire::Pass { invites, id, player: player.into(), ..Default::default() }.seal(&self.key))
     }
 
     /// Returns once the super-peers and keepers have been told.
@@ -69,10 +107,10 @@ impl Administration {
         check_player_name(player)?;
         let revocations = |consensus: &Consensus| consensus.world().map(|world| world.revocations_of(player).to_vec());
         let (before, wall) = (revocations(&self.consensus)?, self.timekeeper.clocks().wall.0);
-        let revoke = wire::Revoke { player: player.into(), measure: measure.into(), wall };
+        let revoke = wire::Revoke { player: player.into(), measure: measure.into(), wall, since: 0 };
         let revoked = self.consensus.propose_one(Action::Revoke(revoke)).await;
-        if matches!(measure, Measure::Release | Measure::Erase) {
-            self.names.note_release().await;
+        if measure == Measure::Erase {
+            self.names.note_erasure().await;
         }
         if revoked.is_ok() && revocations(&self.consensus)? != before {
             self.herald.until_all_have_heard().await;
@@ -81,11 +119,7 @@ impl Administration {
     }
 
     async fn bans(&self) -> Result<Vec<String>> {
-        let mut banned =
-            self.database.read_at_length(|tables| sanctions::banned(tables, limits::PAGE)).await.map_err(disk)?;
-        let world = self.consensus.world()?;
-        banned.extend(world.revocations().filter(|revocation| revocation.banned).map(|ban| ban.player.clone()));
-        Ok(banned)
+        self.database.read_at_length(|tables| sanctions::banned(tables, limits::PAGE)).await.map_err(disk)
     }
 
     /// A keeper has the world's key too.

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use amphora_net::Caller;
+use amphora_proto::wire::Tenure;
 use amphora_proto::{
     Error, Keypair, NodeId, RateLimiter, ReadKey, Refusals, Result, World, WorldTime, guest_name, wire,
 };
@@ -17,7 +18,7 @@ use crate::leader::names::Names;
 use crate::leader::timekeeper::Timekeeper;
 use crate::leader::twins::Twins;
 use crate::raft::consensus::Consensus;
-use crate::state::players::name_taken;
+use crate::state::players::{self, Holder, name_taken};
 use crate::state::sanctions;
 use crate::state::tables::{Table, Tables, disk};
 use crate::storage::database::Database;
@@ -26,6 +27,14 @@ use crate::storage::database::Database;
 const OF_A_NODE: u32 = 10;
 const OF_AN_ADDRESS: u32 = 20;
 const BURST: Duration = Duration::from_secs(5);
+
+/// What the state has of a name.
+struct Entries {
+    holder: Option<Holder>,
+    sanctions: wire::Sanctions,
+    /// Whether it is the last name that the asking node took.
+    had_it: bool,
+}
 
 /// Enrols nodes.
 #[derive(new)]
@@ -45,11 +54,15 @@ impl Registrar {
     pub(crate) async fn enrol(&self, request: wire::EnrolRequest, caller: Caller) -> Result<wire::EnrolReply> {
         self.check_rate(&caller)?;
         let (world, node) = (self.consensus.world()?, caller.contact().id);
-        // The login service goes by the true time, and either of these clocks may have been thrown off it.
-        let mut applicant =
-            Applicant::of(&request, node, &world.settings, &self.key, self.timekeeper.clocks().candidates())?;
+        let mut applicant = Applicant::of(&request, node, &world.settings, &self.key, self.timekeeper.candidates())?;
         if applicant.role.plays() {
-            self.admit_player(&mut applicant, &request, node, &world).await?;
+            // Two devices of a new player may come at once. The second then finds the name as the first left it.
+            match self.admit_player(&mut applicant, &request, node, &world).await {
+                Err(refusal) if refusal == name_taken(&applicant.player) => {
+                    self.admit_player(&mut applicant, &request, node, &world).await?
+                }
+                admitted => admitted?,
+            }
         }
         let certificate = applicant.certify(&self.key, node, &world.settings, self.consensus.now())?;
         self.twins.lock().hear(node, caller.incarnation());
@@ -88,57 +101,72 @@ impl Registrar {
         applicant: &mut Applicant,
         request: &wire::EnrolRequest,
         node: NodeId,
-        world: &Arc<World>,
+        world: &World,
     ) -> Result<()> {
-        let sanctions = self.sanctions(&applicant.player, node, world.clone()).await?;
+        let Entries { holder, sanctions, had_it } = self.entries(&applicant.player, node).await?;
         applicant.apply(&sanctions)?;
-        let (player, owner) = (&applicant.player, self.names.owner(&applicant.player).await?);
-        match (&applicant.grounds, owner) {
-            (_, Some(owner)) if owner == node.0 => Ok(()),
-            (Grounds::Invite, owner) => {
-                let counted = self.check_invite(request.pass.as_ref(), world)?;
-                match owner {
-                    Some(_) => Err(name_taken(player)),
-                    // It could not come back as itself, so there is nothing to remember.
-                    None if *player == guest_name(node) && !request.lasting && counted.is_none() => Ok(()),
-                    // A name that the operator has released is free, whatever it resembles.
-                    None => self.names.take(player, node, counted, sanctions.released != 0).await,
+        let (player, tenure) = (&applicant.player, applicant.tenure());
+        let enrolment = wire::Enrolment {
+            player: player.clone(),
+            key: node.to_bytes(),
+            tenure: tenure.into(),
+            replaces: holder.map(Holder::to_row).unwrap_or_default().into(),
+            pass: None,
+        };
+        let pass = request.pass.as_ref();
+        match (holder.map(|holder| (holder.key == node, holder.tenure)), tenure) {
+            (Some((true, held)), _) if held == tenure => Ok(()),
+            (Some((true, Tenure::Tickets)), _) | (Some((_, Tenure::Tickets)), Tenure::Tickets) => Ok(()),
+            (Some((true, _)), _) | (Some((_, Tenure::Unsettled)) | None, Tenure::Tickets) => {
+                self.names.take(enrolment, false).await
+            }
+            (Some(_), Tenure::Tickets) => Err(Error::Unauthenticated(format!(
+                "another key took the name {player:?} with an invite, and a name has one holder. If that is this player's, show the ticket on that device once; if not, the operator frees the name with `amphora player erase`"
+            ))),
+            (Some(_), _) if had_it && sanctions.released != 0 => Err(Error::released(player)),
+            (Some(_), _) => self.check_invite(pass, world).and(Err(name_taken(player))),
+            // A restore has forgotten a player who is running.
+            (None, _) if matches!(applicant.grounds, Grounds::Renewal(_)) => self.names.take(enrolment, false).await,
+            (None, _) => {
+                let (pass, awaited) = (self.check_invite(pass, world)?, sanctions::awaited(&sanctions));
+                match &pass.player[..] {
+                    "" if awaited.is_some() => Err(Error::released(player)),
+                    "" => {
+                        let counted = (pass.uses > 0).then(|| wire::Pass { mac: Default::default(), ..pass.clone() });
+                        self.names
+                            .take(wire::Enrolment { pass: counted, ..enrolment }, *player != guest_name(node))
+                            .await
+                    }
+                    named if named != player => Err(wire::Pass::refusal(&format!("admits only the name {named:?}"))),
+                    _ if awaited == Some(pass.id) => self.names.take(enrolment, false).await,
+                    _ => Err(wire::Pass::refusal("has been used, or a later release has replaced it")),
                 }
             }
-            (_, Some(_)) => Ok(()),
-            // A name that was vouched for is taken too, so that nobody with just the invite gets it.
-            (_, None) => match self.names.take(player, node, None, true).await {
-                Err(Error::Unauthenticated(_)) => Ok(()),
-                taken => taken,
-            },
         }
     }
 
-    /// Returns the pass if its uses are counted.
-    fn check_invite(&self, pass: Option<&wire::Pass>, world: &World) -> Result<Option<wire::Pass>> {
-        match pass {
-            Some(pass) => pass.check(&self.key, world.invites, self.consensus.now())?,
-            None if world.invites == 0 => {}
-            None => {
-                return Err(wire::Pass::refusal("has no secret, so it has been withdrawn or never admitted anybody"));
-            }
-        }
-        Ok(pass.filter(|pass| pass.uses > 0).map(|pass| wire::Pass { mac: Default::default(), ..pass.clone() }))
+    fn check_invite<'a>(&self, pass: Option<&'a wire::Pass>, world: &World) -> Result<&'a wire::Pass> {
+        let pass = pass.ok_or_else(|| wire::Pass::refusal("has no secret, so it admits no newcomer"))?;
+        pass.check(&self.key, world.invites, self.consensus.now()).map(|()| pass)
     }
 
-    /// The player's. Fails if the node has been banned under another name.
-    async fn sanctions(&self, player: &str, node: NodeId, world: Arc<World>) -> Result<wire::Sanctions> {
+    /// Fails if the node has been banned, under any name.
+    async fn entries(&self, player: &str, node: NodeId) -> Result<Entries> {
         let player = player.to_owned();
         let read = move |tables: &Connection| {
-            let of = |name: &str| sanctions::of(tables, world.revocations_of(name), name);
             let former =
                 tables.get(&Table::Keys.key(&[&node.0]))?.map(|name| String::from_utf8_lossy(&name).into_owned());
+            let had_it = former.as_ref() == Some(&player);
             for name in former.into_iter().chain([guest_name(node)]) {
-                if of(&name)?.banned {
+                if sanctions::of(tables, &name)?.banned {
                     return Ok(Err(Error::banned(&name)));
                 }
             }
-            of(&player).map(Ok)
+            Ok(Ok(Entries {
+                holder: players::holder(tables, &player)?,
+                sanctions: sanctions::of(tables, &player)?,
+                had_it,
+            }))
         };
         self.database.read(read).await.map_err(disk)?
     }

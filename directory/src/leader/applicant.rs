@@ -1,5 +1,6 @@
 //! Who a request to enrol says that its node is, and on what grounds. This only decides.
 
+use amphora_proto::wire::Tenure;
 use amphora_proto::{
     Admission, Certificate, Error, Keypair, NodeId, Purpose, Refusals, Result, Role, Settings, WorldTime,
     check_player_name, guest_name, warrant_text, wire,
@@ -61,11 +62,13 @@ impl Applicant {
             }
             (ticket.player, ticket.role, Grounds::Ticket(ticket.issued))
         } else {
-            let player = match &request.player[..] {
+            let reserved_for = request.pass.as_ref().map_or("", |pass| &pass.player);
+            let player = match if request.player.is_empty() { reserved_for } else { &request.player } {
                 _ if settings.admission == Admission::Ticket => {
                     return refuse("this world admits only players with a ticket from its login service".into());
                 }
                 "" => guest_name(node),
+                name if name == reserved_for => name.into(),
                 name if name.starts_with("guest-") => {
                     return refuse("player names that start with \"guest-\" are kept for guests".into());
                 }
@@ -77,6 +80,14 @@ impl Applicant {
         check_player_name(&player)?;
         request.position.map(|at| settings.bounds.check(at.into())).transpose()?;
         Ok(Self { player, role, grounds })
+    }
+
+    /// How it would hold its name.
+    pub(crate) fn tenure(&self) -> Tenure {
+        match &self.grounds {
+            Grounds::Invite | Grounds::Renewal(Certificate { login: None, .. }) => Tenure::Key,
+            Grounds::Warrant | Grounds::Ticket(_) | Grounds::Renewal(_) => Tenure::Tickets,
+        }
     }
 
     /// Refuses a player that is banned or whose name was released since, and takes back a role that was taken away since.
@@ -105,12 +116,7 @@ impl Applicant {
     ) -> Result<Certificate> {
         let login = match &self.grounds {
             Grounds::Ticket(_) => Some(now),
-            // Those of earlier releases do not say how they were got.
-            Grounds::Renewal(old) => {
-                let by_ticket =
-                    old.role == Role::Studio || (old.role == Role::Player && settings.admission == Admission::Ticket);
-                old.login.or(by_ticket.then_some(old.from))
-            }
+            Grounds::Renewal(old) => old.login,
             Grounds::Warrant | Grounds::Invite => None,
         };
         match login.zip(settings.reauthenticate_after).map_or(WorldTime::NEVER, |(login, after)| login + after) {

@@ -81,10 +81,9 @@ impl Committer {
             let full = |_| Error::RateLimited(format!("the directory has {WAITING} transactions waiting"));
             let commit = wire::Commit {
                 transaction: Some(transaction),
-                caller: Some(broker::party(caller)),
-                deposited: true,
-                counted: true,
+                caller: Some(broker::party(caller, loan.is_some())),
                 loan,
+                ..Default::default()
             };
             self.commits.try_send((commit, reply)).map_err(full)
         });

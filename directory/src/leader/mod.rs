@@ -110,6 +110,7 @@ impl Office {
             vault: Vault::new(key.clone(), verifier, database.clone(), consensus.clone()),
             administration: Administration::new(
                 tasks.clone(),
+                key.clone(),
                 database.clone(),
                 consensus.clone(),
                 members.clone(),

@@ -1,17 +1,18 @@
-//! Giving nodes their players' names.
+//! Giving nodes their players' names, and finding the player that an operator means.
 
 use std::sync::Arc;
 
 use amphora_net::Latest;
 use amphora_proto::wire::command::Action;
-use amphora_proto::{Error, NodeId, Result, guest_name, wire};
+use amphora_proto::{Error, Result, wire};
 use derive_new::new;
 use rusqlite::Connection;
 use tokio::sync::Mutex;
 
-use crate::leader::namesakes::Namesakes;
+use crate::leader::namesakes::{Namesakes, Typed};
 use crate::raft::consensus::Consensus;
-use crate::state::tables::{Table, Tables, disk};
+use crate::state::tables::disk;
+use crate::state::{players, sanctions};
 use crate::storage::database::Database;
 
 /// Enters names in the state, and keeps out those that resemble another.
@@ -25,20 +26,13 @@ pub(crate) struct Names {
 }
 
 impl Names {
-    /// Gives a name that has no owner to a node. `is_vouched` is whether it may resemble another.
-    pub(crate) async fn take(
-        &self,
-        player: &str,
-        node: NodeId,
-        pass: Option<wire::Pass>,
-        is_vouched: bool,
-    ) -> Result<()> {
-        let is_checked = !is_vouched && player != guest_name(node);
-        self.reserve(player, is_checked).await?;
-        let enrolment = wire::Enrolment { player: player.into(), key: node.to_bytes(), pass };
+    /// Enters a name's holder. If it `is_checked`, the name must resemble no other.
+    pub(crate) async fn take(&self, enrolment: wire::Enrolment, is_checked: bool) -> Result<()> {
+        let player = enrolment.player.clone();
+        self.reserve(&player, is_checked).await?;
         let taken = self.consensus.propose_one(Action::Enrol(enrolment)).await;
-        if taken.as_ref().is_err_and(|refusal| !refusal.may_have_changed()) && self.owner(player).await?.is_none() {
-            self.index.lock().await.iter_mut().for_each(|(_, names)| names.remove(player));
+        if taken.as_ref().is_err_and(|refusal| !refusal.may_have_changed()) && !self.exists(&player).await? {
+            self.index.lock().await.iter_mut().for_each(|(_, names)| names.remove(&player));
         }
         taken
     }
@@ -57,22 +51,48 @@ impl Names {
         Ok(())
     }
 
-    /// Notes that a name has been released. Its looks may be another's too.
-    pub(crate) async fn note_release(&self) {
+    /// Notes that a name has been freed. Its looks may be another's too.
+    pub(crate) async fn note_erasure(&self) {
         *self.index.lock().await = None;
     }
 
-    pub(crate) async fn owner(&self, player: &str) -> Result<Option<Vec<u8>>, Error> {
-        let key = Table::Players.key(&[player.as_bytes()]);
-        self.database.read(move |tables| tables.get(&key)).await.map_err(disk)
+    async fn exists(&self, player: &str) -> Result<bool> {
+        let player = player.to_owned();
+        self.database.read(move |tables| players::exists(tables, &player)).await.map_err(disk)
+    }
+
+    pub(crate) async fn sanctions(&self, player: &str) -> Result<wire::Sanctions> {
+        let player = player.to_owned();
+        self.database.read(move |tables| sanctions::of(tables, &player)).await.map_err(disk)
+    }
+
+    /// Fails unless there is such a player, and then names the one that may have been meant.
+    pub(crate) async fn find(&self, player: &str) -> Result<()> {
+        if self.exists(player).await? {
+            return Ok(());
+        }
+        let hint = match self.sanctions(player).await? {
+            wire::Sanctions { erased: 1.., .. } => "; it has been erased".into(),
+            wire::Sanctions { banned: true, .. } => "; the name is banned in advance".into(),
+            _ => self.likeliest(player).await?.map(|other| format!("; did you mean {other:?}?")).unwrap_or_default(),
+        };
+        Err(Error::BadRequest(format!("there is no player {player:?}{hint}")))
+    }
+
+    async fn likeliest(&self, typed: &str) -> Result<Option<String>> {
+        let typed = Typed::new(typed);
+        let search = move |tables: &Connection| {
+            let mut best = None::<(usize, String)>;
+            players::each_name(tables, |name| {
+                best = best.take().into_iter().chain(typed.slips_to(name).map(|slips| (slips, name.into()))).min();
+            })?;
+            Ok(best.map(|(_, name)| name))
+        };
+        self.database.read_at_length(search).await.map_err(disk)
     }
 }
 
 fn build(tables: &Connection) -> Result<Namesakes, crate::state::tables::Fault> {
     let mut names = Namesakes::new();
-    tables.each(Table::Players, |name, _| {
-        names.add(&String::from_utf8_lossy(name));
-        Ok(true)
-    })?;
-    Ok(names)
+    players::each_name(tables, |name| names.add(name)).map(|()| names)
 }

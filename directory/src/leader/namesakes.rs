@@ -32,6 +32,29 @@ fn looks(name: &str) -> [String; 3] {
     [format!("\0{}", shape(&fold(&shape(&fold(&name))))), shape(&name), shape(&name.to_uppercase())]
 }
 
+/// A name that somebody has typed, and perhaps mistyped.
+pub(crate) struct Typed {
+    lowered: String,
+    looks: [String; 3],
+}
+
+impl Typed {
+    pub(crate) fn new(name: &str) -> Self {
+        Self { lowered: name.to_lowercase(), looks: looks(name) }
+    }
+
+    /// The slips of the finger that part it from a name, if they are few. A namesake takes none.
+    pub(crate) fn slips_to(&self, name: &str) -> Option<usize> {
+        let is_namesake = || looks(name).iter().any(|look| self.looks.contains(look));
+        let slips = strsim::osa_distance(&self.lowered, &name.to_lowercase());
+        if !name.starts_with("guest-") && is_namesake() {
+            Some(0)
+        } else {
+            Some(slips).filter(|slips| *slips <= (name.len() / 3).clamp(1, 2))
+        }
+    }
+}
+
 /// The names that are taken or reserved, by their looks.
 pub(crate) struct Namesakes(HashMap<String, Arc<str>>);
 

@@ -32,6 +32,10 @@ pub(crate) struct Reports {
 }
 
 impl Reports {
+    /// Takes the time from a report that this member cannot answer yet.
+    pub(crate) fn overhear(&self, certificate: &Certificate, report: &wire::ReportRequest) {
+        self.timekeeper.overhear(certificate, WorldTime(report.time));
+    }
     pub(crate) async fn hear(
         &self,
         caller: &Caller,

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use rusqlite::Connection;
 
 use crate::state::tables::{Table, Tables, disk, leading_number};
-use crate::state::transactions::{COLLECTED, COLLECTED_AT_ONCE, draft};
+use crate::state::transactions::{COLLECTED_AT_ONCE, draft};
 use crate::storage::database::Database;
 
 /// The time that a writer has to say that it spread a record. Each node that is handed it has twice as long as the last, up to a limit.
@@ -19,6 +19,8 @@ const DOUBLINGS: u32 = 7;
 const HANDED: usize = 64;
 const HANDED_BYTES: usize = 12 << 10;
 const REMEMBERED: usize = 1 << 18;
+/// The most rows of the backlog that are read at once.
+const PAGE: u32 = 20_000;
 /// A tick reads each object that it confirms, and writes wait meanwhile.
 const CONFIRMED_BYTES: usize = 1 << 20;
 
@@ -83,7 +85,7 @@ impl Spreading {
 
     /// Of a page of the state's rows, those whose turn has lapsed, the least tried first.
     fn choose<T>(&mut self, mut rows: Vec<(u64, T)>, now: WorldTime) -> Vec<(u64, T)> {
-        self.cursor = rows.last().filter(|_| rows.len() >= COLLECTED as usize).map_or(0, |(time, _)| time + 1);
+        self.cursor = rows.last().filter(|_| rows.len() >= PAGE as usize).map_or(0, |(time, _)| time + 1);
         rows.retain(|(time, _)| {
             !self.spread.contains_key(time) && self.owed.get(time).is_none_or(|owed| owed.until <= now)
         });
@@ -113,7 +115,7 @@ impl Spreading {
 pub(crate) async fn find_overdue(spreading: &Mutex<Spreading>, database: &Database, now: WorldTime) -> Result<()> {
     let [start, end] =
         [spreading.lock().cursor, (now - TURN).0].map(|time| Table::Unspread.key(&[&time.to_be_bytes()]));
-    let rows = database.read(move |tables| tables.range(&start, &end, COLLECTED)).await.map_err(disk)?;
+    let rows = database.read(move |tables| tables.range(&start, &end, PAGE)).await.map_err(disk)?;
     let overdue =
         spreading.lock().choose(rows.into_iter().map(|(key, name)| (leading_number(&key[1..]), name)).collect(), now);
     let load = move |tables: &Connection| {
@@ -163,10 +165,10 @@ mod tests {
 
     #[test]
     fn records_that_are_never_confirmed_give_way_to_later_ones() {
-        let (mut spreading, stuck) = (Spreading::default(), 2 * u64::from(COLLECTED));
+        let (mut spreading, stuck) = (Spreading::default(), 2 * u64::from(PAGE));
         spreading.owed.extend((0..stuck).map(|time| (time, Owed { attempts: 1, ..Default::default() })));
         let mut first_of_a_page = || {
-            let page = (spreading.cursor..stuck + 1).take(COLLECTED as usize).map(|time| (time, ())).collect();
+            let page = (spreading.cursor..stuck + 1).take(PAGE as usize).map(|time| (time, ())).collect();
             spreading.choose(page, WorldTime(1))[0].0
         };
         assert_eq!([(); 4].map(|()| first_of_a_page()), [0, stuck / 2, stuck, 0]);

@@ -23,9 +23,8 @@ struct Claims {
     exp: serde_json::Number,
     #[serde(skip_serializing_if = "Option::is_none")]
     nbf: Option<f64>,
-    /// Of any type, since earlier releases ignored it.
     #[serde(skip_serializing_if = "Option::is_none")]
-    iat: Option<serde_json::Value>,
+    iat: Option<f64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     role: Option<String>,
 }
@@ -46,7 +45,7 @@ impl Ticket {
     pub fn mint(&self, world: &Keypair, expires: WorldTime) -> Result<String> {
         check_player_name(&self.player)?;
         let role = self.role.is_studio().then(|| "studio".into());
-        let iat = self.issued.map(|issued| issued.since(WorldTime(0)).as_secs_f64().into());
+        let iat = self.issued.map(|issued| issued.since(WorldTime(0)).as_secs_f64());
         let claims = Claims {
             iat,
             sub: self.player.clone(),
@@ -91,7 +90,7 @@ impl Ticket {
             Some("studio") => Role::Studio,
             Some(_) => return Err(bad(&"its role must be \"player\" or \"studio\"")),
         };
-        let issued = claims.iat.and_then(|seconds| seconds.as_f64()).map(|seconds| WorldTime((seconds * 1e6) as u64));
+        let issued = claims.iat.map(|seconds| WorldTime((seconds * 1e6) as u64));
         Ok(Self { player: claims.sub, role, issued })
     }
 }

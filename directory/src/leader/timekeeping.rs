@@ -15,7 +15,7 @@ const RESET: WorldTime = WorldTime(1_767_225_600_000_000);
 /// A hearing gathers voices for the first of these, and lasts for the second.
 const GATHERING: Duration = Duration::from_millis(1500);
 const HEARING: Duration = Duration::from_secs(30);
-const WITNESSES: usize = 1024;
+pub(super) const WITNESSES: usize = 1024;
 /// Clocks that agree may differ by this much, and the wall clock gains no more than the other between two looks.
 const NOISE: Duration = Duration::from_millis(250);
 const JUMP: Duration = Duration::from_secs(2);
@@ -28,14 +28,22 @@ pub(crate) struct Clocks {
 }
 
 impl Clocks {
-    /// Those at a start, where `logged` is the last time in the log.
-    pub(crate) fn resumed(logged: WorldTime, wall: WorldTime, trusted: bool) -> Self {
-        let held = Self { world: logged + LEASE, wall };
-        if trusted || logged == WorldTime(0) || held.gap().is_none() {
-            Self { world: wall.max(held.world), wall }
-        } else {
-            held
+    /// World time at a start, where these were the last clocks in the log. It gains the time that the wall clock has run since.
+    pub(crate) fn resumed(self, wall: WorldTime, trusted: bool) -> WorldTime {
+        let (least, due) = (self.world + LEASE, self.world + wall.since(self.wall));
+        // A wall clock that was behind world time and no longer is has been put right, and has not run so far.
+        let due = least.max(if wall < self.world { due } else { due.min(wall) });
+        match due.since(least) > IMPLAUSIBLE {
+            _ if self.world == WorldTime(0) || (trusted && Self { world: least, wall }.gap().is_some()) => wall,
+            true => least,
+            false => due,
         }
+    }
+
+    /// The same, if the players who ran on say that it is `witnessed`.
+    pub(crate) fn resumed_before(self, wall: WorldTime, witnessed: Option<WorldTime>) -> WorldTime {
+        let due = self.resumed(wall, false);
+        witnessed.map_or(due, |witnessed| due.min(witnessed).max(self.world + LEASE))
     }
 
     /// The days by which the wall clock is ahead, if they are implausibly many.
@@ -48,9 +56,10 @@ impl Clocks {
         self.gap().is_some() && other.since(self.wall).max(self.wall.since(other)) < DAY
     }
 
-    /// What the true time may be.
-    pub(crate) fn candidates(self) -> [WorldTime; 2] {
-        [self.world, if self.wall < RESET { self.world } else { self.wall }]
+    /// What the true time may be. `lag` is how far world time has long been behind the wall clock.
+    pub(crate) fn candidates(self, lag: Duration) -> [WorldTime; 2] {
+        let carried_on = if self.gap().is_some() { self.world } else { self.world + lag };
+        [carried_on, if self.wall < RESET { self.world } else { self.wall }]
     }
 
     fn offset(self) -> i128 {
@@ -120,7 +129,8 @@ mod tests {
 
     #[test]
     fn a_start_follows_the_wall_clock_but_never_back_nor_implausibly_far() {
-        let resumed = |wall, trusted| Clocks::resumed(LOGGED, wall, trusted);
+        let logged = Clocks { world: LOGGED, wall: LOGGED };
+        let resumed = |wall, trusted| Clocks { world: logged.resumed(wall, trusted), wall };
         assert_eq!(resumed(LOGGED - DAY, false).world, LOGGED + LEASE);
         assert_eq!(resumed(LOGGED + 29 * DAY, false).world, LOGGED + 29 * DAY);
         let year = LOGGED + 366 * DAY;
@@ -128,6 +138,21 @@ mod tests {
         let held = resumed(year, false);
         assert_eq!((held.world, held.gap()), (LOGGED + LEASE, Some(365)));
         assert!(held.is_seconded_by(year - DAY / 2) && !held.is_seconded_by(LOGGED + DAY));
+    }
+
+    #[test]
+    fn a_start_adds_only_the_time_off_however_wrong_the_clock_was_and_no_more_than_players_have_seen() {
+        let hour = DAY / 24;
+        for wall in [LOGGED + 8 * hour, LOGGED - 8 * hour] {
+            assert_eq!(Clocks { world: LOGGED, wall }.resumed(wall + hour, false), LOGGED + hour);
+        }
+        let put_right = Clocks { world: LOGGED, wall: LOGGED - 8 * hour }.resumed(LOGGED + hour, false);
+        assert_eq!(put_right, LOGGED + hour);
+        let ahead = |witnessed| Clocks { world: LOGGED, wall: LOGGED }.resumed_before(LOGGED + DAY, witnessed);
+        assert_eq!(
+            [Some(LOGGED + hour), Some(LOGGED - hour), Some(LOGGED + 2 * DAY), None].map(ahead),
+            [LOGGED + hour, LOGGED + LEASE, LOGGED + DAY, LOGGED + DAY]
+        );
     }
 
     /// The leap after players, whose certificates are this many seconds old, claim these leads in seconds.

@@ -67,7 +67,9 @@ impl Upkeep {
                 self.consensus.serving.send_replace(None);
             }
             let done = match term {
-                Some(term) if !self.consensus.leads() => self.take_office(term).await,
+                Some(term) if !self.consensus.leads() => {
+                    self.take_office(term).await.inspect(|()| last_round = clock.steady())
+                }
                 Some(_) => self.round().await,
                 None => Ok(()),
             };
@@ -87,15 +89,14 @@ impl Upkeep {
     async fn take_office(&mut self, term: u64) -> Result<()> {
         let caught_up = tokio::time::timeout(PAUSE, self.consensus.confirm_lead()).await;
         caught_up.ok().and_then(Result::ok).ok_or_else(|| Error::Unavailable("a majority does not answer".into()))?;
-        let logged = self.consensus.logged_time().await?;
-        self.resuming |= self.timekeeper.take_over(logged);
+        let logged = self.consensus.logged_times().await?;
+        self.resuming |= self.timekeeper.take_over(logged).await;
         if self.resuming {
             self.timekeeper.resume(0).await?;
-            self.timekeeper.call_witnesses(logged + TICK);
+            self.timekeeper.call_witnesses(logged[0] + TICK);
             self.resuming = false;
-        } else {
-            self.tick(Vec::new()).await?;
         }
+        self.tick(Vec::new()).await?;
         (*self.twins.lock(), self.tiler) = Default::default();
         let mut liveness = Liveness::new(Instant::now());
         self.consensus.world().iter().for_each(|world| liveness.follow(world, Instant::now()));
@@ -144,7 +145,8 @@ impl Upkeep {
 
     /// Logs the time, and collects a little. Returns whether there may be more to collect.
     async fn tick(&self, spread: Vec<u64>) -> Result<bool> {
-        let outcomes = self.consensus.propose(Action::Tick(wire::Tick { spread, most: COLLECTED_AT_ONCE })).await?;
+        let tick = wire::Tick { spread, most: COLLECTED_AT_ONCE, wall: self.timekeeper.clocks().wall.0 };
+        let outcomes = self.consensus.propose(Action::Tick(tick)).await?;
         Ok(outcomes.iter().any(|outcome| outcome.repeat))
     }
 }

@@ -1,5 +1,6 @@
 //! Guarded values: reading them and their earlier versions, and taking and giving the segments of large ones.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use amphora_proto::wire::command::Action;
@@ -65,10 +66,9 @@ impl Vault {
     ) -> Result<wire::HistoryReply> {
         self.count_read(caller)?;
         let (name, world) = (Name::from_key(request.name)?, self.consensus.world()?);
-        let is_theirs = |player: &[u8]| player == caller.player.as_bytes();
         let may_read = match request.wanted {
-            Some(Wanted::NamesAfter(_)) => world.rules().owners(&name).any(is_theirs),
-            _ => world.rules().policy(&name).reader.is_none_or(is_theirs),
+            Some(Wanted::NamesAfter(_)) => world.rules().prefixes_of(&caller.player).contains(&name),
+            _ => world.shows(&name, caller),
         };
         if !may_read && !caller.role.is_studio() {
             return Err(Error::Forbidden(format!("player {:?} may not read the history of {name}", caller.player)));
@@ -76,7 +76,10 @@ impl Vault {
         self.consensus.confirm_lead().await?;
         let (key, wanted) =
             (self.key.clone(), request.wanted.ok_or_else(|| Error::malformed("a request for history"))?);
-        let recall = self.database.read(move |tables| recall(tables, &key, name.as_key(), wanted));
+        let viewer = caller.clone();
+        let shows =
+            move |name: &[u8]| Name::from_key(name.to_vec().into()).is_ok_and(|name| world.shows(&name, &viewer));
+        let recall = self.database.read(move |tables| recall(tables, &key, name.as_key(), wanted, shows));
         self.readers.in_turn(caller, recall).await.map_err(disk)
     }
 
@@ -105,7 +108,13 @@ impl Vault {
     }
 }
 
-fn recall(tables: &Connection, key: &Keypair, name: &[u8], wanted: Wanted) -> Result<wire::HistoryReply, Fault> {
+fn recall(
+    tables: &Connection,
+    key: &Keypair,
+    name: &[u8],
+    wanted: Wanted,
+    shows: impl Fn(&[u8]) -> bool,
+) -> Result<wire::HistoryReply, Fault> {
     let (mut reply, current) =
         (wire::HistoryReply::default(), tables.message::<wire::Guarded>(&Table::Guarded.key(&[name]))?);
     match wanted {
@@ -124,18 +133,15 @@ fn recall(tables: &Connection, key: &Keypair, name: &[u8], wanted: Wanted) -> Re
                 Signer::world(key.clone()).sign(draft.into_iter().collect()).pop().map(|record| record.to_wire());
         }
         Wanted::NamesAfter(after) => {
-            let (start, end) = (Table::Guarded.key(&[name.max(&after[..])]), Table::Guarded.key(&[name, &[0xff]]));
-            let current = tables
-                .range(&start, &end, limits::DEFAULT_PAGE as u32 + 1)?
-                .into_iter()
-                .map(|(key, _)| key[1..].to_vec());
-            let names: std::collections::BTreeSet<_> = current.chain(history::names_under(tables, name)?).collect();
-            reply.names = names
-                .into_iter()
-                .filter(|name| name[..] > after[..])
-                .take(limits::DEFAULT_PAGE)
-                .map(Into::into)
-                .collect();
+            let is_wanted = |name: &[u8]| name > &after[..] && shows(name);
+            let mut names: BTreeSet<_> =
+                history::names_under(tables, name)?.into_iter().filter(|name| is_wanted(name)).collect();
+            let mut found = 0;
+            tables.each_under(Table::Guarded, name, &after, |name, _| {
+                found += usize::from(is_wanted(name) && names.replace(name.to_vec()).is_none());
+                Ok(found < limits::DEFAULT_PAGE)
+            })?;
+            reply.names = names.into_iter().take(limits::DEFAULT_PAGE).map(Into::into).collect();
         }
     }
     Ok(reply)

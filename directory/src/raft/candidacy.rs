@@ -1,7 +1,7 @@
 //! When a member stands for election: only once a majority has said that it would vote for it (Raft's pre-vote).
 //! openraft alone would raise its term whenever it missed the leader, and so depose that leader on its return.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use amphora_net::{Endpoint, Latest};
@@ -12,8 +12,9 @@ use openraft::error::Fatal;
 use openraft::{ServerState, TokioRuntime};
 use tokio::time::{sleep, sleep_until, timeout};
 
-use crate::raft::allegiance::last_heard;
+use crate::raft::allegiance::{is_backed, last_heard};
 use crate::raft::messages::{Call, deliver};
+use crate::raft::provenance::Provenance;
 use crate::raft::types::{HEARTBEAT, LEASE, Raft};
 
 /// The wait for the others to say how they would vote.
@@ -23,6 +24,7 @@ const SOUNDING: Duration = Duration::from_millis(900);
 pub(crate) struct Candidacy {
     pub(crate) raft: Raft,
     pub(crate) endpoint: Endpoint,
+    pub(crate) provenance: Provenance,
 }
 
 impl Candidacy {
@@ -33,6 +35,9 @@ impl Candidacy {
     async fn turn(&self) -> Result<(), Fatal<u64>> {
         let (own, state, members) =
             self.raft.metrics().peek(|metrics| (metrics.id, metrics.state, metrics.membership_config.clone()));
+        if self.raft.metrics().peek(is_backed) {
+            let _ = self.provenance.vouch().await;
+        }
         if state == ServerState::Leader || members.voter_ids().all(|voter| voter != own) {
             sleep(HEARTBEAT).await;
             return Ok(());
@@ -60,14 +65,21 @@ impl Candidacy {
         let last = self.raft.data_metrics().peek(|data| data.last_log);
         let ask = |member: Contact| async move {
             self.endpoint.learn(&member);
-            let would = deliver(&self.endpoint, member.id, Call::Sound(last), SOUNDING).await;
-            would.unwrap_or(false).then_some(member.id.short())
+            let (would, is_copy) = deliver(&self.endpoint, member.id, Call::Sound(last), SOUNDING).await.ok()?;
+            bool::then_some(would, (member.id.short(), is_copy))
         };
-        let (mut answers, mut backers) = (others.map(ask).collect::<FuturesUnordered<_>>(), BTreeSet::from([own]));
-        while !voters.iter().all(|set| 2 * set.intersection(&backers).count() > set.len()) {
+        let mut answers: FuturesUnordered<_> = others.map(ask).collect();
+        let mut backers = BTreeMap::from([(own, self.provenance.is_copy())]);
+        while !voters.iter().all(|set| elects(set, &backers)) {
             let Some(backer) = answers.next().await else { return false };
             backers.extend(backer);
         }
         true
     }
+}
+
+/// `backers` says of each whether it runs on a copy.
+fn elects(voters: &BTreeSet<u64>, backers: &BTreeMap<u64, bool>) -> bool {
+    let sound = voters.iter().filter(|voter| backers.get(voter) == Some(&false)).count();
+    2 * sound > voters.len() || voters.iter().all(|voter| backers.contains_key(voter))
 }

@@ -16,7 +16,8 @@ use crate::raft::allegiance::is_backed;
 use crate::raft::machine::Machine;
 use crate::raft::rounds::Rounds;
 use crate::raft::types::Raft;
-use crate::state::tables::{Table, Tables, disk};
+use crate::state::applying::FORMAT;
+use crate::state::tables::{Table, Tables, disk, times};
 
 /// The longest wait for one of the directory's own entries to commit. It stays in the log, and may yet.
 const COMMIT: Duration = Duration::from_secs(2);
@@ -68,9 +69,13 @@ impl Consensus {
         self.endpoint.clock().now()
     }
 
-    /// The latest time in the applied state.
-    pub(crate) async fn logged_time(&self) -> Result<WorldTime> {
-        self.machine.database.read(|tables| tables.number(&Table::Time.key(&[]))).await.map(WorldTime).map_err(disk)
+    /// The latest time in the applied state, and what the leader's wall clock said then.
+    pub(crate) async fn logged_times(&self) -> Result<[WorldTime; 2]> {
+        let read = |tables: &rusqlite::Connection| {
+            let row = |table: Table| tables.get(&table.key(&[])).map(Option::unwrap_or_default);
+            Ok(times(&row(Table::Time)?, &row(Table::Wall)?))
+        };
+        self.machine.database.read(read).await.map_err(disk)
     }
 
     /// Commits and applies a command.
@@ -90,7 +95,7 @@ impl Consensus {
     }
 
     async fn propose_until(&self, action: Action, give_up: impl Future) -> Result<Vec<wire::Outcome>> {
-        let command = wire::Command { time: self.now().0, action: Some(action), format: 0 }.encode_to_vec();
+        let command = wire::Command { time: self.now().0, action: Some(action), format: FORMAT }.encode_to_vec();
         let unknown = |why: &dyn std::fmt::Display| {
             Error::OutcomeUnknown(format!("the directory could not confirm the change: {why}"))
         };

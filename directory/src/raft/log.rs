@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use openraft::storage::{LogFlushed, RaftLogStorage};
-use openraft::{EntryPayload, LogState, RaftLogReader, Vote};
+use openraft::{EntryPayload, LogIdOptionExt, LogState, RaftLogReader, Vote};
 use parking_lot::Mutex;
 use rusqlite::Connection;
 use tokio::sync::broadcast;
@@ -51,6 +51,28 @@ pub(crate) fn abdicate(connection: &Connection, own: u64) -> Result<(), Fault> {
         }
         _ => Ok(()),
     }
+}
+
+/// Takes back the entry that ends this member's own removal, unless that is known to be committed. The others may lack
+/// it, and then need this member's vote, which it would refuse to a shorter log while never standing itself (Raft's
+/// dissertation, 4.2.2). From that entry on, no commit has counted on its copy.
+pub(crate) fn stay_seated(connection: &Connection, own: u64) -> Result<(), Fault> {
+    let applied = note::<Option<LogId>>(connection, "applied")?.flatten();
+    let mut seated = note::<Membership>(connection, "membership")?.is_some_and(|it| it.voter_ids().any(|id| id == own));
+    let mut statement =
+        connection.prepare("SELECT json FROM log WHERE command IS NULL AND position >= ? ORDER BY position")?;
+    let mut removal = None;
+    for json in statement.query_map([position(applied.next_index())], |row| row.get::<_, String>(0))? {
+        if let Entry { log_id, payload: EntryPayload::Membership(members) } = serde_json::from_str(&json?)? {
+            let was_seated = std::mem::replace(&mut seated, members.voter_ids().any(|id| id == own));
+            removal = (was_seated && !seated).then_some(log_id.index);
+        }
+    }
+    removal.into_iter().try_for_each(|index| remove_from(connection, index))
+}
+
+fn remove_from(connection: &Connection, index: u64) -> Result<(), Fault> {
+    Ok(connection.execute("DELETE FROM log WHERE position >= ?", [position(index)]).map(drop)?)
 }
 
 fn position(index: u64) -> i64 {
@@ -150,10 +172,7 @@ impl RaftLogStorage<Types> for Log {
 
     async fn truncate(&mut self, from: LogId) -> Stored<()> {
         *self.tail.lock() = Tail::default();
-        let write = move |connection: &Connection| {
-            Ok(connection.execute("DELETE FROM log WHERE position >= ?", [position(from.index)])?)
-        };
-        self.database.write(true, write).await.map(drop).map_err(raft_error)
+        self.database.write(true, move |connection| remove_from(connection, from.index)).await.map_err(raft_error)
     }
 
     async fn purge(&mut self, through: LogId) -> Stored<()> {

@@ -10,6 +10,7 @@ use prost::Message;
 use rusqlite::Connection;
 use tokio::sync::watch;
 
+use crate::migrations;
 use crate::raft::types::{Entry, LogId, Membership, Seat, Stored, Types};
 use crate::state::applying::State;
 use crate::state::tables::Fault;
@@ -40,6 +41,8 @@ fn meta(connection: &Connection) -> Result<SnapshotMeta<u64, Seat>, Fault> {
 
 impl Machine {
     pub(crate) async fn open(database: Database, key: Keypair) -> Result<Self, Fault> {
+        migrations::make_shrinkable(&database).await?;
+        database.write(false, migrations::upgrade).await?;
         let machine = Self { database, key, world: watch::Sender::default() };
         machine.change(false, |_, _| Ok(())).await?;
         Ok(machine)
@@ -93,8 +96,8 @@ impl RaftStateMachine<Types> for Machine {
             let apply = |entry: Entry| match entry.payload {
                 EntryPayload::Blank => Ok(Vec::new()),
                 EntryPayload::Normal(command) => {
-                    Ok(wire::Outcomes { outcomes: state.apply(wire::Command::decode(bytes::Bytes::from(command))?)? }
-                        .encode_to_vec())
+                    let outcomes = migrations::apply(state, wire::Command::decode(bytes::Bytes::from(command))?)?;
+                    Ok(wire::Outcomes { outcomes }.encode_to_vec())
                 }
                 EntryPayload::Membership(members) => {
                     set_note(connection, "membership", &Membership::new(Some(entry.log_id), members))

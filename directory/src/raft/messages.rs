@@ -6,13 +6,14 @@ use amphora_net::{Caller, Endpoint, Lane, Latest, within};
 use amphora_proto::wire::raft_client::RaftClient;
 use amphora_proto::wire::raft_server;
 use amphora_proto::{Error, NodeId, Refusals, Role, WorldTime, status, wire};
-use openraft::raft::{AppendEntriesRequest, SnapshotResponse, VoteRequest};
+use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, VoteRequest};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 use tonic::{Request, Response, Status};
 
 use crate::raft::allegiance::would_vote;
+use crate::raft::provenance::{Provenance, catches_up};
 use crate::raft::snapshot::{Inbox, Piece};
 use crate::raft::types::{LogId, Raft, Types};
 use crate::state::tables::disk;
@@ -25,7 +26,7 @@ pub(crate) enum Call {
     Append(AppendEntriesRequest<Types>),
     Vote(VoteRequest<u64>),
     Snapshot(Piece),
-    /// Asks whether a member would vote for the sender, whose log ends so.
+    /// Asks whether a member would vote for the sender, whose log ends so, and whether it runs on a copy.
     Sound(Option<LogId>),
 }
 
@@ -70,6 +71,7 @@ pub(crate) struct RaftService {
     pub(crate) raft: Raft,
     pub(crate) endpoint: Endpoint,
     pub(crate) inbox: Inbox,
+    pub(crate) provenance: Provenance,
     /// Told whenever a good part of the log or of a snapshot has come.
     pub(crate) fed: watch::Sender<()>,
     /// Set when this member has been found to run on a copy from before the others joined.
@@ -120,10 +122,18 @@ impl raft_server::Raft for RaftService {
                 self.refuse_if_alone(vote.leader_id.term).await?;
             }
             match call {
-                Call::Append(request) => pack(&self.endpoint, &self.raft.append_entries(request).await),
+                Call::Append(request) => {
+                    let (catches_up, reply) = (catches_up(&request), self.raft.append_entries(request).await);
+                    if catches_up && matches!(reply, Ok(AppendEntriesResponse::Success)) {
+                        self.provenance.vouch().await.map_err(disk)?;
+                    }
+                    pack(&self.endpoint, &reply)
+                }
                 Call::Vote(request) => pack(&self.endpoint, &self.raft.vote(request).await),
                 Call::Snapshot(piece) => pack(&self.endpoint, &self.take(piece).await?),
-                Call::Sound(last) => pack(&self.endpoint, &would_vote(&self.raft, last).await),
+                Call::Sound(last) => {
+                    pack(&self.endpoint, &(would_vote(&self.raft, last).await, self.provenance.is_copy()))
+                }
             }
         };
         serve.await.map(Response::new).map_err(status::to_status)

@@ -11,6 +11,7 @@ pub(crate) mod membership;
 pub(crate) mod messages;
 pub(crate) mod network;
 pub(crate) mod pipeline;
+pub(crate) mod provenance;
 pub(crate) mod rounds;
 mod scrubbing;
 pub(crate) mod snapshot;
@@ -27,6 +28,7 @@ use consensus::Consensus;
 use log::Log;
 use machine::Machine;
 use network::Network;
+use provenance::Provenance;
 use scrubbing::Scrubber;
 use tokio::sync::broadcast;
 use types::Raft;
@@ -39,17 +41,20 @@ pub(crate) async fn start(
     endpoint: &Endpoint,
     database: &Database,
     key: &Keypair,
+    provenance: Provenance,
     entries: u64,
 ) -> Result<Arc<Consensus>, Fault> {
     let own = endpoint.id().short();
-    database.write(true, move |connection| log::abdicate(connection, own)).await?;
+    database
+        .write(true, move |connection| log::abdicate(connection, own).and_then(|()| log::stay_seated(connection, own)))
+        .await?;
     let machine = Machine::open(database.clone(), key.clone()).await?;
     let (appended, laggards) = (broadcast::Sender::new(pipeline::FLIGHTS), Laggards::default());
     let compacted = appended.subscribe();
     let network = Network { endpoint: endpoint.clone(), appended: appended.clone(), laggards: laggards.clone() };
     let log = Log { database: database.clone(), awaits_state: true, appended, tail: Arc::default() };
     let raft = Raft::new(own, Arc::new(types::config().validate()?), network, log, machine.clone()).await?;
-    endpoint.tasks().spawn(Candidacy { raft: raft.clone(), endpoint: endpoint.clone() }.run());
+    endpoint.tasks().spawn(Candidacy { raft: raft.clone(), endpoint: endpoint.clone(), provenance }.run());
     let compactor = Compactor { raft: raft.clone(), database: database.clone(), laggards, entries };
     endpoint.tasks().spawn(compactor.run(compacted));
     endpoint.tasks().spawn(Scrubber { raft: raft.clone(), database: database.clone() }.run(machine.world.subscribe()));

@@ -45,7 +45,7 @@ impl Scrubber {
     async fn scrub(&self, erasure: u64) -> Result<(), Fault> {
         let applied = self.database.read(|connection| note::<Option<LogId>>(connection, "applied")).await?;
         purge(&self.raft, applied.flatten().ok_or("nothing has been applied")?.index).await?;
-        self.database.maintain(|connection| Ok(connection.execute_batch("VACUUM")?)).await?;
+        self.database.rewrite().await?;
         // A backup or a snapshot that is being read keeps the old pages.
         while !self.database.maintain(|connection| Ok(empty_log(connection)?)).await? {
             sleep(RETRY).await;

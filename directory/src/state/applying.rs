@@ -4,21 +4,26 @@ use std::sync::Arc;
 
 use amphora_proto::wire::admin_request::Action as Admin;
 use amphora_proto::wire::command::Action;
-use amphora_proto::{
-    Error, FORMAT, Keypair, Name, NameKey, Refusals, Result, Rules, World, WorldTime, check_player_name, thin_editions,
-    wire,
-};
+use amphora_proto::{Error, Keypair, Name, NameKey, Refusals, Result, Rules, World, WorldTime, thin_editions, wire};
 use prost::Message;
 
-use crate::state::tables::{Fault, Table, Tables, leading_number};
-use crate::state::transactions::outcome;
+use crate::state::tables::{Fault, Table, Tables};
+use crate::state::transactions::{Checks, outcome};
 use crate::state::{deposits, erasure, groups, map_rows, offers, players, receipts, reigns, sanctions, transactions};
 
-/// Guarded objects that are in memory at once.
-const PAGE: u32 = 64;
+/// The format of this release's commands.
+pub(crate) const FORMAT: u32 = 3;
+
+/// The most rows of each kind that one tick collects.
+pub(crate) struct Collection {
+    pub(crate) receipts: u32,
+    pub(crate) objects: u32,
+    /// Of each object that has expired, and of the uploads that have lapsed.
+    pub(crate) segments: [u32; 2],
+}
 
 pub(crate) struct State<'a, T> {
-    tables: &'a T,
+    pub(crate) tables: &'a T,
     key: &'a Keypair,
     world: Option<Arc<World>>,
     /// At or above the time of every command and version so far.
@@ -57,14 +62,17 @@ impl<'a, T: Tables> State<'a, T> {
         self.sign()
     }
 
-    pub(crate) fn apply(&mut self, command: wire::Command) -> Result<Vec<wire::Outcome>, Fault> {
-        let earlier = self.time;
-        self.time = earlier.max(command.time);
-        let result = match command
-            .action
-            .filter(|_| command.format <= FORMAT)
-            .ok_or("the log has a command that this release does not know; upgrade this member")?
-        {
+    pub(crate) fn time(&self) -> u64 {
+        self.time
+    }
+
+    /// Takes in a command's time.
+    pub(crate) fn advance(&mut self, time: u64) {
+        self.time = self.time.max(time);
+    }
+
+    pub(crate) fn apply(&mut self, action: Action) -> Result<Vec<wire::Outcome>, Fault> {
+        let result = match action {
             Action::Create(world) if self.world.is_none() => {
                 self.tables.put(&Table::World.key(&[]), &world.encode_to_vec())?;
                 self.sign().map(Ok)?
@@ -77,7 +85,7 @@ impl<'a, T: Tables> State<'a, T> {
             Action::Revoke(revoke) => {
                 // Above every version so far, so that none of them is affected.
                 self.time += 1;
-                let since = self.time;
+                let since = if revoke.since == 0 { self.time } else { revoke.since };
                 if let Some(world) = self.world.as_ref().filter(|_| revoke.measure() == wire::revoke::Measure::Erase) {
                     erasure::erase(self.tables, world.rules(), &revoke.player)?;
                 }
@@ -85,8 +93,9 @@ impl<'a, T: Tables> State<'a, T> {
             }
             Action::Prune(_) => {
                 let now = WorldTime(self.time);
-                self.rewrite(|tables, world| {
-                    sanctions::prune(tables, world, now).map(|()| thin_editions(&mut world.editions))
+                self.edit(|world| {
+                    world.revocations.retain(|revocation| !revocation.is_spent(now));
+                    thin_editions(&mut world.editions)
                 })?
             }
             Action::Reshape(reshaping) => self.reshape(reshaping)?,
@@ -97,55 +106,52 @@ impl<'a, T: Tables> State<'a, T> {
             Action::Keepers(keepers) => self.set(|world| world.keepers = keepers.contacts)?,
             Action::Members(members) => self.set(|world| world.members = members.contacts)?,
             Action::Administer(request) => self.administer(request.action)?,
-            Action::SpreadThrough(time) => {
-                let rows = self.tables.due(Table::Unspread, time, u32::MAX)?;
-                let spread = rows.iter().map(|(key, _)| leading_number(&key[1..])).collect();
-                return self.tick(wire::Tick { spread, most: 0 });
+            Action::SpreadThrough(_) => Err(Error::malformed("a command")),
+            Action::Tick(wire::Tick { spread, most, wall }) => {
+                if wall != 0 {
+                    self.tables.put(&Table::Wall.key(&[]), &[self.time, wall].map(u64::to_be_bytes).concat())?;
+                }
+                // An object that expires is far larger than a receipt.
+                let segments = [0, deposits::FREED_BY_TICK];
+                return self.collect(&spread, Collection { receipts: most, objects: most.div_ceil(8), segments });
             }
-            Action::Tick(tick) => return self.tick(tick),
-            Action::Resume(resume) => self.resume(resume, earlier)?,
+            Action::Resume(resume) => self.resume(resume)?,
             Action::Deposit(deposit) => {
                 let world = self.world.as_ref().ok_or("a segment came before the world")?;
                 deposits::take(self.tables, &world.settings, self.time, deposit)?
             }
-            Action::Commits(commits) => {
-                let world = self.world.clone().ok_or("a transaction came before the world")?;
-                // Members may have applied an earlier release's entries under either release, and must still agree.
-                let (before, is_new) = (self.time, commits.commits.iter().any(|commit| commit.deposited));
-                let apply = |commit| transactions::apply(self.tables, &world, &mut self.time, commit);
-                let outcomes = commits.commits.into_iter().map(apply).collect();
-                if is_new && self.time > before {
-                    self.tables.put(&Table::Latest.key(&[]), &self.time.to_be_bytes())?;
-                }
-                return outcomes;
-            }
+            Action::Commits(commits) => return self.commit(commits.commits, Checks::ALL),
         };
         Ok(vec![outcome(result)])
     }
 
-    fn tick(&mut self, tick: wire::Tick) -> Result<Vec<wire::Outcome>, Fault> {
-        // An earlier release's tick takes all of an upload. An object that expires is far larger than a receipt.
-        let (receipts, objects, segments) = match tick.most {
-            0 => (transactions::COLLECTED, transactions::COLLECTED, [u32::MAX; 2]),
-            most => (most, most.div_ceil(8), [0, deposits::FREED_BY_TICK]),
-        };
+    pub(crate) fn commit(&mut self, commits: Vec<wire::Commit>, checks: Checks) -> Result<Vec<wire::Outcome>, Fault> {
+        let (world, before) = (self.world.clone().ok_or("a transaction came before the world")?, self.time);
+        let apply = |commit| transactions::apply(self.tables, &world, &mut self.time, commit, checks);
+        let outcomes = commits.into_iter().map(apply).collect();
+        if checks.deposits && self.time > before {
+            self.tables.put(&Table::Latest.key(&[]), &self.time.to_be_bytes())?;
+        }
+        outcomes
+    }
+
+    /// Forgets what has ended. `spread` has the times of guarded versions that have reached their holders.
+    pub(crate) fn collect(&mut self, spread: &[u64], most: Collection) -> Result<Vec<wire::Outcome>, Fault> {
+        let Collection { receipts, objects, segments } = most;
         let Some(world) = &self.world else { return Ok(vec![wire::Outcome::default()]) };
         let more = receipts::collect(self.tables, self.time, receipts)?
             | offers::collect(self.tables, self.time, receipts)?
-            | transactions::collect(self.tables, world, self.time, &tick.spread, objects, segments[0])?
+            | transactions::collect(self.tables, world, self.time, spread, objects, segments[0])?
             | deposits::collect(self.tables, self.time, segments[1])?;
         Ok(vec![wire::Outcome { repeat: more, ..Default::default() }])
     }
 
-    /// `earlier` is the state's time before this command. An earlier release kept no other bound on its versions.
-    fn resume(&mut self, resume: wire::Resume, earlier: u64) -> Result<Result<()>, Fault> {
+    fn resume(&mut self, resume: wire::Resume) -> Result<Result<()>, Fault> {
         // Of several nodes that show the same, only the first is news.
         if self.world.as_ref().is_none_or(|world| resume.disowned != 0 && !world.disowns(resume.disowned)) {
             return Ok(Ok(()));
         }
-        let now = self.time;
-        let latest = self.tables.get(&Table::Latest.key(&[]))?.as_deref().map_or(earlier, leading_number);
-        self.tables.put(&Table::Latest.key(&[]), &latest.to_be_bytes())?;
+        let (now, latest) = (self.time, self.tables.number(&Table::Latest.key(&[]))?);
         if resume.disowned != 0 {
             map_rows::clear(self.tables)?;
             self.sign()?;
@@ -202,11 +208,6 @@ impl<'a, T: Tables> State<'a, T> {
         self.time += 1;
         let since = self.time;
         match action {
-            Some(Admin::Ban(player)) => self.edit(|world| revoke(world, player, since, true)),
-            Some(Admin::Release(player)) => {
-                self.tables.remove(&Table::Players.key(&[player.as_bytes()]))?;
-                self.edit(|world| revoke(world, player, since, false))
-            }
             Some(Admin::Rules(edition)) => match self.check_rules(&edition.rules)? {
                 Ok(()) => self.set(|world| world.editions.push(wire::Edition { since, rules: edition.rules })),
                 refused => Ok(refused),
@@ -231,39 +232,22 @@ impl<'a, T: Tables> State<'a, T> {
     fn check_rules(&self, rules: &[wire::Rule]) -> Result<Result<()>, Fault> {
         let (new, Some(world)) = (Rules::new(rules), &self.world) else { return Ok(Ok(())) };
         let Ok(new) = new else { return Ok(new.map(drop)) };
+        let mut in_use = None;
         for prefix in world.rules().suspect_prefixes(&new) {
-            let (mut start, end) =
-                (Table::Guarded.key(&[prefix.as_key()]), Table::Guarded.key(&[prefix.as_key(), &[0xff]]));
-            loop {
-                let page = self.tables.range(&start, &end, PAGE)?;
-                let Some((last, _)) = page.last() else { break };
-                start = [last, &[0][..]].concat();
-                for (key, value) in page {
-                    let (name, object) =
-                        (Name::from_key(key[1..].to_vec().into())?, wire::Guarded::decode(&value[..])?);
-                    if transactions::is_live(&object, WorldTime(self.time))
-                        && world.rules().keeps_differently(&new, &name)
-                    {
-                        return Ok(Err(Error::rules_in_use(&name)));
-                    }
+            self.tables.each_under(Table::Guarded, prefix.as_key(), &[], |name, object| {
+                let name = Name::from_key(name.to_vec().into())?;
+                if transactions::is_live(&wire::Guarded::decode(object)?, WorldTime(self.time))
+                    && world.rules().keeps_differently(&new, &name)
+                {
+                    in_use.get_or_insert(name);
                 }
-            }
+                Ok(in_use.is_none())
+            })?;
         }
-        Ok(Ok(()))
+        Ok(in_use.map_or(Ok(()), |name| Err(Error::rules_in_use(&name))))
     }
 }
 
 fn uncreated() -> Error {
     Error::Unavailable("the world is yet to be created".into())
-}
-
-/// A ban or a release, as earlier releases logged it.
-fn revoke(world: &mut wire::World, player: String, since: u64, banned: bool) -> Result<()> {
-    check_player_name(&player)?;
-    // Releasing a banned name lifts the ban for certificates to come; the old ones stay void.
-    for earlier in world.revocations.iter_mut().filter(|earlier| earlier.player == player && !banned) {
-        earlier.banned = false;
-    }
-    world.revocations.push(wire::Revocation { player, since, banned, demoted: false });
-    Ok(())
 }

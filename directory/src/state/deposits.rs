@@ -64,13 +64,7 @@ pub(crate) fn take(
         tables.charge(Table::Usage, upload.player.as_bytes(), bytes, true)?;
         upload.bytes += bytes;
     }
-    save(tables, &name, upload, (WorldTime(now) + 2 * settings.upload_timeout).0)?;
-    // An earlier release committed large values without their segments, and holders bring those afterwards.
-    let committed = tables.message::<wire::Guarded>(&Table::Guarded.key(&[object.as_key()]))?;
-    match committed.filter(|object| upload_of(object).is_some_and(|(upload, _)| upload == name)) {
-        Some(object) if is_whole(tables, &object)? => claim(tables, &name).map(Ok),
-        _ => Ok(Ok(())),
-    }
+    save(tables, &name, upload, (WorldTime(now) + 2 * settings.upload_timeout).0).map(Ok)
 }
 
 /// Whether the state has all of an object's value, exactly as its manifest says.

@@ -33,6 +33,11 @@ pub(crate) fn list(tables: &impl Tables, name: &[u8]) -> Result<Vec<wire::Header
     rows.iter().map(|(_, past)| Ok(wire::Past::decode(&past[..])?.header.unwrap_or_default())).collect()
 }
 
+/// A name's newest earlier version.
+pub(crate) fn newest(tables: &impl Tables, name: &[u8]) -> Result<Option<wire::Header>, Fault> {
+    Ok(list(tables, name)?.pop())
+}
+
 pub(crate) fn get(tables: &impl Tables, name: &[u8], time: u64) -> Result<Option<wire::Guarded>, Fault> {
     let Some(past) = tables.message::<wire::Past>(&key(Table::History, name, time))? else { return Ok(None) };
     let content = tables.get(&key(Table::PastContents, name, time))?.unwrap_or_default().into();
@@ -54,7 +59,7 @@ pub(crate) fn names_under(tables: &impl Tables, prefix: &[u8]) -> Result<Vec<Vec
 /// Keeps a version that is being replaced, with its segments. Returns false for one that is not worth it: a lock, or the deletion of nothing.
 pub(crate) fn keep(tables: &impl Tables, old: &wire::Guarded) -> Result<bool, Fault> {
     let header = old.header.clone().unwrap_or_default();
-    let deletes_nothing = header.deleted && list(tables, &header.name)?.last().is_none_or(|last| last.deleted);
+    let deletes_nothing = header.deleted && newest(tables, &header.name)?.is_none_or(|last| last.deleted);
     if deletes_nothing || (header.size == 0 && header.expires != 0) {
         return Ok(false);
     }

@@ -8,7 +8,7 @@ use prost::Message;
 use crate::state::groups::Changes;
 use crate::state::tables::{Fault, Table, Tables};
 
-fn key(group: GroupId) -> Vec<u8> {
+pub(crate) fn key(group: GroupId) -> Vec<u8> {
     Table::Map.key(&[&group.to_be_bytes()])
 }
 
@@ -42,14 +42,9 @@ pub(crate) fn clear(tables: &impl Tables) -> Result<(), Fault> {
     })
 }
 
-/// The world with all its groups, if it has been created. Those that an earlier release kept in its row get their own.
+/// The world with all its groups, if it has been created.
 pub(crate) fn load(tables: &impl Tables, world_key: &Keypair) -> Result<Option<World>, Fault> {
-    let Some(mut world) = tables.message::<wire::World>(&Table::World.key(&[]))? else { return Ok(None) };
-    if !world.groups.is_empty() {
-        clear(tables)?;
-        world.groups.drain(..).try_for_each(|group| tables.put(&key(group.id), &group.encode_to_vec()))?;
-        tables.put(&Table::World.key(&[]), &world.encode_to_vec())?;
-    }
+    let Some(world) = tables.message::<wire::World>(&Table::World.key(&[]))? else { return Ok(None) };
     let (head, mut groups) = (later(head(tables)?, &world), Changes::new());
     write(tables, head, &groups)?;
     tables.each(Table::Map, |id, value| {

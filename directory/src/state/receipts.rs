@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use amphora_proto::{Error, Name, NameKey, Result, Settings, WorldTime, status, wire};
+use bytes::Bytes;
 use prost::Message;
 
 use crate::state::tables::{Fault, Table, Tables, leading_number};
@@ -41,7 +42,7 @@ impl<'a> Receipt<'a> {
         })
     }
 
-    /// An earlier release's transactions are not `counted`.
+    /// It counts toward its player's allowance if it is `counted`.
     pub(crate) fn file(
         &self,
         tables: &impl Tables,
@@ -72,8 +73,13 @@ pub(crate) fn collect(tables: &impl Tables, now: u64, most: u32) -> Result<bool,
     Ok(old.len() >= most as usize)
 }
 
-/// Forgets a player's receipts, and takes the names under its `prefixes` out of the others'.
-pub(crate) fn erase(tables: &impl Tables, player: &str, prefixes: &[Name]) -> Result<(), Fault> {
+/// Forgets a player's receipts, and takes its own names, which are under `prefixes`, out of the others'.
+pub(crate) fn erase(
+    tables: &impl Tables,
+    player: &str,
+    prefixes: &[Name],
+    is_own: impl Fn(&Name) -> bool,
+) -> Result<(), Fault> {
     let own = Receipt::new(player, &[]).key;
     let marks: Vec<_> =
         prefixes.iter().flat_map(|prefix| [prefix.as_key().to_vec(), format!("{prefix}/").into_bytes()]).collect();
@@ -86,7 +92,8 @@ pub(crate) fn erase(tables: &impl Tables, player: &str, prefixes: &[Name]) -> Re
             tables.remove(&Table::ReceiptAges.key(&[age]))?;
         } else if let Some(receipt) = tables.get(key)?.filter(|receipt| tells(receipt)) {
             let mut outcome = wire::Outcome::decode(&receipt[..])?;
-            outcome.headers.retain(|header| !tells(header));
+            let name_in = |header: &Bytes| Name::from_key(wire::Header::decode(header.clone()).ok()?.name).ok();
+            outcome.headers.retain(|header| !name_in(header).is_some_and(|name| is_own(&name)));
             outcome.refusal = outcome.refusal.map(|_| {
                 status::to_refusal(&Error::Forbidden("it was refused over an object that has since been erased".into()))
             });

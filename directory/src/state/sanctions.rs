@@ -1,7 +1,7 @@
 //! Bans, releases, demotions and erasures. The directory remembers them for good, and the map only while they void a certificate.
 
 use amphora_proto::wire::revoke::Measure;
-use amphora_proto::{Certificate, WorldTime, wire};
+use amphora_proto::{Certificate, NodeId, WorldTime, wire};
 use prost::Message;
 
 use crate::state::tables::{Fault, Table, Tables};
@@ -10,14 +10,18 @@ fn key(player: &str) -> Vec<u8> {
     Table::Sanctions.key(&[player.as_bytes()])
 }
 
-/// What has been done about a player. Earlier releases wrote that on the map alone.
-pub(crate) fn of(tables: &impl Tables, on_map: &[wire::Revocation], player: &str) -> Result<wire::Sanctions, Fault> {
-    let mut sanctions: wire::Sanctions = tables.message(&key(player))?.unwrap_or_default();
-    for revocation in on_map.iter().filter(|revocation| revocation.player == player && !revocation.demoted) {
-        sanctions.banned |= revocation.banned;
-        sanctions.released = sanctions.released.max(if revocation.banned { 0 } else { revocation.since });
-    }
-    Ok(sanctions)
+/// What has been done about a player.
+pub(crate) fn of(tables: &impl Tables, player: &str) -> Result<wire::Sanctions, Fault> {
+    Ok(tables.message(&key(player))?.unwrap_or_default())
+}
+
+pub(crate) fn set(tables: &impl Tables, player: &str, sanctions: &wire::Sanctions) -> Result<(), Fault> {
+    tables.put(&key(player), &sanctions.encode_to_vec())
+}
+
+/// For a name with no holder: the time of the release whose invite it waits for, if its saves are still there.
+pub(crate) fn awaited(sanctions: &wire::Sanctions) -> Option<u64> {
+    Some(sanctions.released).filter(|released| *released > sanctions.erased)
 }
 
 /// The first `limit` players whose bans are in the table.
@@ -39,23 +43,27 @@ pub(crate) fn revoke(
     since: u64,
 ) -> Result<(), Fault> {
     let (measure, wire::Revoke { player, wall, .. }) = (revoke.measure(), revoke);
-    let (mut sanctions, owner) = (of(tables, &world.revocations, &player)?, Table::Players.key(&[player.as_bytes()]));
-    // Guests are not all recorded, and a restore forgets those who joined since its backup.
+    let (mut sanctions, owner) = (of(tables, &player)?, Table::Players.key(&[player.as_bytes()]));
+    // A restore forgets those who joined since its backup.
     let was_restored =
         world.undone.iter().any(|undone| WorldTime(since) < WorldTime(undone.through) + Certificate::TERM);
-    let may_be_certified = tables.get(&owner)?.is_some() || player.starts_with("guest-") || was_restored;
-    let voids_any = may_be_certified && !(sanctions.banned && measure == Measure::Ban);
+    let may_be_certified = tables.get(&owner)?.is_some() || was_restored;
+    let voids_any = may_be_certified && measure != Measure::Unban && !(sanctions.banned && measure == Measure::Ban);
     match measure {
         Measure::Ban => sanctions.banned = true,
+        Measure::Unban => {
+            sanctions.banned = false;
+            world.revocations.retain(|earlier| earlier.player != player || !earlier.banned);
+        }
         Measure::Demote => (sanctions.demoted, sanctions.demoted_wall) = (since, wall),
         Measure::Erase => {
             // A ban outlasts it, or it would be a way back in.
-            if let Some(key) = tables.get(&owner)?.filter(|_| !sanctions.banned) {
-                tables.remove(&Table::Keys.key(&[&key]))?;
+            if let Some(row) = tables.get(&owner)?.filter(|_| !sanctions.banned) {
+                tables.remove(&Table::Keys.key(&[&row[..row.len().min(size_of::<NodeId>())]]))?;
             }
             tables.remove(&owner)?;
             (sanctions.released, sanctions.erased) = (since, since);
-            world.erase(&player, since);
+            world.erase(wire::Erasure::of(player.as_bytes(), since));
         }
         Measure::Release => {
             tables.remove(&owner)?;
@@ -68,16 +76,8 @@ pub(crate) fn revoke(
                 .for_each(|earlier| earlier.banned = false);
         }
     }
-    tables.put(&key(&player), &sanctions.encode_to_vec())?;
+    set(tables, &player, &sanctions)?;
     let (banned, demoted) = (measure == Measure::Ban, measure == Measure::Demote);
     world.revocations.extend(voids_any.then_some(wire::Revocation { player, since, banned, demoted }));
-    Ok(())
-}
-
-/// Takes off the map the revocations whose certificates have all ended.
-pub(crate) fn prune(tables: &impl Tables, world: &mut wire::World, now: WorldTime) -> Result<(), Fault> {
-    for spent in world.revocations.extract_if(.., |revocation| revocation.is_spent(now)) {
-        tables.put(&key(&spent.player), &of(tables, std::slice::from_ref(&spent), &spent.player)?.encode_to_vec())?;
-    }
     Ok(())
 }

@@ -1,6 +1,6 @@
 //! The keys of the replicated state, and the interface through which decisions reach it.
 
-use amphora_proto::Error;
+use amphora_proto::{Error, WorldTime};
 use prost::Message;
 
 /// A fault of the disk, as opposed to a refusal. It stops the member.
@@ -20,7 +20,9 @@ pub(crate) enum Table {
     Map = b'q',
     /// The latest time of any command or version.
     Time = b't',
-    /// Player name → the key that took it.
+    /// The time of the last tick, and what the leader's wall clock said then.
+    Wall = b'f',
+    /// Player name → the key that took it, and a byte for its `Tenure` unless that is unsettled.
     Players = b'p',
     /// Key → the player whose name it took.
     Keys = b'k',
@@ -98,10 +100,31 @@ pub(crate) trait Tables {
     }
 
     /// Visits a table's rows, by their keys without the table's byte, while `visit` returns true.
-    fn each(&self, table: Table, mut visit: impl FnMut(&[u8], &[u8]) -> Result<bool, Fault>) -> Result<(), Fault> {
-        let mut start = table.key(&[]);
+    fn each(&self, table: Table, visit: impl FnMut(&[u8], &[u8]) -> Result<bool, Fault>) -> Result<(), Fault> {
+        self.each_between(table.key(&[]), &[table as u8 + 1], 1024, visit)
+    }
+
+    /// The same for the rows under a name, from the key `first` on. Their values may be large.
+    fn each_under(
+        &self,
+        table: Table,
+        name: &[u8],
+        first: &[u8],
+        visit: impl FnMut(&[u8], &[u8]) -> Result<bool, Fault>,
+    ) -> Result<(), Fault> {
+        self.each_between(table.key(&[name.max(first)]), &table.key(&[name, &[0xff]]), 64, visit)
+    }
+
+    /// Has `rows` in memory at once. `visit` may remove the row that it is given.
+    fn each_between(
+        &self,
+        mut start: Vec<u8>,
+        end: &[u8],
+        rows: u32,
+        mut visit: impl FnMut(&[u8], &[u8]) -> Result<bool, Fault>,
+    ) -> Result<(), Fault> {
         loop {
-            let page = self.range(&start, &[table as u8 + 1], 1024)?;
+            let page = self.range(&start, end, rows)?;
             let Some((last, _)) = page.last() else { return Ok(()) };
             start = [last, &[0][..]].concat();
             for (key, value) in &page {
@@ -129,6 +152,12 @@ pub(crate) trait Tables {
 
 pub(crate) fn over_quota(player: &str, limit: u64) -> Error {
     Error::StoreFull(format!("player {player:?} is past the world's stored_bytes of {limit}"))
+}
+
+/// The state's time and what the wall clock said then, from the rows of `Time` and `Wall`.
+pub(crate) fn times(time: &[u8], tick: &[u8]) -> [WorldTime; 2] {
+    let (time, (ticked, wall)) = (leading_number(time), tick.split_at(tick.len() / 2));
+    [time, leading_number(wall) + time.saturating_sub(leading_number(ticked))].map(WorldTime)
 }
 
 pub(crate) fn leading_number(bytes: &[u8]) -> u64 {

@@ -12,13 +12,26 @@ use prost::Message;
 
 use crate::state::receipts::Receipt;
 use crate::state::tables::{Fault, Table, Tables, over_quota};
-use crate::state::{deposits, history, offers};
+use crate::state::{deposits, history, offers, players};
 
 const ID_BYTES: usize = 128;
-/// Rows of each kind that a tick collects if it names no number, as an earlier release's does not.
-pub(crate) const COLLECTED: u32 = 20_000;
-/// The number that a tick names. Writes wait while it is applied.
+/// Rows of each kind that a tick collects. Writes wait while it is applied.
 pub(crate) const COLLECTED_AT_ONCE: u32 = 2048;
+
+/// What a transaction is held to. Only `migrations` leaves any of it out.
+#[derive(Clone, Copy)]
+pub(crate) struct Checks {
+    /// The state has the segments of its large values.
+    pub(crate) deposits: bool,
+    /// Its receipt counts toward its player's allowance.
+    pub(crate) receipts: bool,
+    /// An owner exists, a private name is checked only by its reader, and a deletion's version is one that can be named.
+    pub(crate) strict: bool,
+}
+
+impl Checks {
+    pub(crate) const ALL: Self = Self { deposits: true, receipts: true, strict: true };
+}
 
 /// A guarded object, ready to be countersigned.
 pub(crate) fn draft(header: wire::Header, content: Option<bytes::Bytes>) -> Result<Draft> {
@@ -70,6 +83,7 @@ pub(crate) fn apply(
     world: &World,
     time: &mut u64,
     commit: wire::Commit,
+    checks: Checks,
 ) -> Result<wire::Outcome, Fault> {
     let (transaction, caller) = (commit.transaction.unwrap_or_default(), commit.caller.unwrap_or_default());
     let receipt = Receipt::new(&caller.player, &transaction.id);
@@ -81,7 +95,7 @@ pub(crate) fn apply(
             outcome(Err(reused))
         });
     }
-    if commit.counted
+    if checks.receipts
         && let Err(refusal) = receipt.check_room(tables, &world.settings)?
     {
         return Ok(outcome(Err(refusal)));
@@ -101,12 +115,12 @@ pub(crate) fn apply(
     for party in certificates {
         parties.push(Party { certificate: party, used: tables.number(&Table::Usage.key(&[party.player.as_bytes()]))? });
     }
-    let (mut existing, freed) = (Vec::new(), if commit.counted { deposits::FREED_BY_WRITE } else { u32::MAX });
+    let (mut existing, freed) = (Vec::new(), if checks.receipts { deposits::FREED_BY_WRITE } else { u32::MAX });
     for write in &transaction.writes {
-        existing.push(tables.message::<wire::Guarded>(&Table::Guarded.key(&[&write.name]))?);
+        existing.push(Existing::of(tables, write, checks)?);
     }
-    let mut decided = standing.and_then(|()| decide(world, &transaction, &parties, &existing, WorldTime(now)));
-    let wholes = decided.iter().flatten().filter(|_| commit.deposited).map(|(_, new)| deposits::may_claim(tables, new));
+    let mut decided = standing.and_then(|()| decide(world, &transaction, &parties, &existing, WorldTime(now), checks));
+    let wholes = decided.iter().flatten().filter(|_| checks.deposits).map(|(_, new)| deposits::may_claim(tables, new));
     if wholes.collect::<Result<Vec<_>, _>>()?.contains(&false) {
         decided = Err(deposits::incomplete());
     }
@@ -114,7 +128,7 @@ pub(crate) fn apply(
         Err(refusal) => outcome(Err(refusal)),
         Ok(changes) => {
             let mut headers = Vec::new();
-            for (old, new) in changes.into_iter().map(|(at, new)| (existing[at].as_ref(), new)) {
+            for (old, new) in changes.into_iter().map(|(at, new)| (existing[at].object.as_ref(), new)) {
                 let header = new.header.clone().unwrap_or_default();
                 *time = header.version.unwrap_or_default().time;
                 replace(tables, &header.name, old, Some(&new), Keeping::of(world, &header.name, *time, freed)?)?;
@@ -130,7 +144,7 @@ pub(crate) fn apply(
         }
     };
     result.digest = transaction.digest;
-    receipt.file(tables, &result, *time, commit.counted).map(|()| result)
+    receipt.file(tables, &result, *time, checks.receipts).map(|()| result)
 }
 
 /// A player whose rights a transaction has: its caller first, and then an offer's maker.
@@ -139,13 +153,46 @@ struct Party<'a> {
     used: u64,
 }
 
+/// What the state has that bears on one write.
+struct Existing {
+    object: Option<wire::Guarded>,
+    /// The name's newest version of which anything is left, live or not.
+    newest: Option<wire::Header>,
+    /// Whether the owner that the write names is a player.
+    has_heir: bool,
+}
+
+impl Existing {
+    fn of(tables: &impl Tables, write: &wire::Write, checks: Checks) -> Result<Self, Fault> {
+        let object = tables.message::<wire::Guarded>(&Table::Guarded.key(&[&write.name]))?;
+        let newest = match (&object, write.condition) {
+            (Some(object), Some(Condition::IfVersion(_))) => object.header.clone(),
+            (None, Some(Condition::IfVersion(_))) => history::newest(tables, &write.name)?,
+            _ => None,
+        };
+        let has_heir = match &write.action {
+            Some(Action::Put(wire::Value { owner: Some(heir), .. })) if checks.strict => players::exists(tables, heir)?,
+            _ => true,
+        };
+        Ok(Self { object, newest, has_heir })
+    }
+
+    /// Whether a name that has no object is as the deletion with this version left it.
+    fn was_deleted_at(&self, version: Version) -> bool {
+        let newest =
+            self.newest.as_ref().map(|header| (Version::from(header.version.unwrap_or_default()), header.deleted));
+        newest == Some((version, true)) || (version.is_deletion() && newest.is_none_or(|(newest, _)| newest < version))
+    }
+}
+
 /// The new state of each object that changes, by the index of its write.
 fn decide(
     world: &World,
     transaction: &wire::Transaction,
     parties: &[Party],
-    existing: &[Option<wire::Guarded>],
+    existing: &[Existing],
     now: WorldTime,
+    checks: Checks,
 ) -> Result<Vec<(usize, wire::Guarded)>> {
     let (bounds, writer) = (world.settings.bounds, NodeId::from_slice(&parties[0].certificate.key)?.short());
     let certificates = || parties.iter().map(|party| party.certificate);
@@ -154,7 +201,8 @@ fn decide(
     }
     let (mut changes, mut names, mut usage) =
         (Vec::new(), BTreeSet::new(), parties.iter().map(|party| party.used).collect::<Vec<_>>());
-    for (at, (write, old)) in transaction.writes.iter().zip(existing).enumerate() {
+    for (at, (write, existing)) in transaction.writes.iter().zip(existing).enumerate() {
+        let old = &existing.object;
         let name = Name::from_key(write.name.clone())?.for_object()?;
         let policy = world.rules().policy(&name);
         if !policy.guarded {
@@ -170,14 +218,19 @@ fn decide(
         };
         let checks_only = matches!(write.action, Some(Action::Check(_)));
         let may_write = |party: &wire::Certificate| policy.check_writer(&name, &party.player, party.role());
+        let may_read =
+            |party: &wire::Certificate| party.role().is_studio() || policy.reader == Some(party.player.as_bytes());
         let author = certificates().find(|party| may_write(party).is_ok()).unwrap_or(parties[0].certificate);
-        if !checks_only {
+        if !checks_only || (checks.strict && policy.reader.is_some() && !certificates().any(may_read)) {
             may_write(author)?;
         }
         let live = old.as_ref().filter(|old| is_live(old, now)).and_then(|old| old.header.as_ref());
         let current = live.and_then(|header| header.version);
         let holds = match write.condition {
-            Some(Condition::IfVersion(version)) => current == Some(version),
+            Some(Condition::IfVersion(version)) => match current {
+                Some(current) => current == version,
+                None => checks.strict && existing.was_deleted_at(version.into()),
+            },
             Some(Condition::IfAbsent(_)) => current.is_none(),
             None => !checks_only || current.is_some(),
         };
@@ -191,7 +244,9 @@ fn decide(
         if !owner.is_empty() && !certificates().any(|party| owner == party.player || party.role().is_studio()) {
             return Err(Error::Forbidden(format!("{name} belongs to player {owner:?}, who alone may change it")));
         }
-        let version = Version::new(WorldTime(now.0 + 1 + changes.len() as u64), writer);
+        let time = WorldTime(now.0 + 1 + changes.len() as u64);
+        let version =
+            if value.is_none() && checks.strict { Version::of_deletion(time) } else { Version::new(time, writer) };
         let mut header = wire::Header {
             name: name.key(),
             version: Some(version.into()),
@@ -207,6 +262,10 @@ fn decide(
             value.position.map(|position| bounds.check(position.into())).transpose()?;
             value.owner.as_deref().filter(|owner| !owner.is_empty()).map(check_player_name).transpose()?;
             header.owner = value.owner.clone().unwrap_or_else(|| owner.into());
+            let is_known = |heir: &str| ["", owner].contains(&heir) || certificates().any(|party| party.player == heir);
+            if !existing.has_heir && !is_known(&header.owner) {
+                return Err(Error::BadRequest(format!("there is no player {:?} to give {name} to", header.owner)));
+            }
             header.expires = if value.ttl == 0 { 0 } else { (now + Duration::from_micros(value.ttl)).to_end() };
             header.grain = world.tiling.grain(value.position.map(Into::into));
             (header.position, header.metadata) = (value.position, value.metadata.clone());

@@ -17,7 +17,6 @@ use crate::storage::staging;
 const SCHEMA: &str = "
     PRAGMA auto_vacuum = INCREMENTAL;
     PRAGMA journal_mode = WAL;
-    PRAGMA fullfsync = ON;
     PRAGMA wal_autocheckpoint = 1000;
     PRAGMA journal_size_limit = 4194304;
     PRAGMA cache_size = -16384;
@@ -29,8 +28,6 @@ const SCHEMA: &str = "
 const PAGE_BYTES: usize = 256 << 10;
 /// Free space that the file may keep for later writes, and the pages that it gives back at a time.
 const SPARE_BYTES: u64 = 4 << 20;
-/// A file that cannot shrink is written anew at a start if it has less than this, or much to gain.
-const REWRITTEN_BYTES: u64 = 128 << 20;
 const SHRINKING: &str = "PRAGMA incremental_vacuum(256)";
 
 /// Empty once closed. openraft's own tasks may outlive the member by a moment.
@@ -48,20 +45,11 @@ pub(crate) struct Database {
 
 impl Database {
     pub(crate) fn open(path: &Path, tasks: Tasks) -> Result<Self, Fault> {
-        let writer = Connection::open(path)?;
+        let writer = SqliteFile(path).connect()?;
         writer.execute_batch(SCHEMA)?;
         staging::discard(&writer)?;
-        // A file from an earlier release can shrink only by being written anew, after which it shrinks like any other.
-        let is_rigid = pragma(&writer, "auto_vacuum")? == 0;
-        let is_worth_it = used_bytes(&writer)? < REWRITTEN_BYTES.max(4 * free_bytes(&writer)?);
-        if is_rigid
-            && is_worth_it
-            && let Err(error) = writer.execute_batch("VACUUM; PRAGMA wal_checkpoint(TRUNCATE)")
-        {
-            tracing::warn!("{} keeps its size: {error}", path.display());
-        }
         let commits = SqliteFile(path).count_commits(&writer)?;
-        let reader = || Connection::open(path).map(|connection| Arc::new(Mutex::new(Some(connection))));
+        let reader = || SqliteFile(path).connect().map(|connection| Arc::new(Mutex::new(Some(connection))));
         Ok(Self {
             tasks,
             path: path.into(),
@@ -110,13 +98,28 @@ impl Database {
         .await
     }
 
+    /// The used and the free bytes of a file that cannot shrink. None if it can.
+    pub(crate) async fn rigid_bytes(&self) -> Result<Option<(u64, u64)>, Fault> {
+        self.maintain(|connection| {
+            let bytes = (used_bytes(connection)?, free_bytes(connection)?);
+            Ok((pragma(connection, "auto_vacuum")? == 0).then_some(bytes))
+        })
+        .await
+    }
+
+    /// Writes the file anew, while writes wait. Its old pages last until the log is emptied.
+    pub(crate) async fn rewrite(&self) -> Result<(), Fault> {
+        let path = self.path.clone();
+        self.maintain(move |connection| Ok(SqliteFile(&path).rewrite(connection)?)).await
+    }
+
     /// Runs `work` outside any transaction, while writes wait.
     pub(crate) async fn maintain<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&Connection) -> Result<T, Fault> + Send + 'static,
+        work: impl FnOnce(&mut Connection) -> Result<T, Fault> + Send + 'static,
     ) -> Result<T, Fault> {
         let writer = self.writer.clone();
-        self.tasks.blocking(move || work(&writer.lock().as_ref().ok_or("the member has stopped")?.0)).await?
+        self.tasks.blocking(move || work(&mut writer.lock().as_mut().ok_or("the member has stopped")?.0)).await?
     }
 
     /// Runs `work` on one consistent view, without holding up writes.
@@ -139,7 +142,7 @@ impl Database {
     pub(crate) async fn view(&self) -> Result<Connection, Fault> {
         let path = self.path.clone();
         let open = move || {
-            let connection = Connection::open(path)?;
+            let connection = SqliteFile(&path).connect()?;
             // A transaction takes its view at its first read.
             connection.execute_batch("BEGIN")?;
             has_voted(&connection).map(|_| connection)

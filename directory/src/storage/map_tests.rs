@@ -1,42 +1,41 @@
-//! The map through the state's commands, restarts, backups and the folders of earlier releases.
+//! The map through the state's commands, restarts and backups.
 
 use amphora_proto::wire::command::Action;
 use amphora_proto::wire::reshape_request::Change;
-use amphora_proto::{Genesis, Group, Keypair, World, WorldFile, WorldTime, wire};
-use prost::Message;
+use amphora_proto::{Genesis, Keypair, World, WorldFile, WorldTime, wire};
 use rusqlite::Connection;
 
 use crate::state::applying::State;
-use crate::state::tables::{Row, Table, Tables};
+use crate::state::tables::{Row, Tables};
 use crate::storage::backup::rehome;
 use crate::storage::database::page_after;
 
-fn tables() -> Connection {
+pub(crate) fn tables() -> Connection {
     let tables = Connection::open_in_memory().unwrap();
     tables.execute_batch("CREATE TABLE state (key BLOB NOT NULL UNIQUE, value BLOB NOT NULL)").unwrap();
     tables
 }
 
-fn contact(node: u8) -> wire::Contact {
+pub(crate) fn contact(node: u8) -> wire::Contact {
     wire::Contact { id: vec![node; 32].into(), addresses: vec![format!("127.0.0.1:{node}")] }
 }
 
-fn reshape(group: u64, change: Change) -> Action {
+pub(crate) fn reshape(group: u64, change: Change) -> Action {
     let request = Some(wire::ReshapeRequest { group, epoch: 1, change: Some(change), candidacy: None });
     Action::Reshape(wire::Reshaping { request, caller: Some(contact(1)) })
 }
 
-fn split(heir: u8) -> Action {
+pub(crate) fn split(heir: u8) -> Action {
     let site = Some(wire::Point { x: heir.into(), y: 0.0 });
     reshape(1, Change::Split(wire::Split { kept: None, site, super_peer: Some(contact(heir)) }))
 }
 
 /// Applies commands, none of which may be refused, and checks that a restart finds the world as they left it.
-fn apply(tables: &Connection, actions: impl IntoIterator<Item = Action>) -> World {
+pub(crate) fn apply(tables: &Connection, actions: impl IntoIterator<Item = Action>) -> World {
     let key = Keypair::from_secret([1; 32]);
     let mut state = State::load(tables, &key, None).unwrap();
     for action in actions {
-        let outcomes = state.apply(wire::Command { action: Some(action), ..Default::default() }).unwrap();
+        let outcomes = state.apply(action).unwrap();
         assert_eq!(outcomes[0].refusal, None);
     }
     let [running, restarted] =
@@ -46,13 +45,13 @@ fn apply(tables: &Connection, actions: impl IntoIterator<Item = Action>) -> Worl
     World::clone(&running)
 }
 
-fn with_groups(count: u8) -> Connection {
+pub(crate) fn with_groups(count: u8) -> Connection {
     let (tables, found) = (tables(), reshape(0, Change::Found(Default::default())));
     apply(&tables, [Action::Create(WorldFile::default().genesis()), found].into_iter().chain((2..=count).map(split)));
     tables
 }
 
-fn ids(world: &World) -> Vec<u64> {
+pub(crate) fn ids(world: &World) -> Vec<u64> {
     world.map.groups.iter().map(|group| group.id).collect()
 }
 
@@ -79,30 +78,12 @@ fn the_world_and_its_map_count_their_revisions_together_and_no_id_comes_twice() 
 }
 
 #[test]
-fn the_groups_in_an_earlier_release_s_row_are_all_there_and_go_on() {
-    let group =
-        |id: u64| wire::Group { id, site: Some(Default::default()), epoch: 1, super_peer: Some(contact(id as u8)) };
-    let old =
-        wire::World { revision: 50, groups: vec![group(1), group(5)], last_group: 8, ..WorldFile::default().genesis() };
-    // Rows of groups are there too if a later release has had the folder before.
-    for tables in [tables(), with_groups(3)] {
-        tables.put(&Table::World.key(&[]), &old.encode_to_vec()).unwrap();
-        let opened = apply(&tables, []);
-        assert!(opened.map.groups.iter().map(|group| wire::Group::from(group as &Group)).eq(old.groups.clone()));
-        let after = apply(&tables, [reshape(5, Change::Dissolve(wire::Empty {})), split(2)]);
-        assert_eq!((after.revision, after.map.revision, ids(&after)), (50, 52, vec![1, 9]));
-    }
-}
-
-#[test]
 fn an_import_and_an_older_copy_start_with_no_groups_and_above_every_id_and_revision() {
     let (tables, imported) = (with_groups(5), tables());
     let (before, found) = (apply(&tables, []), || reshape(0, Change::Found(Default::default())));
-    let pages = rehome(vec![page_after(&tables, &[]).unwrap()], WorldTime(1)).unwrap();
+    let pages = rehome(vec![page_after(&tables, &[]).unwrap()], &[], WorldTime(1)).unwrap();
     let disowned = Action::Resume(wire::Resume { wall: 1, disowned: before.map.revision + 1 });
-    for after in
-        [apply(&imported, pages.into_iter().map(Action::Restore).chain([found()])), apply(&tables, [disowned, found()])]
-    {
+    for after in [apply(&imported, pages.into_iter().chain([found()])), apply(&tables, [disowned, found()])] {
         assert!(matches!(ids(&after)[..], [id] if id > 5) && after.revision > before.map.revision, "{:?}", ids(&after));
     }
 }

@@ -4,6 +4,6 @@ pub(crate) mod audit;
 pub(crate) mod backup;
 pub(crate) mod database;
 #[cfg(test)]
-mod map_tests;
+pub(crate) mod map_tests;
 pub(crate) mod pages;
 pub(crate) mod staging;

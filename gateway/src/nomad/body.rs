@@ -100,7 +100,7 @@ impl NomadPut {
         let modified = self.last_modified.as_ref().map_or(Ok(created), |time| time.seconds("lastModified"))?;
         let lifetime = Duration::from_secs(((created - now).max(0) + ttl) as u64).max(Duration::from_micros(1));
         Ok(node
-            .put(self.name()?, params::base64(&self.value.text())?)
+            .put(self.name()?, params::base64("value", &self.value.text())?)
             .ttl(lifetime)
             .metadata([created, created + ttl, modified].map(i64::to_be_bytes).concat()))
     }

@@ -54,10 +54,53 @@ fn bad_requests_get_their_codes() {
     for body in ["", "[1,2]", r#"{"x":1}"#, r#"{"x":1,"y":-1}"#] {
         ada.send("PUT /v1/position", body).is_problem(400, "bad_request");
     }
+    for path in
+        ["objects/a?mdoe=safe", "objects?prefx=/a", "watch?limit=1", "history/guarded/a?limit=1", "status?x", "queue?x"]
+    {
+        let refusal = ada.get(&format!("/v1/{path}"));
+        refusal.is_problem(400, "bad_request");
+        assert!(refusal.json()["detail"].as_str().unwrap().contains("unknown"), "{path}");
+    }
     ada.with("PUT /v1/objects/a", &[("if-none-match", "*")], "x").is_problem(400, "not_guarded");
     ada.send("PUT /v1/objects/players/bob/hat", "x").is_problem(403, "forbidden");
     ada.get("/v1/objects/players/bob/save/game").is_problem(403, "forbidden");
     assert_eq!(ada.get("/v1/objects").json(), json!({ "objects": [], "cursor": null }));
+}
+
+#[test]
+fn every_attribute_is_taken_and_shown_and_a_write_clears_those_that_it_does_not_keep() {
+    let site = Site::new();
+    let (zoe, chest) = (site.player("Zoë"), "/v1/objects/guarded/chest");
+    let after = |query: &str| {
+        assert_eq!(zoe.send(&format!("PUT {chest}?{query}"), "x").status, 200);
+        let read = zoe.get(&format!("{chest}?mode=safe"));
+        let header =
+            |name| read.headers.get(format!("amphora-{name}")).map(|value| value.to_str().unwrap().to_string());
+        (
+            ["at", "metadata", "owner", "writer"].map(|name| header(name).unwrap_or_default()),
+            header("expires").is_some(),
+        )
+    };
+    let all = (["1,2.5", "a%20%FF%0D%0A", "Zo%C3%AB", "Zo%C3%AB"].map(String::from), true);
+    assert_eq!(after("at=1,2.5&ttl=60&metadata=a+%FF%0D%0A&owner=Zo%C3%AB"), all);
+    assert_eq!(zoe.get("/v1/objects").json()["objects"][0]["metadata"], "YSD/DQo=");
+    assert_eq!(after("keep=at,ttl,metadata"), all);
+    assert_eq!(after("keep=at"), (["1,2.5", "", "Zo%C3%AB", "Zo%C3%AB"].map(String::from), false));
+    zoe.send(&format!("PUT {chest}?keep=value"), "x").is_problem(400, "bad_request");
+    let write = json!({ "writes": [{ "name": "/guarded/chest", "value": "", "metadata": "aGk=" }] });
+    assert_eq!(zoe.send("POST /v1/transactions", write.to_string()).status, 200);
+    assert_eq!(zoe.get(&format!("{chest}?mode=safe")).header("amphora-metadata"), "hi");
+}
+
+#[test]
+fn a_ban_shows_in_the_status_and_the_health_and_ends_a_watch() {
+    let site = Site::new();
+    let ada = site.player("ada");
+    let mut watch = ada.open("GET /v1/watch", &[], &[]).into_body();
+    site.runtime.block_on(async { site.world.operator().await.unwrap().ban("ada").await.unwrap() });
+    assert!(watch.read_to_string().unwrap().ends_with("event: dismissed\ndata: {\"why\":\"banned\"}\n\n"));
+    assert_eq!(ada.get("/v1/status").json()["dismissed"], "banned");
+    assert!(ada.get("/healthz").json()["detail"].as_str().unwrap().contains("banned"));
 }
 
 #[test]
@@ -107,7 +150,7 @@ fn lists_watches_and_the_map_show_what_is_where() {
     let page = ada.get("/v1/objects?prefix=/w&near=10,20&radius=5&limit=1").json();
     assert_eq!(
         page["objects"],
-        json!([{ "name": "/w/a", "version": versions[0], "size": 2, "at": [10.0, 20.0], "writer": "ada", "expires": null, "owner": null }])
+        json!([{ "name": "/w/a", "version": versions[0], "size": 2, "at": [10.0, 20.0], "writer": "ada", "expires": null, "owner": null, "metadata": "" }])
     );
     let last = ada
         .get(&format!("/v1/objects?prefix=/w&near=10,20&radius=5&limit=1&cursor={}", page["cursor"].as_str().unwrap()))

@@ -1,19 +1,23 @@
 //! Asking holders for all that they hold: a group's members one by one, or the whole overlay.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use amphora_net::Lane;
+use amphora_net::{Lane, Session};
 use amphora_proto::wire::request::Op;
-use amphora_proto::{Error, Filter, Name, NameKey, NodeId, Record, Result, Shard, Space, WorldTime, limits, wire};
+use amphora_proto::{
+    Error, Filter, Name, NameKey, NodeId, Record, Result, Role, Shard, Space, Version, WorldTime, limits, wire,
+};
 use bytes::Bytes;
 use derive_new::new;
 use futures::future::join_all;
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::time::Instant;
 
-use super::list::Lists;
+use super::list::{Lists, speaks};
+use super::modes::ReadMode;
+use super::reader::Reader;
 use crate::asking::{Canvasser, Links};
 use crate::records::Checker;
 use crate::seats::Ledgers;
@@ -22,14 +26,25 @@ use crate::shelf::cursor;
 const HOLDINGS: usize = 10_000;
 const PATIENCE: Duration = Duration::from_secs(20);
 
+/// What the holders have of a name.
+#[derive(Clone, Copy, Default)]
+pub struct Stock {
+    /// The newest version.
+    pub version: Version,
+    /// Until when it is kept.
+    pub keep_until: WorldTime,
+}
+
 /// Takes stock of other nodes, for backups and for Nomad's ledgers.
 #[derive(new)]
 #[new(visibility = "pub(crate)")]
 pub struct Census {
+    session: Arc<Session>,
     checker: Arc<Checker>,
     ledgers: Arc<Ledgers>,
     links: Arc<Links>,
     canvasser: Arc<Canvasser>,
+    reader: Arc<Reader>,
     lists: Arc<Lists>,
 }
 
@@ -73,27 +88,52 @@ impl Census {
         self.lists.index_shards(&Filter::default())
     }
 
-    /// A page of the names that a majority of a shard's holders have, markers included, each with the
-    /// time until which it is kept. Returns the cursor of the next page too.
-    pub async fn names_in(&self, shard: Shard, after: Bytes) -> Result<(BTreeMap<Name, WorldTime>, Option<Bytes>)> {
-        let (mut canvass, deadline) =
-            (self.canvasser.start(Lane::Repair, [shard], Op::List(wire::List { after })), Instant::now() + PATIENCE);
-        let (mut stubs, mut ends) = (Vec::new(), BTreeSet::new());
+    /// A page of the names in a shard, markers included, and the cursor of the next. A keeper that has caught up on the
+    /// shard reads its own shelf, which costs the players nothing. Any other node asks a majority of the holders.
+    pub async fn names_in(&self, shard: Shard, after: Bytes) -> Result<(BTreeMap<Name, Stock>, Option<Bytes>)> {
+        let list = Op::List(wire::List { after });
+        let pages = match self.own_page(shard, &list).await {
+            Some(own) => vec![own],
+            None => self.pages_of_a_majority(shard, list).await?,
+        };
+        let end = pages.iter().filter(|page| page.more).filter_map(|page| page.stubs.last()).map(cursor).min();
+        let (stubs, mut names) = (pages.into_iter().flat_map(|page| page.stubs), BTreeMap::new());
+        for stub in stubs.filter(|stub| end.as_ref().is_none_or(|end| cursor(stub) <= *end)) {
+            let stock: &mut Stock = names.entry(Name::from_key(stub.name)?).or_default();
+            stock.version = stock.version.max(stub.version.unwrap_or_default().into());
+            stock.keep_until = stock.keep_until.max(WorldTime::end(stub.keep_until));
+        }
+        Ok((names, end))
+    }
+
+    async fn own_page(&self, shard: Shard, list: &Op) -> Option<wire::Reply> {
+        let own = Some(self.session.certificate()).filter(|own| own.role == Role::Keeper)?;
+        let request = wire::Request { shards: vec![shard.to_wire(0)], op: Some(list.clone()) };
+        let reply = self.links.ask(own.key, Lane::Repair, request).await.ok()?;
+        reply.standings.iter().any(speaks).then_some(reply)
+    }
+
+    async fn pages_of_a_majority(&self, shard: Shard, list: Op) -> Result<Vec<wire::Reply>> {
+        let (mut canvass, deadline) = (self.canvasser.start(Lane::Repair, [shard], list), Instant::now() + PATIENCE);
+        let mut pages = Vec::new();
         while !canvass.polls[0].is_met() {
             if canvass.is_past(deadline) {
                 return Err(Error::Unavailable(format!("cannot walk the overlay: {}", canvass.explain())));
             }
             if let Some(answer) = canvass.next().await {
                 canvass.count(&answer, true);
-                ends.extend(answer.reply.stubs.last().filter(|_| answer.reply.more).map(cursor));
-                stubs.extend(answer.reply.stubs);
+                pages.push(answer.reply);
             }
         }
-        let (end, mut names) = (ends.pop_first(), BTreeMap::new());
-        for stub in stubs.into_iter().filter(|stub| end.as_ref().is_none_or(|end| cursor(stub) <= *end)) {
-            let kept: &mut WorldTime = names.entry(Name::from_key(stub.name)?).or_default();
-            *kept = WorldTime::end(stub.keep_until).max(*kept);
+        Ok(pages)
+    }
+
+    /// A name's record from one holder, which is this node if it can be. It is at least as new as `version`, unless that has gone.
+    pub async fn copy_of(&self, name: Name, version: Version) -> Result<Option<Record>> {
+        let read = |mode| self.reader.read_overlay(Lane::Bulk, name.clone(), mode, false, Instant::now() + PATIENCE);
+        match read(ReadMode::Fast).await? {
+            Some(record) if record.version() >= version => Ok(Some(record)),
+            _ => read(ReadMode::Safe).await,
         }
-        Ok((names, end))
     }
 }

@@ -43,6 +43,11 @@ pub struct Lists {
     reader: Arc<Reader>,
 }
 
+/// Whether a holder has all of a shard.
+pub(super) fn speaks(standing: &wire::Standing) -> bool {
+    standing.seated && standing.ready && !standing.doubtful
+}
+
 impl Nominees {
     /// Takes in one holder's page of at most `limit` names after `after`.
     fn add(&mut self, reply: &wire::Reply, filter: &Filter, after: &Name, limit: usize) -> Result<()> {
@@ -142,8 +147,7 @@ impl Lists {
         let ask = async |(keeper, shards): (NodeId, Vec<wire::Shard>)| {
             let count = shards.len();
             let reply = self.links.ask(keeper, lane, wire::Request { shards, op: Some(scan.clone()) }).await.ok();
-            let speaks = |standing: &&wire::Standing| standing.seated && standing.ready && !standing.doubtful;
-            reply.filter(|reply| reply.standings.iter().filter(speaks).count() == count).ok_or(())
+            reply.filter(|reply| reply.standings.iter().filter(|standing| speaks(standing)).count() == count).ok_or(())
         };
         // The rest of the time is for the players.
         let patience = deadline.saturating_duration_since(Instant::now()) / 3;

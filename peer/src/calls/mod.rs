@@ -161,7 +161,15 @@ impl Calls {
             lookout.clone(),
             reader.clone(),
         ));
-        let census = Census::new(checker.clone(), ledgers.clone(), links.clone(), canvasser.clone(), lists.clone());
+        let census = Census::new(
+            session.clone(),
+            checker.clone(),
+            ledgers.clone(),
+            links.clone(),
+            canvasser.clone(),
+            reader.clone(),
+            lists.clone(),
+        );
         let (access, meter) = (Arc::new(Access::new(session.clone())), Arc::default());
         Self {
             access,

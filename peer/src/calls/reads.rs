@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use amphora_net::{Lane, Session};
 use amphora_proto::wire::Tiers;
-use amphora_proto::{Record, Result, VersionParts};
+use amphora_proto::{Name, Record, Result, Version, VersionParts, WorldTime};
 use derive_new::new;
 use tokio::time::Instant;
 
@@ -71,6 +71,11 @@ impl Reads {
             self.chores.queue(Chore::spread(record, false));
         }
         Ok(record.map(|record| Found { record, source: Source::Directory, hops: 0 }))
+    }
+
+    /// The newest version of a name that this node has written or read since it started, and when that ends.
+    pub fn last_seen(&self, name: &Name) -> Option<(Version, WorldTime)> {
+        self.floors.get(name).map(|floor| (floor.version, floor.ends))
     }
 
     /// Reads a name from its holders, never going back on what this node has written or read.

@@ -76,11 +76,13 @@ impl Lookups {
                 reply.more = reply.stubs.len() >= STUBS;
             }
             Some(Op::Scan(scan)) => {
+                let world = self.session.world();
                 let (filter, limit) = (
-                    Filter::from_wire(scan.filter, &self.session.world().settings.bounds)?,
+                    Filter::from_wire(scan.filter, &world.settings.bounds)?,
                     (scan.limit as usize).clamp(1, limits::PAGE + 1),
                 );
-                reply.stubs = self.shelf.matching(&shards, &filter, &scan.after, limit, self.session.now())?;
+                let shown = |name: &Name| world.shows(name, caller);
+                reply.stubs = self.shelf.matching(&shards, &filter, shown, &scan.after, limit, self.session.now())?;
                 reply.more = reply.stubs.len() >= limit;
             }
             Some(Op::Doubt(name)) => {

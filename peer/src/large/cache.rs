@@ -26,7 +26,9 @@ pub(super) struct Cache {
 }
 
 impl Cache {
+    /// An earlier run's file has lost its index, and may be larger than this one's `size`.
     pub(super) fn new(path: Option<PathBuf>, size: u64) -> Self {
+        let _ = path.as_ref().map(std::fs::remove_file);
         Self { path, medium: None, size, head: 0, index: HashMap::new(), blocks: VecDeque::new() }
     }
 
@@ -80,7 +82,7 @@ impl Cache {
         }
     }
 
-    /// Forgets everything, and removes the file, which may be an earlier run's.
+    /// Forgets everything, and removes the file.
     pub(super) fn clear(&mut self) -> io::Result<()> {
         *self = Self::new(self.path.take(), self.size);
         self.path.iter().filter(|path| path.exists()).try_for_each(std::fs::remove_file)

@@ -139,7 +139,7 @@ impl Segments {
         Ok(content)
     }
 
-    /// Holders come first, to spare the directory. It lacks a value only if an earlier release committed that.
+    /// Holders come first, to spare the directory, and last, in case it lacks the value.
     async fn ask_storers(&self, name: &Name, hash: &Hash, patience: Duration) -> Result<Bytes> {
         let guarded =
             name.upload_parts().is_some_and(|(object, ..)| self.session.world().rules().policy(&object).guarded);

@@ -1,7 +1,7 @@
 //! Having `amphora_proto::Verifier` check the records that other nodes send, and counting their forgeries.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use amphora_net::Session;
 use amphora_proto::{NodeId, Record, Rejection, Result, Verifier, WorldTime, wire};
@@ -10,6 +10,8 @@ use parking_lot::Mutex;
 
 /// Senders of forgeries that are told apart.
 const FORGERS: usize = 1024;
+
+type Observer = Box<dyn Fn(&Record) + Send + Sync>;
 
 /// Turns what was received into records that the rest can trust.
 #[derive(new)]
@@ -20,13 +22,15 @@ pub struct Checker {
     /// By the player whose node sent them.
     #[new(default)]
     forged: Mutex<BTreeMap<String, u64>>,
+    #[new(default)]
+    observer: OnceLock<Observer>,
 }
 
 impl Checker {
     /// Checks a record that `sender` sent, and counts it against the sender if it is forged.
     pub fn verify(&self, sender: NodeId, record: wire::Record) -> Result<Record, Rejection> {
         let verified = self.verifier.verify(record, &self.session.world(), self.session.now());
-        verified.inspect(|record| self.session.note_reign(record)).inspect_err(|rejection| {
+        verified.inspect(|record| self.note(record)).inspect_err(|rejection| {
             if let Rejection::Forged(_) = rejection {
                 self.note_forgery(sender, rejection);
             }
@@ -36,7 +40,17 @@ impl Checker {
     /// The directory's clock is the world's, so none of its versions is from the future.
     pub(crate) fn verify_countersigned(&self, record: wire::Record) -> Result<Record> {
         let verified = self.verifier.verify(record, &self.session.world(), WorldTime::NEVER);
-        Ok(verified.inspect(|record| self.session.note_reign(record))?)
+        Ok(verified.inspect(|record| self.note(record))?)
+    }
+
+    fn note(&self, record: &Record) {
+        self.session.note_reign(record);
+        self.observer.get().into_iter().for_each(|observe| observe(record));
+    }
+
+    /// Shows `observer` every record that reaches this node from now on, for its game or for its shelf. It must not wait.
+    pub fn observe(&self, observer: impl Fn(&Record) + Send + Sync + 'static) {
+        self.observer.get_or_init(|| Box::new(observer));
     }
 
     /// Spares the check of a signature that this node has just made.

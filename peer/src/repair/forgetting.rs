@@ -4,8 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use amphora_net::Session;
-use amphora_proto::{Result, Shard, Space};
-use bytes::Bytes;
+use amphora_proto::{Shard, Space};
 use derive_new::new;
 use tokio::time::sleep;
 
@@ -25,25 +24,7 @@ pub(super) struct Forgetter {
 
 impl Forgetter {
     pub(super) async fn run(self) {
-        while self.list_graves().await.is_err() {
-            sleep(ROUND).await;
-        }
         tokio::join!(self.dig(Space::Names), self.dig(Space::Tiles));
-    }
-
-    /// Enters an earlier release's markers in the calendar, once.
-    async fn list_graves(&self) -> Result<()> {
-        if self.shelf.run(Shelf::has_listed_graves).await? {
-            return Ok(());
-        }
-        for space in [Space::Names, Space::Tiles].into_iter().chain(self.shelf.groups()) {
-            let mut after = Some(Bytes::new());
-            while let Some(from) = after {
-                after = self.shelf.run(move |shelf| shelf.list_graves(space, &from)).await?;
-                sleep(REST).await;
-            }
-        }
-        self.shelf.run(Shelf::set_listed_graves).await
     }
 
     /// The tiles stand for all the spaces that derive from the names.

@@ -14,6 +14,7 @@ mod collector;
 mod erasing;
 mod forgetting;
 mod janitor;
+mod migration_v1;
 mod parting;
 mod reach;
 mod reconcile;
@@ -138,12 +139,11 @@ impl Repair {
             session.clone(),
             shelf.clone(),
             chronicler.clone(),
-            seating.clone(),
             standing.clone(),
             doubts.clone(),
             reader.clone(),
             reads.clone(),
-            large.custody.clone(),
+            migration_v1::Entruster::new(session.clone(), seating.clone(), large.custody.clone()),
         );
         let forgetter = Forgetter::new(session.clone(), shelf.clone(), chronicler.clone());
         let collector = Collector::new(session.clone(), shelf.clone(), standing.clone());

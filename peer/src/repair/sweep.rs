@@ -16,11 +16,11 @@ use futures::{StreamExt, stream};
 use rand::seq::SliceRandom;
 use tokio::time::{Instant, sleep};
 
+use super::migration_v1::Entruster;
 use crate::calls::{Found, Query, ReadMode, Reader, Reads};
 use crate::holder::{Case, Doubts, UploadId};
-use crate::large::Custody;
 use crate::records::STUBS;
-use crate::seats::{Seating, Standing};
+use crate::seats::Standing;
 use crate::shelf::{Chronicler, Shelf, cursor};
 
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -87,12 +87,11 @@ pub(super) struct Sweeper {
     session: Arc<Session>,
     shelf: Arc<Shelf>,
     chronicler: Arc<Chronicler>,
-    seating: Arc<Seating>,
     standing: Arc<Standing>,
     doubts: Arc<Doubts>,
     reader: Arc<Reader>,
     reads: Arc<Reads>,
-    custody: Arc<Custody>,
+    entruster: Entruster,
 }
 
 impl Sweeper {
@@ -131,7 +130,8 @@ impl Sweeper {
     async fn judge(&self, upload: &UploadId, case: &Case, term: Duration) -> Result<Option<(WorldTime, bool)>> {
         let shards: Vec<_> = case.slots.iter().map(|slot| Shard::slot(Space::Segments, *slot)).collect();
         let (filter, now) = (Filter { prefix: upload.0.upload(upload.1), ..Filter::default() }, self.session.now());
-        let held = self.shelf.run(move |shelf| shelf.matching(&shards, &filter, &[], usize::MAX, now)).await?;
+        let held =
+            self.shelf.run(move |shelf| shelf.matching(&shards, &filter, |_| true, &[], usize::MAX, now)).await?;
         let Some(newest) = held.iter().map(|stub| Rank::from(stub).version.time()).max() else { return Ok(None) };
         if now < newest + term {
             return Ok(Some((newest + term, false)));
@@ -166,9 +166,7 @@ impl Sweeper {
         if let Some(Found { record, .. }) = self.reads.fetch(query).await?
             && record.manifest()?.is_some_and(|manifest| manifest.upload == *id)
         {
-            let is_entrusted = record.signer().is_some()
-                || record.header().reign != 0
-                || self.entrust(&object.upload(*id), held).await?;
+            let is_entrusted = self.entruster.entrust(&record, &object.upload(*id), held).await?;
             return Ok(Some(if is_entrusted { record.ends() } else { self.session.now() + 2 * term }));
         }
         // On the far side of a partition, an object's absence proves nothing.
@@ -177,18 +175,5 @@ impl Sweeper {
         }
         let lease = self.reader.newest_in_overlay(object.upload(*id), true, deadline()).await?;
         Ok(lease.filter(|lease| lease.is_live(self.session.now())).map(|_| self.session.now() + term))
-    }
-
-    /// Gives the directory the segments of a guarded value that an earlier release committed without them. Returns whether it had them all.
-    async fn entrust(&self, upload: &Name, held: &[wire::Stub]) -> Result<bool> {
-        if self.custody.fetch(upload, PATIENCE).await?.is_some() {
-            return Ok(true);
-        }
-        for stub in held {
-            if self.seating.overlay().holders(stub.slot as u16).first() == Some(&self.session.id()) {
-                self.custody.deposit_held(Name::from_key(stub.name.clone())?, None).await?;
-            }
-        }
-        Ok(false)
     }
 }

@@ -151,11 +151,13 @@ impl Following {
             None => Vec::new(),
         };
         records.extend(std::iter::from_fn(|| self.thinning.release(now)).take(RELEASED));
+        let (world, watcher) = (self.publisher.session.world(), self.caller.certificate()?);
+        records.retain(|record| world.shows(record.name(), &watcher));
         let beats = self.heartbeat <= now;
         if records.is_empty() && !message.gap && !beats {
             return Ok(None);
         }
-        let lie = self.publisher.liar.lie_to(self.caller.certificate()?.key);
+        let lie = self.publisher.liar.lie_to(watcher.key);
         message.records =
             records.iter().filter(|_| lie != Some(Lie::Withhold)).map(|record| as_told(lie, record)).collect();
         message.records.iter_mut().for_each(|record| self.abbreviator.shorten(record));

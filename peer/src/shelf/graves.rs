@@ -1,12 +1,11 @@
 //! Forgetting markers that would otherwise stay for long, or for ever.
 
-use amphora_proto::{Name, NameKey, Result, Shard, Space, WorldTime, Zone};
+use amphora_proto::{Name, NameKey, Result, Space, WorldTime};
 use bytes::Bytes;
 
 use super::entries::{COLLECTED, Shelf};
 use super::entry::buried;
 use super::keys;
-use super::listing::cursor;
 
 /// A walk along the calendar of markers: of the overlay's names, or of the copies that derive from them.
 pub(crate) struct Gravedigger {
@@ -50,25 +49,5 @@ impl Gravedigger {
             }
             Ok(self.after.is_some() && stayed < COLLECTED / 2)
         })?
-    }
-}
-
-impl Shelf {
-    /// Whether the calendar has every marker. An earlier release kept none.
-    pub(crate) fn has_listed_graves(&self) -> Result<bool> {
-        Ok(!self.rows.on_disk || self.rows.store(|store| store.get(&[keys::GRAVES_LISTED]))?.is_some())
-    }
-
-    pub(crate) fn set_listed_graves(&self) -> Result<()> {
-        self.rows.store(|store| store.write(&[(vec![keys::GRAVES_LISTED], Some(Bytes::new()))], false))
-    }
-
-    /// Enters the markers of a page of a space in the calendar. Returns the cursor of the next.
-    pub(crate) fn list_graves(&self, space: Space, after: &[u8]) -> Result<Option<Bytes>> {
-        let stubs = self.stubs(Shard { space, zone: Zone::ALL }, after, COLLECTED)?;
-        let keys = stubs.iter().filter_map(|stub| Some(keys::grave(buried(stub)?, space, &stub.name)));
-        let rows: Vec<_> = keys.map(|key| (key, Some(Bytes::new()))).collect();
-        self.rows.store(|store| store.write(&rows, false))?;
-        Ok(stubs.last().filter(|_| stubs.len() >= COLLECTED).map(cursor))
     }
 }

@@ -5,12 +5,12 @@
 //! | `a` | the `Annals` |
 //! | `e` space name | eight bytes of BLAKE3, then the `Entry` |
 //! | `f` derived time space name | nothing: the calendar of markers to forget |
-//! | `g` | nothing: that calendar has the markers of earlier releases too |
+//! | `g` | how far `migration_v1` has got |
 //! | `i` space slot name | the `Stub` |
 //! | `n` | the time of the newest version of any name |
 //! | `p` | for a moment, zeros that test a store which has failed |
 //! | `r` | the reign in which the guarded copies were last checked |
-//! | `s` space slot | count, digest and, unless an earlier release wrote it, bytes |
+//! | `s` space slot | count, digest, bytes |
 //! | `t` time space name | nothing: the collector's calendar |
 //! | `u` player | bytes stored |
 //! | `x` | the time of the last erasure of which nothing is left |
@@ -20,7 +20,8 @@ use amphora_proto::{Name, NameKey, Space, WorldTime};
 pub(super) const ANNALS: u8 = b'a';
 pub(super) const ENTRY: u8 = b'e';
 pub(super) const GRAVE: u8 = b'f';
-pub(super) const GRAVES_LISTED: u8 = b'g';
+pub(super) const MIGRATED: u8 = b'g';
+pub(super) const INDEX: u8 = b'i';
 pub(super) const NEWEST: u8 = b'n';
 pub(super) const PROBE: u8 = b'p';
 pub(super) const REIGN: u8 = b'r';
@@ -37,7 +38,7 @@ pub(super) fn entry(space: Space, name: &[u8]) -> Vec<u8> {
 }
 
 pub(super) fn index(space: Space, slot: u16, name: &[u8]) -> Vec<u8> {
-    [b"i", &space.number().to_be_bytes()[..], &slot.to_be_bytes(), name].concat()
+    [&[INDEX], &space.number().to_be_bytes()[..], &slot.to_be_bytes(), name].concat()
 }
 
 pub(super) fn summary(space: Space, slot: u16) -> Vec<u8> {

@@ -80,11 +80,12 @@ impl Shelf {
         Ok(stubs)
     }
 
-    /// The first `limit` live objects of these shards that match, after the name `after`, in order of name.
+    /// The first `limit` live objects of these shards that match and are `shown`, after the name `after`, in order of name.
     pub(crate) fn matching(
         &self,
         shards: &[Shard],
         filter: &Filter,
+        shown: impl Fn(&Name) -> bool,
         after: &[u8],
         limit: usize,
         now: WorldTime,
@@ -92,7 +93,7 @@ impl Shelf {
         let selects = |stub: &wire::Stub| {
             now < WorldTime::end(stub.ends)
                 && Name::from_key(stub.name.clone())
-                    .is_ok_and(|name| filter.matches(&name, stub.position.map(Into::into)))
+                    .is_ok_and(|name| filter.matches(&name, stub.position.map(Into::into)) && shown(&name))
         };
         let mut found = Vec::new();
         if shards.iter().any(|shard| shard.zone.free != 0) {

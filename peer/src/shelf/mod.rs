@@ -10,6 +10,7 @@ mod graves;
 mod intake;
 mod keys;
 mod listing;
+mod migration_v1;
 mod room;
 mod rows;
 mod succession;
@@ -53,6 +54,7 @@ impl Storage {
         let checker = Arc::new(Checker::new(session.clone(), verifier.clone()));
         let (world, tasks) = (session.watch_world(), session.tasks().clone());
         let open = move || {
+            migration_v1::upgrade(&*store).map_err(rows::store_error)?;
             let shelf = Shelf::new(Rows::open(store, verifier, world)?, tasks);
             Result::<_>::Ok((Annals::reopened(shelf.annals()?, shelf.newest()), Arc::new(shelf)))
         };

@@ -54,7 +54,7 @@ pub(super) fn checksum(body: &[u8]) -> [u8; CHECKSUM] {
     blake3::hash(body).as_bytes().first_chunk().copied().unwrap_or_default()
 }
 
-fn store_error(error: StoreError) -> Error {
+pub(super) fn store_error(error: StoreError) -> Error {
     match error {
         StoreError::Full => Error::StoreFull(error.to_string()),
         StoreError::Failed(_) => Error::Local(error.to_string()),
@@ -77,13 +77,12 @@ impl Rows {
             fault: Mutex::default(),
             undone: Mutex::default(),
         };
-        let (mut totals, mut slots) = (Totals::default(), Vec::new());
+        let mut totals = Totals::default();
         rows.scan(&[keys::SUMMARY], &[keys::SUMMARY + 1], |key, value| {
             let [count, digest, bytes] = [0, 8, 16].map(|offset| keys::number(value, offset));
-            slots.extend(
-                Space::from_number(keys::number(key, 1))
-                    .map(|space| (space, keys::slot(key), Summary { count, digest, bytes })),
-            );
+            if let Some(space) = Space::from_number(keys::number(key, 1)) {
+                totals.summaries.set(space, keys::slot(key), Summary { count, digest, bytes });
+            }
             true
         })?;
         rows.scan(&[keys::USAGE], &[keys::USAGE + 1], |key, value| {
@@ -91,7 +90,6 @@ impl Rows {
             true
         })?;
         totals.bytes = totals.by_player.values().fold(0, |sum, bytes| sum.saturating_add(*bytes));
-        totals.summaries = Summaries::of_slots(slots, totals.bytes);
         totals.newest =
             WorldTime(rows.store(|store| store.get(&[keys::NEWEST]))?.map_or(0, |value| keys::number(&value, 0)));
         *rows.totals.lock() = totals;

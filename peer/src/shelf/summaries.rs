@@ -7,8 +7,6 @@ use amphora_proto::{Shard, Space};
 
 /// The slots of a block differ in these bits.
 const BLOCK: u16 = 0xff;
-/// A segment is about this many times as large as another entry.
-const SEGMENT_SHARE: f64 = 128.0;
 
 /// How many entries some slots have, and a digest that differs if any of them does.
 #[derive(Clone, Copy, Debug, Default)]
@@ -50,26 +48,6 @@ pub(super) struct Summaries {
 }
 
 impl Summaries {
-    /// An earlier release kept no bytes for each slot, so those share what the others leave of the `total`.
-    pub(super) fn of_slots(slots: Vec<(Space, u16, Summary)>, total: u64) -> Self {
-        let share = |space: Space, summary: &Summary| match (summary.bytes, space) {
-            (1.., _) => 0.0,
-            (0, Space::Segments) => summary.count as f64 * SEGMENT_SHARE,
-            (0, _) => summary.count as f64,
-        };
-        let left = total.saturating_sub(slots.iter().map(|(.., summary)| summary.bytes).sum());
-        let each = left as f64 / slots.iter().map(|(space, _, summary)| share(*space, summary)).sum::<f64>().max(1.0);
-        let mut summaries = Self::default();
-        for (space, slot, summary) in slots {
-            summaries.set(
-                space,
-                slot,
-                Summary { bytes: summary.bytes + (each * share(space, &summary)) as u64, ..summary },
-            );
-        }
-        summaries
-    }
-
     pub(super) fn set(&mut self, space: Space, slot: u16, new: Summary) {
         let old =
             if new.count == 0 { self.slots.remove(&(space, slot)) } else { self.slots.insert((space, slot), new) };

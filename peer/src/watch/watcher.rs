@@ -140,8 +140,9 @@ impl Watch {
     /// Returns a name whose content must be fetched.
     fn hear(&mut self, heard: Heard, notices: &mut Vec<Notice>) -> Option<Name> {
         let (mut view, now) = (self.shared.view.lock(), self.watcher.session.now());
+        let (world, own) = (self.watcher.session.world(), self.watcher.session.certificate());
         match heard {
-            Heard::Record(record) if self.watcher.session.world().has_undone(&record) => {}
+            Heard::Record(record) if world.has_undone(&record) || !world.shows(record.name(), &own) => {}
             Heard::Record(record) => return view.apply(record, now, notices),
             Heard::Nothing(name, version) => view.forget(&name, version, notices),
             Heard::Rewriter(writer) => self.taps.open(&writer),

@@ -1,3 +1,4 @@
+use std::collections::HashSet;
 use std::path::Path;
 
 use bytes::Bytes;
@@ -23,24 +24,29 @@ impl From<rocksdb::Error> for StoreError {
     }
 }
 
+fn options() -> Options {
+    let mut options = Options::default();
+    options.create_if_missing(true);
+    // The default, Snappy, is not built in.
+    options.set_compression_type(DBCompressionType::Lz4);
+    options.set_write_buffer_size(16 << 20);
+    // The default opens every table file at once. macOS allows a process 256 files, sockets included.
+    options.set_max_open_files(96);
+    options.set_keep_log_file_num(2);
+    options
+}
+
 impl RocksStore {
     /// Opens or creates a folder.
     pub fn open(path: &Path) -> Result<Self, StoreError> {
-        let mut options = Options::default();
-        options.create_if_missing(true);
-        // The default, Snappy, is not built in.
-        options.set_compression_type(DBCompressionType::Lz4);
-        options.set_write_buffer_size(16 << 20);
-        options.set_max_open_files(256);
-        options.set_keep_log_file_num(2);
-        let database = DB::open(&options, path)?;
+        let database = DB::open(&options(), path)?;
         let tally = Tally::open(&path.join(TALLY)).map_err(|error| StoreError::Failed(error.to_string()))?;
         Ok(Self(database, Some(Mutex::new(tally))))
     }
 
     /// Opens a folder that no node has open, and changes nothing in it. It fails if the folder has lost anything.
     pub fn read_only(path: &Path) -> Result<Self, Damage> {
-        let database = DB::open_for_read_only(&Options::default(), path, false);
+        let database = DB::open_for_read_only(&options(), path, false);
         let database = database.map_err(|error| Damage::new(path, format!("cannot be read ({error})")))?;
         Tally::check(&path.join(TALLY), database.latest_sequence_number() as i32, path).map(|()| Self(database, None))
     }
@@ -84,8 +90,13 @@ impl Store for RocksStore {
         let mut options = CompactOptions::default();
         options.set_bottommost_level_compaction(BottommostLevelCompaction::Force);
         self.0.flush()?;
+        let before: HashSet<_> = self.0.live_files()?.into_iter().map(|file| file.name).collect();
         self.0.compact_range_opt(None::<&[u8]>, None::<&[u8]>, &options);
-        Ok(())
+        // The binding does not say how that went.
+        let left = self.0.live_files()?.into_iter().find(|file| before.contains(&file.name));
+        left.map_or(Ok(()), |file| {
+            Err(StoreError::Failed(format!("its table {} could not be written anew", file.name)))
+        })
     }
 
     fn is_on_disk(&self) -> bool {

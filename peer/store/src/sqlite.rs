@@ -1,4 +1,4 @@
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard};
@@ -18,6 +18,7 @@ pub struct SqliteStore {
 }
 
 struct Writer {
+    path: PathBuf,
     connection: Connection,
     syncing: bool,
     commits: Commits,
@@ -36,15 +37,14 @@ impl From<rusqlite::Error> for StoreError {
 impl SqliteStore {
     /// Opens or creates a file.
     pub fn open(path: &Path) -> Result<Self, StoreError> {
-        let connection = Connection::open(path)?;
-        // `fullfsync` is what makes a sync reach the platter on macOS.
-        let settings = "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA fullfsync = ON; PRAGMA journal_size_limit = 16777216";
+        let connection = SqliteFile(path).connect()?;
+        let settings = "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA journal_size_limit = 16777216";
         connection.execute_batch(&format!("{settings}; {SCHEMA}"))?;
         let commits =
             SqliteFile(path).count_commits(&connection).map_err(|error| StoreError::Failed(error.to_string()))?;
         Ok(Self {
-            writer: Some(Mutex::new(Writer { connection, syncing: false, commits })),
-            reader: Mutex::new(Connection::open(path)?),
+            writer: Some(Mutex::new(Writer { path: path.into(), connection, syncing: false, commits })),
+            reader: Mutex::new(SqliteFile(path).connect()?),
         })
     }
 
@@ -62,6 +62,16 @@ impl SqliteStore {
         let connection = &self.writer()?.connection;
         let pragma = |name| connection.pragma_query_value(None, name, |row| row.get::<_, u32>(0));
         Ok(connection.pragma_update(None, "max_page_count", pragma("page_count")? + bytes / pragma("page_size")?)?)
+    }
+
+    /// Keeps its write-ahead log near `bytes`, if that is less than the usual 4 MB.
+    pub fn limit_log(&self, bytes: u64) -> Result<(), StoreError> {
+        if let Ok(bytes @ ..4_000_000) = u32::try_from(bytes) {
+            let connection = &self.writer()?.connection;
+            connection.pragma_update(None, "wal_autocheckpoint", bytes.div_ceil(4096).max(1))?;
+            connection.pragma_update(None, "journal_size_limit", bytes)?;
+        }
+        Ok(())
     }
 
     fn read<T>(&self, read: impl FnOnce(&Connection) -> rusqlite::Result<T>) -> Result<T, StoreError> {
@@ -115,10 +125,10 @@ impl Store for SqliteStore {
         Ok(if sync { writer.commits.commit(transaction) } else { transaction.commit() }?)
     }
 
-    // `secure_delete` would leave what earlier releases freed, and the stale cells of pages that were rebalanced.
+    // `secure_delete` would leave the stale cells of pages that were rebalanced.
     fn scrub(&self) -> Result<(), StoreError> {
-        let writer = self.writer()?;
-        writer.connection.execute_batch("VACUUM")?;
+        let writer = &mut *self.writer()?;
+        SqliteFile(&writer.path).rewrite(&mut writer.connection)?;
         let _reader = self.reader.lock();
         crate::empty_log(&writer.connection)?
             .then_some(())
@@ -127,5 +137,19 @@ impl Store for SqliteStore {
 
     fn is_on_disk(&self) -> bool {
         true
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn whichever_connection_closes_last_syncs_to_the_platter() {
+        let folder = tempfile::tempdir().unwrap();
+        let store = SqliteStore::open(&folder.path().join("store")).unwrap();
+        for connection in [&store.writer().unwrap().connection, &*store.reader.lock()] {
+            assert!(connection.pragma_query_value(None, "fullfsync", |row| row.get::<_, bool>(0)).unwrap());
+        }
     }
 }

@@ -8,7 +8,8 @@ use std::fs::{self, File};
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
-use rusqlite::{Connection, OpenFlags, Transaction};
+use rusqlite::backup::{Backup, StepResult};
+use rusqlite::{Connection, OpenFlags, Transaction, ffi};
 
 use crate::damage::{Damage, Tally};
 
@@ -16,11 +17,18 @@ const MAGIC: &[u8] = b"SQLite format 3\0";
 const LOG: &str = "-wal";
 const TALLY: &str = "-tally";
 
+/// The copy from which a database is written anew.
+const REWRITE: &str = "-rewrite";
+
 /// A database, which need not exist, with the files that go with it.
 pub struct SqliteFile<'a>(pub &'a Path);
 
 fn number(bytes: &[u8]) -> u64 {
     bytes.iter().fold(0, |number, byte| number << 8 | u64::from(*byte))
+}
+
+fn uri(path: &Path) -> String {
+    path.as_os_str().as_encoded_bytes().iter().fold("file:".into(), |uri, byte| format!("{uri}%{byte:02x}"))
 }
 
 fn length(path: &Path) -> Option<u64> {
@@ -47,11 +55,32 @@ impl SqliteFile<'_> {
         Damage::new(self.0, format!("cannot be read ({error})"))
     }
 
+    /// Opens or creates it. Whichever connection closes last moves the log into the file, so all sync as far as the platter.
+    pub fn connect(&self) -> rusqlite::Result<Connection> {
+        let connection = Connection::open(self.0)?;
+        // Without this, a sync on macOS stops at the drive's cache.
+        connection.pragma_update(None, "fullfsync", true).map(|()| connection)
+    }
+
+    /// Writes it anew through its writer, with nothing of what was removed from it. A plain `VACUUM` would build its
+    /// copy in the system's temporary folder, which is often far smaller than this disk.
+    pub fn rewrite(&self, writer: &mut Connection) -> rusqlite::Result<()> {
+        let copy = self.beside(REWRITE);
+        let _ = fs::remove_file(&copy);
+        let rewritten = writer.execute("VACUUM INTO ?", [uri(&copy)]).and_then(|_| {
+            match Backup::new(&Connection::open(&copy)?, writer)?.step(-1)? {
+                StepResult::Done => Ok(()),
+                _ => Err(rusqlite::Error::SqliteFailure(ffi::Error::new(ffi::SQLITE_BUSY), None)),
+            }
+        });
+        let _ = fs::remove_file(&copy);
+        rewritten
+    }
+
     /// Opens it so that nothing in it changes. Nobody else may be writing.
     pub fn read_only(&self) -> Result<Connection, Damage> {
-        let path: String = self.0.as_os_str().as_encoded_bytes().iter().map(|byte| format!("%{byte:02x}")).collect();
         // Otherwise SQLite would leave an empty log and its index behind.
-        let uri = format!("file:{path}?immutable={}", u8::from(!self.has_log()));
+        let uri = format!("{}?immutable={}", uri(self.0), u8::from(!self.has_log()));
         Connection::open_with_flags(uri, OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_URI)
             .map_err(|error| self.unreadable(error))
     }

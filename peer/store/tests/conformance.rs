@@ -131,3 +131,42 @@ fn a_rocksdb_folder_is_sound_until_its_log_is_cut() {
         .for_each(|log| std::fs::write(log, "").unwrap());
     assert!(RocksStore::read_only(folder.path()).err().unwrap().tally.is_some());
 }
+
+/// A folder with a table file for each of so many keys.
+#[cfg(feature = "rocksdb")]
+fn many_tables(count: u16) -> tempfile::TempDir {
+    let (folder, mut options) = (tempfile::tempdir().unwrap(), rocksdb::Options::default());
+    options.create_if_missing(true);
+    options.set_compression_type(rocksdb::DBCompressionType::None);
+    let database = rocksdb::DB::open(&options, folder.path()).unwrap();
+    for key in 0..count {
+        database.put(key.to_be_bytes(), [7; 1000]).unwrap();
+        database.flush().unwrap();
+        database.compact_range(Some(key.to_be_bytes()), Some(key.to_be_bytes()));
+    }
+    assert!(database.live_files().unwrap().len() >= count.into());
+    folder
+}
+
+#[cfg(all(feature = "rocksdb", target_os = "linux"))]
+#[test]
+fn the_check_of_a_large_rocksdb_folder_keeps_few_files_open() {
+    let folder = many_tables(300);
+    let store = amphora_store::RocksStore::read_only(folder.path()).unwrap();
+    assert_eq!(scan(&store, &[], &[0xff], 999).len(), 300);
+    let open = std::fs::read_dir("/proc/self/fd").unwrap().flatten().flat_map(|entry| entry.path().read_link());
+    assert!(open.filter(|file| file.starts_with(folder.path())).count() <= 128);
+}
+
+#[cfg(feature = "rocksdb")]
+#[test]
+fn a_rocksdb_scrub_that_cannot_write_a_table_anew_fails() {
+    let folder = many_tables(3);
+    let store = amphora_store::RocksStore::open(folder.path()).unwrap();
+    store.scrub().unwrap();
+    let files = std::fs::read_dir(folder.path()).unwrap().map(|entry| entry.unwrap().path());
+    for table in files.filter(|path| path.extension().is_some_and(|kind| kind == "sst")) {
+        std::io::Write::write_all(&mut std::fs::File::options().write(true).open(table).unwrap(), b"rot").unwrap();
+    }
+    assert!(store.scrub().is_err());
+}

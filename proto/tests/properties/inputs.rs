@@ -11,6 +11,12 @@ fn a_bad_world_file_names_its_line() {
         ("[[rule]]\nprefix = '/a//b'", 2, "empty"),
         ("[[rule]]\nprefix = '/a'\nwrite = 'player'", 2, "needs {player}"),
         ("[[rule]]\nprefix = '/a'\nguard = true", 3, "unknown field `guard`"),
+        ("[[rule]]\nprefix = '/shop/*'\nwrite = 'studio'", 2, "write /shop, not /shop/*"),
+        ("[[rule]]\nprefix = '/homes/:player'\nguarded = true", 2, "only placeholder"),
+        ("[[rule]]\nprefix = '/shop '\nwrite = 'studio'", 2, "with a space"),
+        ("[[rule]]\nprefix = '/shop'", 2, "says nothing"),
+        ("[[rule]]\nprefix = '/a'\nwrite = 'studio'\n[[rule]]\nprefix = '/a'\nwrite = 'anyone'", 2, "says otherwise"),
+        ("[[rule]]\nprefix = '/players/{player}/save/inbox'\nwrite = 'anyone'", 2, "are private"),
     ];
     for (file, line, cause) in cases {
         let error = file.parse::<WorldFile>().unwrap_err().to_string();
@@ -25,15 +31,14 @@ fn a_world_file_reads_the_same_however_it_was_saved() {
     assert_eq!((clean.settings().name.as_str(), clean.settings().replicas), ("Vallée", 3));
     let marked = format!("\u{feff}{}", text.replace('\n', "\r\n"));
     let utf16 = |text: &str, unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect::<Vec<_>>();
-    for saved in [
-        marked.clone().into_bytes(),
-        utf16(&marked, u16::to_le_bytes),
-        utf16(&marked, u16::to_be_bytes),
-        utf16(text, u16::to_le_bytes),
-    ] {
+    for saved in [marked.clone().into_bytes(), utf16(&marked, u16::to_le_bytes), utf16(&marked, u16::to_be_bytes)] {
         assert_eq!(WorldFile::from_bytes(&saved).unwrap(), clean);
     }
-    assert!(WorldFile::from_bytes(b"\nname = 'Vall\xe9e'").unwrap_err().to_string().contains("line 2"));
+    for (bytes, cause) in
+        [(&b"name = 'Vall\xe9e'"[..], "save it as UTF-8"), (b"", "is empty"), (b"# not yet\r\n", "is empty")]
+    {
+        assert!(WorldFile::from_bytes(bytes).unwrap_err().to_string().contains(cause), "{cause}");
+    }
 }
 
 #[test]

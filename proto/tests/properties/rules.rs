@@ -3,7 +3,7 @@ use amphora_proto::{Genesis, Role, Rules, WorldFile};
 use crate::name;
 
 fn rules(file: &str) -> Rules {
-    Rules::new(file.parse::<WorldFile>().unwrap().rules()).unwrap()
+    Rules::new(format!("name = 'w'\n{file}").parse::<WorldFile>().unwrap().rules()).unwrap()
 }
 
 fn may_write(rules: &Rules, uri: &str, player: &str) -> bool {
@@ -18,6 +18,14 @@ fn the_longest_prefix_decides_and_a_literal_beats_a_placeholder() {
     assert!(may_write(&rules, "/players/ada/hat", "ada") && !may_write(&rules, "/players/ada/hat", "bob"));
     assert!(may_write(&rules, "/players/shop/hat", "bob") && may_write(&rules, "/players/ada/inbox/1", "bob"));
     assert!(!may_write(&rules, "/players/shop/save/1", "bob") && !may_write(&rules, "/studio/x", "bob"));
+}
+
+#[test]
+fn a_name_is_the_player_s_only_if_no_literal_rule_has_taken_it() {
+    let rules =
+        rules("[[rule]]\nprefix='/homes/{player}'\nwrite='player'\n[[rule]]\nprefix='/homes/market'\nwrite='studio'");
+    assert!(rules.is_of(&name("/homes/ada/bed"), "ada") && rules.is_of(&name("/players/market/hat"), "market"));
+    assert!(!rules.is_of(&name("/homes/market/till"), "market") && !rules.is_of(&name("/homes/ada/bed"), "bob"));
 }
 
 #[test]

@@ -24,7 +24,7 @@ fn format_1_signs_derives_and_places_as_it_always_has() {
     let drafts =
         || ["/a", "/b/c", "/d"].map(|uri| Draft::new(name(uri), header.clone(), Some("value".into()))).to_vec();
     let first = |signer: Signer| hex::encode(signer.sign(drafts())[0].to_wire().encode_to_vec());
-    let mut released = WorldFile::default().genesis();
+    let mut released = wire::World { invites: 0, ..WorldFile::default().genesis() };
     released.editions[0].rules.iter_mut().for_each(|rule| rule.history = None);
     let world = World::sign(&key, &released).unwrap();
     let addresses = vec!["example.org:7600".to_owned()];

@@ -130,12 +130,27 @@
 // A queued write has met a conflict or a refusal. `amphora_queue` shows it.
 #define AMPHORA_EVENT_QUEUE_STUCK 14
 
+// The player is banned, and the node's calls fail. If the ban is lifted, `AMPHORA_EVENT_CONTACT_REGAINED` follows.
+#define AMPHORA_EVENT_BANNED 15
+
+// The operator has released the player's name for another key, and the node's calls fail.
+#define AMPHORA_EVENT_RELEASED 16
+
+// The player has been erased, and the node's calls fail.
+#define AMPHORA_EVENT_ERASED 17
+
+// The node started offline, and the world then did not admit it. Its calls fail with the cause.
+#define AMPHORA_EVENT_REFUSED 18
+
 // For `amphora_create_with`: keeps the player's IP address from other players, at the cost of a round trip.
 #define AMPHORA_HIDE_ADDRESS 1
 
 // For `amphora_create_with`, with a `data` folder: keeps the player's objects there. Once the folder has joined, the join ends well within 2 s
 // even without the world, and `AMPHORA_EVENT_CONTACT_REGAINED` comes when that is back.
 #define AMPHORA_ALLOW_OFFLINE 2
+
+// For `amphora_host_with`: applies the world file even if it drops a protection that the world has.
+#define AMPHORA_LOOSEN 1
 
 // For `amphora_lock`: takes the lock even if this same player holds it, as on another device.
 #define AMPHORA_TAKE_OVER 1
@@ -293,7 +308,7 @@ typedef struct AmphoraDetails {
   struct AmphoraOffer offer;
   // For a write that waits in the queue, its id there; otherwise 0. Its versions are stand-ins, which later offline writes may name in their conditions.
   uint64_t queued;
-  // Whether a read answered from the node's folder.
+  // Whether a read or a list answered from the node's folder.
   uint32_t offline;
   // Zero.
   uint32_t reserved[15];
@@ -303,7 +318,7 @@ typedef struct AmphoraDetails {
 typedef struct AmphoraHostOptions {
   // The world's folder, which is not its host's node's.
   struct AmphoraBytes data;
-  // The text of a world file, for a new world; none for the defaults.
+  // The text of a world file; none for the defaults, or for what the world has. A world that exists takes it as by `amphora rules`, or does not start.
   struct AmphoraBytes world;
   // `host:port`; `[::]:7600` lets in the local network. With neither this nor `advertise`, a new world is for this machine alone.
   struct AmphoraBytes listen;
@@ -319,7 +334,7 @@ typedef struct AmphoraHostStatus {
   uint32_t state;
   // `AMPHORA_OK`, or why it could not start or has stopped by itself.
   uint32_t code;
-  // The failure's cause, for people.
+  // The failure's cause, for people. While it is up, why its last backup failed, if it did; show that to the host.
   struct AmphoraBytes message;
   // While it is up, what friends join with.
   struct AmphoraBytes invite;
@@ -482,6 +497,14 @@ uint32_t amphora_reauthenticate(uint64_t node, struct AmphoraBytes ticket, uint6
 // The query's bytes are readable.
 uint32_t amphora_list(uint64_t node, const struct AmphoraQuery *query, uint64_t *id);
 
+// The same on a node that has `AMPHORA_ALLOW_OFFLINE`. While the world is out of reach, it gives the player's own objects from the node's folder.
+//
+// # Safety
+// The query's bytes are readable.
+uint32_t amphora_list_offline(uint64_t node,
+                              const struct AmphoraQuery *query,
+                              uint64_t *id);
+
 // Starts a watch. `AMPHORA_EVENT_DONE` tells whether it started, and its changes follow under the same id.
 //
 // # Safety
@@ -511,6 +534,14 @@ uint32_t amphora_details(uint64_t node, struct AmphoraDetails *details);
 // The options' bytes are readable.
 uint32_t amphora_host(const struct AmphoraHostOptions *options,
                       uint64_t *host);
+
+// The same, with `flags` as 0 or `AMPHORA_LOOSEN`.
+//
+// # Safety
+// The options' bytes are readable.
+uint32_t amphora_host_with(const struct AmphoraHostOptions *options,
+                           uint32_t flags,
+                           uint64_t *host);
 
 // The world as it is now. What the status points to lasts until the next call on this host.
 uint32_t amphora_host_status(uint64_t host, struct AmphoraHostStatus *status);
@@ -601,7 +632,7 @@ uint32_t amphora_status(uint64_t node, struct AmphoraStatus *status);
 uint32_t amphora_poll(uint64_t node, struct AmphoraEvent *event);
 
 // Signs writes that the player `to` may commit with the rights of both, for `ttl_ms` and while the objects stay as they are.
-// Each value is at most 16 KiB. `amphora_details` has the offer.
+// A write that is to make a new object says `if_absent`. Each value is at most 16 KiB. `amphora_details` has the offer.
 //
 // # Safety
 // `writes` points to `count` writes, and all bytes are readable.
@@ -619,7 +650,7 @@ uint32_t amphora_offer(uint64_t node,
 uint32_t amphora_inspect_offer(uint64_t node, struct AmphoraBytes offer, uint64_t *id);
 
 // Commits an offer that is for this player. It is `AMPHORA_CONFLICT` if an object has changed, and `AMPHORA_FORBIDDEN` if the offer has expired, or
-// has been withdrawn or accepted. `transaction_id` is as for `amphora_commit`.
+// has been withdrawn or accepted, or would replace or delete one of this player's own objects. `transaction_id` is as for `amphora_commit`.
 //
 // # Safety
 // The bytes are readable.
@@ -627,6 +658,17 @@ uint32_t amphora_accept(uint64_t node,
                         struct AmphoraBytes offer,
                         struct AmphoraBytes transaction_id,
                         uint64_t *id);
+
+// The same, but the offer may replace or delete those of this player's own objects that are in `names`.
+//
+// # Safety
+// `names` points to `count` names, and all bytes are readable.
+uint32_t amphora_accept_replacing(uint64_t node,
+                                  struct AmphoraBytes offer,
+                                  struct AmphoraBytes transaction_id,
+                                  const struct AmphoraBytes *names,
+                                  size_t count,
+                                  uint64_t *id);
 
 // Makes an offer of this player's void. It is `AMPHORA_FORBIDDEN` if that has been accepted, or has expired.
 //

@@ -5,6 +5,8 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use amphora::Error;
 
+use amphora::limits::TRANSACTION_WRITES;
+
 use crate::types::*;
 
 thread_local! {
@@ -63,6 +65,22 @@ pub unsafe extern "C" fn amphora_last_error(message: Option<&mut AmphoraBytes>) 
 
 pub(crate) fn given<T>(pointer: Option<T>) -> Result<T> {
     pointer.ok_or_else(|| bad("a pointer is null"))
+}
+
+/// A transaction's writes, or names that go with them.
+///
+/// # Safety
+/// `first` points to `count` items, which stay while the slice lives.
+pub(crate) unsafe fn items<'a, T>(first: *const T, count: usize) -> Result<&'a [T]> {
+    match count {
+        0 => Ok(&[]),
+        _ if count > TRANSACTION_WRITES => {
+            Err(Failure(AMPHORA_TOO_LARGE, format!("the transaction is past the limit of {TRANSACTION_WRITES} writes")))
+        }
+        _ if first.is_null() => Err(bad("a pointer is null")),
+        // SAFETY: the caller's promise.
+        _ => Ok(unsafe { std::slice::from_raw_parts(first, count) }),
+    }
 }
 
 pub(crate) fn check_reserved<T: Default + PartialEq>(reserved: &[T]) -> Result<()> {

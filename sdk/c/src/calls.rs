@@ -5,7 +5,7 @@ use std::time::Duration;
 use amphora::polled::Id;
 use amphora::{Area, List, Name, Put, ReadMode, Transaction, Version, WatchRequest, WriteMode, limits};
 
-use crate::boundary::{Failure, Result, bad, check_reserved, given};
+use crate::boundary::{Result, bad, check_reserved, given, items};
 use crate::nodes::with_node;
 use crate::types::*;
 
@@ -176,16 +176,9 @@ pub(crate) unsafe fn commit(
     count: usize,
     id: AmphoraBytes,
 ) -> Result<impl FnOnce(amphora::Node) -> Transaction + Send + 'static> {
-    if count > limits::TRANSACTION_WRITES {
-        return Err(Failure(
-            AMPHORA_TOO_LARGE,
-            format!("the transaction is past the limit of {} writes", limits::TRANSACTION_WRITES),
-        ));
-    }
     // SAFETY: the caller's promise.
     let (writes, id) = unsafe {
-        let writes = std::slice::from_raw_parts(given(writes.as_ref())?, count);
-        (writes.iter().map(|write| Write::copy(write)).collect::<Result<Vec<_>>>()?, id.to_vec()?)
+        (items(writes, count)?.iter().map(|write| Write::copy(write)).collect::<Result<Vec<_>>>()?, id.to_vec()?)
     };
     Ok(move |node: amphora::Node| {
         let transaction = writes.into_iter().fold(node.transaction(), |transaction, write| write.add_to(transaction));
@@ -234,6 +227,23 @@ fn area(query: &AmphoraQuery) -> Result<Option<Area>> {
 /// The query's bytes are readable.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn amphora_list(node: u64, query: Option<&AmphoraQuery>, id: Option<&mut u64>) -> u32 {
+    // SAFETY: the caller's promise.
+    unsafe { list(node, query, false, id) }
+}
+
+/// The same on a node that has `AMPHORA_ALLOW_OFFLINE`. While the world is out of reach, it gives the player's own objects from the node's folder.
+///
+/// # Safety
+/// The query's bytes are readable.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn amphora_list_offline(node: u64, query: Option<&AmphoraQuery>, id: Option<&mut u64>) -> u32 {
+    // SAFETY: the caller's promise.
+    unsafe { list(node, query, true, id) }
+}
+
+/// # Safety
+/// The query's bytes are readable.
+unsafe fn list(node: u64, query: Option<&AmphoraQuery>, offline: bool, id: Option<&mut u64>) -> u32 {
     with_node(node, |slot| {
         let query = given(query)?;
         // SAFETY: the caller's promise.
@@ -241,9 +251,10 @@ pub unsafe extern "C" fn amphora_list(node: u64, query: Option<&AmphoraQuery>, i
         let limit = if query.limit == 0 { limits::DEFAULT_PAGE } else { query.limit as usize };
         started(
             slot.client.call(move |node| {
-                cursor
-                    .into_iter()
-                    .fold(area.into_iter().fold(node.list(prefix).limit(limit), List::within), List::cursor)
+                cursor.into_iter().fold(
+                    area.into_iter().fold(node.list(prefix).limit(limit).offline(offline), List::within),
+                    List::cursor,
+                )
             }),
             id,
         )

@@ -99,7 +99,7 @@ pub struct AmphoraDetails {
     pub offer: AmphoraOffer,
     /// For a write that waits in the queue, its id there; otherwise 0. Its versions are stand-ins, which later offline writes may name in their conditions.
     pub queued: u64,
-    /// Whether a read answered from the node's folder.
+    /// Whether a read or a list answered from the node's folder.
     pub offline: u32,
     /// Zero.
     pub reserved: [u32; 15],
@@ -125,6 +125,7 @@ impl Details {
             Reply::Committed(committed) => details.queued = committed.queued,
             Reply::Object(Some(object)) => details.source = Some(object.source()),
             Reply::Download(Some(value)) => details.source = Some(value.source()),
+            Reply::Page(page) => details.source = page.offline.then_some(Source::Offline),
             Reply::History(history) => {
                 details.revisions = history.iter().map(|revision| details.revision(revision)).collect()
             }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::time::SystemTime;
 
 use amphora::polled::{Id, Polled, Reply};
-use amphora::{Bytes, Change, Error, Event, Info, Name, Version};
+use amphora::{Bytes, Change, Dismissal, Error, Event, Info, Name, Version};
 
 use crate::boundary::Failure;
 use crate::details::Details;
@@ -129,6 +129,10 @@ impl Lent {
             Polled::Event(Event::ContactRegained) => (AMPHORA_EVENT_CONTACT_REGAINED, 0),
             Polled::Event(Event::TicketNeeded) => (AMPHORA_EVENT_TICKET_NEEDED, 0),
             Polled::Event(Event::QueueStuck) => (AMPHORA_EVENT_QUEUE_STUCK, 0),
+            Polled::Event(Event::Dismissed(Dismissal::Banned)) => (AMPHORA_EVENT_BANNED, 0),
+            Polled::Event(Event::Dismissed(Dismissal::Released)) => (AMPHORA_EVENT_RELEASED, 0),
+            Polled::Event(Event::Dismissed(Dismissal::Erased)) => (AMPHORA_EVENT_ERASED, 0),
+            Polled::Event(Event::Dismissed(_)) => (AMPHORA_EVENT_REFUSED, 0),
             Polled::Left => (AMPHORA_EVENT_LEFT, 0),
             _ => return None,
         };

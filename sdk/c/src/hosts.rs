@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use parking_lot::Mutex;
 
-use crate::boundary::{Failure, Result, check_reserved, given, guard};
+use crate::boundary::{Failure, Result, bad, check_reserved, given, guard};
 use crate::nodes::next_handle;
 use crate::types::*;
 
@@ -30,8 +30,9 @@ impl Hosting for amphora::polled::Host {
     fn state(&self) -> State {
         use amphora::polled::HostState;
         match self.state() {
-            HostState::Up { invite, own_invite, .. } => {
-                (AMPHORA_HOST_UP, AMPHORA_OK, [String::new(), invite, own_invite])
+            HostState::Up { invite, own_invite, backup_fault, .. } => {
+                let message = backup_fault.map(|fault| format!("the world's backups are failing: {fault}"));
+                (AMPHORA_HOST_UP, AMPHORA_OK, [message.unwrap_or_default(), invite, own_invite])
             }
             HostState::Stopped => (AMPHORA_HOST_STOPPED, AMPHORA_OK, Default::default()),
             HostState::Failed(error) => {
@@ -48,17 +49,17 @@ impl Hosting for amphora::polled::Host {
 }
 
 #[cfg(feature = "host")]
-fn start([data, world, listen, advertise]: [Option<String>; 4]) -> Result<Box<dyn Hosting>> {
+fn start([data, world, listen, advertise]: [Option<String>; 4], loosen: bool) -> Result<Box<dyn Hosting>> {
     use amphora::DirectoryBuilder;
-    let mut builder = amphora::Directory::builder(data.ok_or_else(|| crate::boundary::bad("a world needs a folder"))?);
+    let mut builder = amphora::Directory::builder(data.ok_or_else(|| bad("a world needs a folder"))?);
     builder = world.map(|world| world.parse()).transpose()?.into_iter().fold(builder, DirectoryBuilder::world);
     builder = listen.into_iter().fold(builder, DirectoryBuilder::listen);
     builder = advertise.into_iter().fold(builder, DirectoryBuilder::advertise);
-    Ok(Box::new(amphora::polled::Host::start(builder)?))
+    Ok(Box::new(amphora::polled::Host::start(builder.loosen(loosen))?))
 }
 
 #[cfg(not(feature = "host"))]
-fn start(_: [Option<String>; 4]) -> Result<Box<dyn Hosting>> {
+fn start(_: [Option<String>; 4], _: bool) -> Result<Box<dyn Hosting>> {
     Err(Failure(AMPHORA_LOCAL, "this library cannot host; build it with the cargo feature `host`".into()))
 }
 
@@ -68,13 +69,30 @@ fn start(_: [Option<String>; 4]) -> Result<Box<dyn Hosting>> {
 /// The options' bytes are readable.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn amphora_host(options: Option<&AmphoraHostOptions>, host: Option<&mut u64>) -> u32 {
+    // SAFETY: the caller's promise.
+    unsafe { amphora_host_with(options, 0, host) }
+}
+
+/// The same, with `flags` as 0 or `AMPHORA_LOOSEN`.
+///
+/// # Safety
+/// The options' bytes are readable.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn amphora_host_with(
+    options: Option<&AmphoraHostOptions>,
+    flags: u32,
+    host: Option<&mut u64>,
+) -> u32 {
     guard(|| {
+        if flags & !AMPHORA_LOOSEN != 0 {
+            return Err(bad("a flag is set that this library does not know"));
+        }
         let (options, host) = (given(options)?, given(host)?);
         check_reserved(&options.reserved)?;
         // SAFETY: the caller's promise.
         let [data, world, listen, advertise] =
             [options.data, options.world, options.listen, options.advertise].map(|text| unsafe { text.to_text() });
-        let started = start([data?, world?, listen?, advertise?])?;
+        let started = start([data?, world?, listen?, advertise?], flags == AMPHORA_LOOSEN)?;
         *host = next_handle();
         HOSTS.lock().insert(*host, (started, State::default()));
         Ok(())

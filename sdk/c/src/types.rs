@@ -85,12 +85,23 @@ pub const AMPHORA_EVENT_LEFT: u32 = 12;
 pub const AMPHORA_EVENT_TICKET_NEEDED: u32 = 13;
 /// A queued write has met a conflict or a refusal. `amphora_queue` shows it.
 pub const AMPHORA_EVENT_QUEUE_STUCK: u32 = 14;
+/// The player is banned, and the node's calls fail. If the ban is lifted, `AMPHORA_EVENT_CONTACT_REGAINED` follows.
+pub const AMPHORA_EVENT_BANNED: u32 = 15;
+/// The operator has released the player's name for another key, and the node's calls fail.
+pub const AMPHORA_EVENT_RELEASED: u32 = 16;
+/// The player has been erased, and the node's calls fail.
+pub const AMPHORA_EVENT_ERASED: u32 = 17;
+/// The node started offline, and the world then did not admit it. Its calls fail with the cause.
+pub const AMPHORA_EVENT_REFUSED: u32 = 18;
 
 /// For `amphora_create_with`: keeps the player's IP address from other players, at the cost of a round trip.
 pub const AMPHORA_HIDE_ADDRESS: u32 = 1;
 /// For `amphora_create_with`, with a `data` folder: keeps the player's objects there. Once the folder has joined, the join ends well within 2 s
 /// even without the world, and `AMPHORA_EVENT_CONTACT_REGAINED` comes when that is back.
 pub const AMPHORA_ALLOW_OFFLINE: u32 = 2;
+
+/// For `amphora_host_with`: applies the world file even if it drops a protection that the world has.
+pub const AMPHORA_LOOSEN: u32 = 1;
 
 /// For `amphora_lock`: takes the lock even if this same player holds it, as on another device.
 pub const AMPHORA_TAKE_OVER: u32 = 1;
@@ -280,7 +291,7 @@ pub struct AmphoraStatus {
 pub struct AmphoraHostOptions {
     /// The world's folder, which is not its host's node's.
     pub data: AmphoraBytes,
-    /// The text of a world file, for a new world; none for the defaults.
+    /// The text of a world file; none for the defaults, or for what the world has. A world that exists takes it as by `amphora rules`, or does not start.
     pub world: AmphoraBytes,
     /// `host:port`; `[::]:7600` lets in the local network. With neither this nor `advertise`, a new world is for this machine alone.
     pub listen: AmphoraBytes,
@@ -297,7 +308,7 @@ pub struct AmphoraHostStatus {
     pub state: u32,
     /// `AMPHORA_OK`, or why it could not start or has stopped by itself.
     pub code: u32,
-    /// The failure's cause, for people.
+    /// The failure's cause, for people. While it is up, why its last backup failed, if it did; show that to the host.
     pub message: AmphoraBytes,
     /// While it is up, what friends join with.
     pub invite: AmphoraBytes,

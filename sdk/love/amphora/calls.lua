@@ -49,7 +49,8 @@ function Calls.new(unheard) return setmetatable({ waiting = {}, refused = {}, un
 ---@param begin fun(callback: amphora.Callback)
 ---@return any, amphora.Error?
 function Calls:deliver(callback, begin)
-    local thread = coroutine.running()
+    assert(not callback or type(callback) == "function", "a callback must be a function, and comes last")
+local thread = coroutine.running()
     if callback or not ours[thread] then
         return begin(callback or function(_, err) return err and self.unheard(err) end)
     end

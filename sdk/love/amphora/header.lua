@@ -39,8 +39,13 @@ static const int AMPHORA_EVENT_CONTACT_REGAINED = 11;
 static const int AMPHORA_EVENT_LEFT = 12;
 static const int AMPHORA_EVENT_TICKET_NEEDED = 13;
 static const int AMPHORA_EVENT_QUEUE_STUCK = 14;
+static const int AMPHORA_EVENT_BANNED = 15;
+static const int AMPHORA_EVENT_RELEASED = 16;
+static const int AMPHORA_EVENT_ERASED = 17;
+static const int AMPHORA_EVENT_REFUSED = 18;
 static const int AMPHORA_HIDE_ADDRESS = 1;
 static const int AMPHORA_ALLOW_OFFLINE = 2;
+static const int AMPHORA_LOOSEN = 1;
 static const int AMPHORA_TAKE_OVER = 1;
 static const int AMPHORA_HOST_STARTING = 0;
 static const int AMPHORA_HOST_UP = 1;
@@ -202,6 +207,9 @@ uint32_t amphora_get(uint64_t node,
                      uint64_t *id);
 uint32_t amphora_reauthenticate(uint64_t node, struct AmphoraBytes ticket, uint64_t *id);
 uint32_t amphora_list(uint64_t node, const struct AmphoraQuery *query, uint64_t *id);
+uint32_t amphora_list_offline(uint64_t node,
+                              const struct AmphoraQuery *query,
+                              uint64_t *id);
 uint32_t amphora_watch(uint64_t node,
                        const struct AmphoraQuery *query,
                        uint64_t *id);
@@ -213,6 +221,9 @@ uint32_t amphora_unwatch(uint64_t node, uint64_t watch);
 uint32_t amphora_details(uint64_t node, struct AmphoraDetails *details);
 uint32_t amphora_host(const struct AmphoraHostOptions *options,
                       uint64_t *host);
+uint32_t amphora_host_with(const struct AmphoraHostOptions *options,
+                           uint32_t flags,
+                           uint64_t *host);
 uint32_t amphora_host_status(uint64_t host, struct AmphoraHostStatus *status);
 uint32_t amphora_host_stop(uint64_t host);
 uint32_t amphora_host_destroy(uint64_t host);
@@ -260,6 +271,12 @@ uint32_t amphora_accept(uint64_t node,
                         struct AmphoraBytes offer,
                         struct AmphoraBytes transaction_id,
                         uint64_t *id);
+uint32_t amphora_accept_replacing(uint64_t node,
+                                  struct AmphoraBytes offer,
+                                  struct AmphoraBytes transaction_id,
+                                  const struct AmphoraBytes *names,
+                                  size_t count,
+                                  uint64_t *id);
 uint32_t amphora_withdraw(uint64_t node,
                           struct AmphoraBytes offer,
                           uint64_t *id);

@@ -2,12 +2,15 @@
 
 local ffi = require("ffi")
 
-local native = require((...):match("^(.*)%.host$") .. ".native") --[[@as amphora.native]]
+local here = (...):match("^(.*)%.host$")
+local fields = require(here .. ".fields") --[[@as amphora.fields]]
+local native = require(here .. ".native") --[[@as amphora.native]]
 local C, bytes = native.C, native.bytes
 
 ---@class amphora.HostOptions
 ---@field data string The world's folder.
----@field world? string The text of a world file, for a new world.
+---@field world? string The text of a world file. A world that exists takes it as by `amphora rules`, or does not start.
+---@field loosen? boolean Lets that file drop protections which the world has.
 ---@field listen? string `[::]:7600` lets in the local network. With neither this nor `advertise`, a new world is for this machine alone.
 ---@field advertise? string The `host:port` at which friends beyond the router reach it.
 
@@ -16,7 +19,9 @@ local C, bytes = native.C, native.bytes
 ---@field invite? string For friends.
 ---@field own_invite? string For the host's own node.
 ---@field error? amphora.Error Why it could not start, or has stopped by itself.
+---@field backup_fault? string Why its last backup failed, if it did. Show it to the host.
 
+local OPTIONS = fields.form("data:string world:string loosen:boolean listen:string advertise:string")
 local STATES =
     { [C.AMPHORA_HOST_STARTING] = "starting", [C.AMPHORA_HOST_UP] = "up", [C.AMPHORA_HOST_STOPPED] = "stopped" }
 
@@ -28,14 +33,15 @@ Host.__index = Host
 ---@param options amphora.HostOptions
 ---@return amphora.Host
 function Host.start(options)
-    local handle = native.new("uint64_t[1]")
+    fields.check("the table of options", options, OPTIONS)
+local handle = native.new("uint64_t[1]")
     local given = native.new("AmphoraHostOptions", {
         data = bytes(options.data),
         world = bytes(options.world),
         listen = bytes(options.listen),
         advertise = bytes(options.advertise),
     })
-    native.require(C.amphora_host(given, handle))
+    native.require(C.amphora_host_with(given, options.loosen and C.AMPHORA_LOOSEN or 0, handle))
     return setmetatable({ handle = ffi.gc(handle, function(forgotten) C.amphora_host_destroy(forgotten[0]) end) }, Host)
 end
 
@@ -48,6 +54,7 @@ function Host:status()
         invite = native.text(now.invite),
         own_invite = native.text(now.own_invite),
         error = now.code ~= 0 and native.failure(now.code, now.message) or nil,
+        backup_fault = now.code == 0 and native.text(now.message) or nil,
     }
 end
 

@@ -25,7 +25,7 @@ ffi.cdef(require(here .. ".header"))
 ---@field expires? number
 ---@field offline? boolean Whether a read answered from the node's folder.
 
----@alias amphora.Point number[] `{ x, y }`.
+---@alias amphora.Point number[]|{ x: number?, y: number? } `{ 120, 48 }`, `{ x = 120, y = 48 }` or an object that has a position.
 
 -- By their numbers in the header.
 local CODES = {

@@ -3,10 +3,11 @@
 local ffi = require("ffi")
 
 local here = (...):match("^(.*)%.node$")
+local fields = require(here .. ".fields") --[[@as amphora.fields]]
 local native = require(here .. ".native") --[[@as amphora.native]]
 local requests = require(here .. ".requests") --[[@as amphora.requests]]
 local Calls = require(here .. ".calls") --[[@as amphora.Calls]]
-local C, bytes, optional = native.C, native.bytes, requests.optional
+local C, bytes, optional, text = native.C, native.bytes, requests.optional, requests.text
 
 ---@class amphora.Options
 ---@field invite string
@@ -25,7 +26,8 @@ local C, bytes, optional = native.C, native.bytes, requests.optional
 ---@field on_event? fun(kind: amphora.EventKind, err: amphora.Error?)
 ---@field on_error? fun(err: amphora.Error) For a call that fails with nobody waiting. The default prints it.
 
----@alias amphora.EventKind "joined"|"left"|"group_changed"|"promoted"|"demoted"|"contact_lost"|"contact_regained"|"ticket_needed"|"queue_stuck"
+--- After `banned`, `released`, `erased` or `refused`, the world has shut the node out.
+---@alias amphora.EventKind "joined"|"left"|"group_changed"|"promoted"|"demoted"|"contact_lost"|"contact_regained"|"ticket_needed"|"queue_stuck"|"banned"|"released"|"erased"|"refused"
 
 ---@class amphora.Watcher
 ---@field put? fun(object: amphora.Object) It has come into view, or changed.
@@ -39,10 +41,19 @@ local C, bytes, optional = native.C, native.bytes, requests.optional
 
 local PER_UPDATE = 128
 local PIECE = 256 * 1024
+local LIMITS = "upload_budget:number download_limit:number metered:boolean "
+local FORMS = {
+    join = fields.form(LIMITS .. [[invite:string player:string ticket:string data:string listen:string at:table
+        timeout:number space:number hide_address:boolean allow_offline:boolean on_event:function on_error:function]]),
+    limits = fields.form(LIMITS),
+    commit = fields.form("id:string holding:number offline:boolean"),
+    lock = fields.form("take_over:boolean"),
+    watcher = fields.form("put:function remove:function synced:function reset:function"),
+}
+local KINDS = [[joined left group_changed promoted demoted contact_lost contact_regained ticket_needed queue_stuck
+    banned released erased refused]]
 local EVENTS = {}
-for kind in
-    ("joined left group_changed promoted demoted contact_lost contact_regained ticket_needed queue_stuck"):gmatch("%S+")
-do
+for kind in KINDS:gmatch("%S+") do
     EVENTS[C["AMPHORA_EVENT_" .. kind:upper()]] = kind
 end
 
@@ -84,7 +95,9 @@ local shapes = {
         end
         return object
     end,
-    page = function(outcome) return { objects = outcome.objects, cursor = outcome.cursor } end,
+    page = function(outcome)
+        return { objects = outcome.objects, cursor = outcome.cursor, offline = outcome.details.offline ~= 0 }
+    end,
     written = function(outcome)
         local queued = outcome.details.queued > 0 and native.number(outcome.details.queued) or nil
         return { version = outcome.objects[1].version, durable = outcome.durable, kept = outcome.kept, queued = queued }
@@ -103,15 +116,16 @@ Node.shapes = shapes
 ---@param options amphora.Options
 ---@return amphora.Node
 function Node.join(options)
-    local handle, at = native.new("uint64_t[1]"), options.at or {}
+    local handle = native.new("uint64_t[1]")
+    local x, y = fields.point(fields.check("the table of options", options, FORMS.join).at)
     local given = native.new("AmphoraOptions", {
         invite = bytes(options.invite),
         player = bytes(options.player),
         ticket = bytes(options.ticket),
         data = bytes(options.data),
         listen = bytes(options.listen),
-        x = at[1] or 0,
-        y = at[2] or 0,
+        x = x,
+        y = y,
         has_position = options.at and 1 or 0,
         space = options.space or 0,
         timeout_ms = native.milliseconds(options.timeout),
@@ -129,7 +143,7 @@ function Node.join(options)
         uploads = {},
         on_event = options.on_event or function(_, err) assert(not err, tostring(err)) end,
     }, Node)
-    node:limit(options)
+    node:limit({ upload_budget = options.upload_budget, download_limit = options.download_limit, metered = options.metered })
     return node
 end
 
@@ -172,7 +186,7 @@ end
 ---@param callback? amphora.Callback
 ---@return amphora.Written?, amphora.Error?
 function Node:put(name, value, options, callback)
-    local given, done = optional(options, callback)
+    local given, done = optional(requests.PUT,options, callback)
     return self:call(
         done,
         shapes.written,
@@ -192,14 +206,14 @@ end
 ---@param callback? amphora.Callback
 ---@return amphora.Written?, amphora.Error?
 function Node:delete(name, options, callback)
-    local given, done = optional(options, callback)
+    local given, done = optional(requests.DELETE,options, callback)
     return self:call(
         done,
         shapes.written,
         function(id)
             return C.amphora_write(
                 self.handle,
-                requests.write(C.AMPHORA_DELETE, name, nil, given),
+                requests.write(C.AMPHORA_DELETE, name, "", given),
                 requests.mode(given),
                 id
             )
@@ -213,11 +227,11 @@ end
 ---@param callback? amphora.Callback
 ---@return amphora.Object?, amphora.Error?
 function Node:get(name, options, callback)
-    local given, done = optional(options, callback)
+    local given, done = optional(requests.READ,options, callback)
     return self:call(
         done,
         shapes.object,
-        function(id) return C.amphora_get(self.handle, bytes(name), requests.mode(given), id) end
+        function(id) return C.amphora_get(self.handle, text("the name", name), requests.mode(given), id) end
     )
 end
 
@@ -227,7 +241,7 @@ end
 ---@param callback? amphora.Callback
 ---@return table<string, string|number>?, amphora.Error?
 function Node:commit(writes, options, callback)
-    local given, done = optional(options, callback)
+    local given, done = optional(FORMS.commit,options, callback)
     return self:call(done, shapes.versions, function(id)
         assert(not (given.holding and given.offline), "a lock cannot be held offline")
         if given.holding then
@@ -248,12 +262,13 @@ end
 --- Lists one page of objects, without their values.
 ---@param query amphora.Query
 ---@param callback? amphora.Callback
----@return { objects: amphora.Object[], cursor: string? }?, amphora.Error?
+---@return { objects: amphora.Object[], cursor: string?, offline: boolean }?, amphora.Error?
 function Node:list(query, callback)
-    return self:call(
-        callback,
-        shapes.page,
-        function(id) return C.amphora_list(self.handle, requests.query(query), id) end
+    return self:call(callback, shapes.page, function(id)
+        local given = requests.query(requests.LIST, query)
+        return (query.offline and C.amphora_list_offline or C.amphora_list)(self.handle, given, id)
+    end)
+end
     )
 end
 
@@ -263,15 +278,17 @@ end
 ---@param callback? amphora.Callback
 ---@return number?, amphora.Error?
 function Node:watch(query, watcher, callback)
-    local function started(outcome)
+    fields.check("the watcher", watcher, FORMS.watcher)
+local function started(outcome)
         self.watchers[outcome.id] = watcher
         return outcome.id
     end
     return self:call(callback, started, function(id)
+        local given = requests.query(requests.WATCH, query)
         if query.rate then
-            return C.amphora_watch_at_rate(self.handle, requests.query(query), query.rate, id)
+            return C.amphora_watch_at_rate(self.handle, given, query.rate, id)
         end
-        return C.amphora_watch(self.handle, requests.query(query), id)
+        return C.amphora_watch(self.handle, given, id)
     end)
 end
 
@@ -288,14 +305,14 @@ end
 ---@param callback? amphora.Callback
 ---@return number?, amphora.Error?
 function Node:lock(name, ttl, options, callback)
-    local given, done = optional(options, callback)
+    local given, done = optional(FORMS.lock,options, callback)
     return self:call(
         done,
         shapes.id,
         function(id)
             return C.amphora_lock(
                 self.handle,
-                bytes(name),
+                text("the name", name),
                 native.milliseconds(ttl),
                 given.take_over and C.AMPHORA_TAKE_OVER or 0,
                 id
@@ -326,7 +343,8 @@ end
 ---@param callback? amphora.Callback
 ---@return amphora.Written?, amphora.Error?
 function Node:upload(name, size, source, options, callback)
-    local given, ended = optional(options, callback)
+    fields.need("the source", source, "function")
+    local given, ended = optional(requests.PUT,options, callback)
     local piece, left, arrived, taken = "", size, native.new("uint64_t[1]"), native.new("size_t[1]")
     return self.calls:deliver(ended, function(done)
         local upload = self.calls:start(
@@ -335,7 +353,7 @@ function Node:upload(name, size, source, options, callback)
             function(id)
                 return C.amphora_upload(
                     self.handle,
-                    requests.write(C.AMPHORA_PUT, name, nil, given),
+                    requests.write(C.AMPHORA_PUT, name, "", given),
                     size,
                     requests.mode(given),
                     id
@@ -365,12 +383,13 @@ end
 ---@param callback? amphora.Callback
 ---@return amphora.Object?, amphora.Error?
 function Node:download(name, sink, options, callback)
-    local given, ended = optional(options, callback)
+    fields.need("the sink", sink, "function")
+    local given, ended = optional(requests.READ,options, callback)
     local function fetch()
         local opened, err = self:call(
             nil,
             function(outcome) return outcome end,
-            function(id) return C.amphora_open(self.handle, bytes(name), requests.mode(given), id) end
+            function(id) return C.amphora_open(self.handle, text("the name", name), requests.mode(given), id) end
         )
         local object = opened and opened.objects[1]
         if not object then
@@ -404,20 +423,23 @@ function Node:reauthenticate(ticket, callback)
     return self:call(
         callback,
         shapes.done,
-        function(id) return C.amphora_reauthenticate(self.handle, bytes(ticket), id) end
+        function(id) return C.amphora_reauthenticate(self.handle, text("the ticket", ticket), id) end
     )
 end
 
---- Tells the node where its player is.
----@param x number
----@param y number
+--- Tells the node where its player is, by two numbers or a point.
+---@param x number|amphora.Point
+---@param y? number
 ---@return amphora.Error?
-function Node:move_to(x, y) return native.check(C.amphora_move_to(self.handle, x, y)) end
+function Node:move_to(x, y)
+    return native.check(C.amphora_move_to(self.handle, fields.point(type(x) == "table" and x or { x, y })))
+end
 
 --- Changes the limits that are given. `math.huge` lifts one.
 ---@param limits { upload_budget: number?, download_limit: number?, metered: boolean? }
 function Node:limit(limits)
-    local budget, download = limits.upload_budget, limits.download_limit
+    fields.check("the table of limits", limits, FORMS.limits)
+local budget, download = limits.upload_budget, limits.download_limit
     if budget then
         native.require(C.amphora_set_upload_budget(self.handle, budget == math.huge and 0 or math.max(budget, 1)))
     end

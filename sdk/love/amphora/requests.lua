@@ -1,13 +1,13 @@
 -- From a game's tables to the library's structs.
 
-local native = require((...):match("^(.*)%.requests$") .. ".native") --[[@as amphora.native]]
-local C, bytes = native.C, native.bytes
+local here = (...):match("^(.*)%.requests$")
+local fields = require(here .. ".fields") --[[@as amphora.fields]]
+local native = require(here .. ".native") --[[@as amphora.native]]
+local C, bytes, form = native.C, native.bytes, fields.form
 
 ---@alias amphora.Mode "fast"|"safe"|"parallel"
 
----@class amphora.WriteOptions
----@field mode? amphora.Mode
----@field offline? boolean Lets it wait in the queue if it cannot be made now.
+---@class amphora.Attributes
 ---@field at? amphora.Point
 ---@field ttl? number In seconds.
 ---@field metadata? string
@@ -15,8 +15,12 @@ local C, bytes = native.C, native.bytes
 ---@field if_version? string
 ---@field if_absent? boolean
 
+---@class amphora.WriteOptions: amphora.Attributes
+---@field mode? amphora.Mode
+---@field offline? boolean Lets it wait in the queue if it cannot be made now.
+
 --- One write of a transaction. It has the object's name as `put`, `delete` or `check`.
----@class amphora.Write: amphora.WriteOptions
+---@class amphora.Write: amphora.Attributes
 ---@field put? string
 ---@field delete? string
 ---@field check? string
@@ -30,11 +34,27 @@ local C, bytes = native.C, native.bytes
 ---@field rate? number For a watch, at most so many versions of each name a second.
 ---@field limit? integer For a list, the size of the page.
 ---@field cursor? string For a list, that of the page before.
+---@field offline? boolean For a list, lets it give the player's own objects from the node's folder.
 
 local MODES = { fast = C.AMPHORA_FAST, safe = C.AMPHORA_SAFE, parallel = C.AMPHORA_PARALLEL }
+local MODE, CONDITION = "mode:string offline:boolean ", "if_version:string if_absent:boolean "
+local ATTRIBUTES, SELECTION = "at:table ttl:number metadata:string owner:string ", "prefix:string radius:number near:table "
+
+-- The writes that an offer or the queue shows have a `size`, and may be passed back.
+local STEPS = {
+    put = { C.AMPHORA_PUT, form(CONDITION .. ATTRIBUTES .. "put:string value:string size:number") },
+    delete = { C.AMPHORA_DELETE, form(CONDITION .. "delete:string size:number") },
+    check = { C.AMPHORA_CHECK, form(CONDITION .. "check:string size:number") },
+}
 
 ---@class amphora.requests
-local requests = {}
+local requests = {
+    READ = form(MODE),
+    PUT = form(MODE .. CONDITION .. ATTRIBUTES),
+    DELETE = form(MODE .. CONDITION),
+    LIST = form(SELECTION .. "limit:number cursor:string offline:boolean"),
+    WATCH = form(SELECTION .. "name:string rate:number"),
+}
 
 ---@param options { mode: amphora.Mode?, offline: boolean? }
 ---@return integer
@@ -43,63 +63,91 @@ function requests.mode(options)
     return mode + (options.offline and C.AMPHORA_OFFLINE or 0)
 end
 
---- Tells a call's options from its callback, when the options are left out.
+--- Checks a call's options, and tells them from its callback when they are left out.
+---@param takes amphora.Form
 ---@param options? table|amphora.Callback
 ---@param callback? amphora.Callback
 ---@return any, amphora.Callback?
-function requests.optional(options, callback)
-    if type(options) == "function" then
+function requests.optional(takes, options, callback)
+    if type(options) == "function" and callback == nil then
         return {}, options
     end
-    return options or {}, callback
+    return fields.check("the table of options", options or {}, takes), callback
 end
 
+--- Points to a string that a call cannot do without.
+---@param what string
+---@param text string
+---@return any
+function requests.text(what, text) return bytes(fields.need(what, text, "string")) end
+
 ---@param action integer
----@param name? string
----@param value? string
----@param options amphora.WriteOptions
+---@param name string
+---@param value string
+---@param options amphora.Attributes
 ---@return any
 function requests.write(action, name, value, options)
-    local at = options.at or {}
+    local x, y = fields.point(options.at)
     return native.new("AmphoraWrite", {
         action = action,
-        name = bytes(name),
-        value = bytes(value),
+        name = requests.text("the name", name),
+        value = requests.text("the value", value),
         metadata = bytes(options.metadata),
         if_version = bytes(options.if_version),
         if_absent = options.if_absent and 1 or 0,
         owner = bytes(options.owner),
         has_owner = options.owner and 1 or 0,
-        x = at[1] or 0,
-        y = at[2] or 0,
+        x = x,
+        y = y,
         has_position = options.at and 1 or 0,
         ttl_ms = native.milliseconds(options.ttl),
     })
 end
 
----@param writes amphora.Write[]
+---@param write amphora.Write
 ---@return any
-function requests.writes(writes)
-    local all = native.new(("AmphoraWrite[%d]"):format(math.max(#writes, 1)))
-    for index, write in ipairs(writes) do
-        local action = write.put and C.AMPHORA_PUT or write.delete and C.AMPHORA_DELETE or C.AMPHORA_CHECK
-        all[index - 1] = requests.write(action, write.put or write.delete or write.check, write.value, write)
+local function step(write)
+    fields.need("a write", write, "table")
+    local verb = write.put and "put" or write.delete and "delete" or write.check and "check"
+    local action, takes = unpack(STEPS[verb] or error("a write needs its object's name as put, delete or check"))
+    fields.check("a " .. verb, write, takes)
+    return requests.write(action, write[verb], verb ~= "put" and "" or write.value, write)
+end
+
+---@param kind string
+---@param list any[]
+---@param convert fun(item: any): any
+---@return any
+local function array(kind, list, convert)
+    local all = native.new(("%s[%d]"):format(kind, math.max(#list, 1)))
+    for index, item in ipairs(list) do
+        all[index - 1] = convert(item)
     end
     return all
 end
 
+---@param writes amphora.Write[]
+---@return any
+function requests.writes(writes) return array("AmphoraWrite", fields.list("the writes", writes), step) end
+
+---@param names string[]
+---@return any
+function requests.names(names) return array("AmphoraBytes", fields.list("the names", names), bytes) end
+
+---@param takes amphora.Form
 ---@param query amphora.Query
 ---@return any
-function requests.query(query)
-    local near = query.near or {}
+function requests.query(takes, query)
+    local x, y = fields.point(fields.check("the query", query, takes).near)
+    assert(not (query.name and query.prefix), "a watch takes a name or a prefix, not both")
     return native.new("AmphoraQuery", {
         prefix = bytes(query.name or query.prefix),
         exact = query.name and 1 or 0,
         cursor = bytes(query.cursor),
         limit = query.limit or 0,
         area = query.near and C.AMPHORA_AROUND_POINT or query.radius and C.AMPHORA_AROUND_ME or C.AMPHORA_ANYWHERE,
-        x = near[1] or 0,
-        y = near[2] or 0,
+        x = x,
+        y = y,
         radius = query.radius or (0 / 0),
     })
 end

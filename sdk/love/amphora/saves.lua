@@ -1,6 +1,7 @@
 -- A node's calls for history, the queue of offline writes, offers, and a player's export and erasure.
 
 local here = (...):match("^(.*)%.saves$")
+local fields = require(here .. ".fields") --[[@as amphora.fields]]
 local native = require(here .. ".native") --[[@as amphora.native]]
 local requests = require(here .. ".requests") --[[@as amphora.requests]]
 local C, bytes, text, number = native.C, native.bytes, native.text, native.number
@@ -27,6 +28,7 @@ local Node = require(here .. ".node")
 ---@field writes amphora.Planned[]
 ---@field error? amphora.Error Why it is stuck.
 
+local RESTORE, ACCEPT = fields.form("if_version:string"), fields.form("id:string replace:table")
 local ACTIONS = { [C.AMPHORA_PUT] = "put", [C.AMPHORA_DELETE] = "delete", [C.AMPHORA_CHECK] = "check" }
 
 ---@param first any
@@ -107,7 +109,7 @@ local shapes = {
 ---@param callback? amphora.Callback
 ---@return amphora.Revision[]?, amphora.Error?
 function Node:history(name, callback)
-    return self:call(callback, shapes.history, function(id) return C.amphora_history(self.handle, bytes(name), id) end)
+    return self:call(callback, shapes.history, function(id) return C.amphora_history(self.handle, requests.text("the name", name), id) end)
 end
 
 ---@param name string
@@ -118,7 +120,7 @@ function Node:get_version(name, version, callback)
     return self:call(
         callback,
         self.shapes.object,
-        function(id) return C.amphora_get_version(self.handle, bytes(name), bytes(version), id) end
+        function(id) return C.amphora_get_version(self.handle, requests.text("the name", name), requests.text("the version", version), id) end
     )
 end
 
@@ -129,11 +131,11 @@ end
 ---@param callback? amphora.Callback
 ---@return amphora.Written?, amphora.Error?
 function Node:restore(name, version, options, callback)
-    local given, done = requests.optional(options, callback)
+    local given, done = requests.optional(RESTORE,options, callback)
     return self:call(
         done,
         self.shapes.written,
-        function(id) return C.amphora_restore(self.handle, bytes(name), bytes(version), bytes(given.if_version), id) end
+        function(id) return C.amphora_restore(self.handle, requests.text("the name", name), requests.text("the version", version), bytes(given.if_version), id) end
     )
 end
 
@@ -160,6 +162,7 @@ function Node:discard(write, callback)
 end
 
 --- Signs writes that the player `to` may commit with the rights of both, for `ttl` seconds and while the objects stay as they are.
+--- One that is to make a new object says `if_absent`.
 ---@param to string
 ---@param ttl number
 ---@param writes amphora.Write[]
@@ -172,7 +175,7 @@ function Node:offer(to, ttl, writes, callback)
         function(id)
             return C.amphora_offer(
                 self.handle,
-                bytes(to),
+                requests.text("the player", to),
                 native.milliseconds(ttl),
                 requests.writes(writes),
                 #writes,
@@ -189,21 +192,23 @@ function Node:inspect_offer(offer, callback)
     return self:call(
         callback,
         shapes.offer,
-        function(id) return C.amphora_inspect_offer(self.handle, bytes(offer), id) end
+        function(id) return C.amphora_inspect_offer(self.handle, requests.text("the offer", offer), id) end
     )
 end
 
 --- Commits an offer that is for this player. A repeat under one `id` gets the first result.
+--- Of the player's own objects, it may replace or delete only those in `replace`.
 ---@param offer string
----@param options? { id: string? }|amphora.Callback
+---@param options? { id: string?, replace: string[]? }|amphora.Callback
 ---@param callback? amphora.Callback
 ---@return table<string, string>?, amphora.Error?
 function Node:accept(offer, options, callback)
-    local given, done = requests.optional(options, callback)
-    return self:call(
-        done,
-        self.shapes.versions,
-        function(id) return C.amphora_accept(self.handle, bytes(offer), bytes(given.id), id) end
+    local given, done = requests.optional(ACCEPT, options, callback)
+    local names = given.replace or {}
+    return self:call(done, self.shapes.versions, function(id)
+        return C.amphora_accept_replacing(self.handle, requests.text("the offer", offer), bytes(given.id), requests.names(names), #names, id)
+    end)
+end
     )
 end
 
@@ -214,7 +219,7 @@ function Node:withdraw(offer, callback)
     return self:call(
         callback,
         self.shapes.done,
-        function(id) return C.amphora_withdraw(self.handle, bytes(offer), id) end
+        function(id) return C.amphora_withdraw(self.handle, requests.text("the offer", offer), id) end
     )
 end
 
@@ -227,7 +232,7 @@ function Node:export_player(player, path, callback)
     return self:call(
         callback,
         self.shapes.done,
-        function(id) return C.amphora_export_player(self.handle, bytes(player), bytes(path), id) end
+        function(id) return C.amphora_export_player(self.handle, requests.text("the player", player), requests.text("the path", path), id) end
     )
 end
 
@@ -239,7 +244,7 @@ function Node:erase_player(player, callback)
     return self:call(
         callback,
         self.shapes.done,
-        function(id) return C.amphora_erase_player(self.handle, bytes(player), id) end
+        function(id) return C.amphora_erase_player(self.handle, requests.text("the player", player), id) end
     )
 end
 

@@ -60,6 +60,27 @@ local function objects()
     assert(not pcall(node.put, node, "/lua/number", 5))
 end
 
+local function slips()
+    local function refused(why, call, ...)
+        local ran, said = pcall(call, node, ...)
+        assert(not ran and tostring(said):find(why, 1, true), ("%q was not said, but %s"):format(why, tostring(said)))
+    end
+    refused('unknown field "ifVersion"', node.put, save .. "game", "stale", { ifVersion = "1" })
+    refused("the value must be a string, and is nil", node.put, save .. "game", nil)
+    refused("the value must be a string, and is nil", node.commit, { { put = save .. "game" } })
+    refused('unknown field "value"', node.commit, { { delete = save .. "game", value = "x" } })
+    refused("as put, delete or check", node.commit, { { name = save .. "game", value = "x" } })
+    refused("no nil in it", node.commit, { [2] = { check = save .. "game" } })
+    refused("must be a table", node.get, "/lua/tree", "safe")
+    refused('unknown field "on_put"', node.watch, {}, { on_put = print })
+    refused('unknown field "prefx"', node.list, { prefx = "/lua" })
+    refused("a point is", node.put, "/lua/tree", "oak", { at = { 120 } })
+    assert(not pcall(amphora.join, { invite = host:status().own_invite, name = "ada" }))
+    assert(node:put("/lua/tree", "oak", { at = { x = 120, y = 48 }, mode = "safe" }))
+    local tree = assert(node:get("/lua/tree", { mode = "safe" }))
+    assert(tree.x == 120 and tree.y == 48 and node:list({ near = tree, radius = 1 }).objects[1].name == "/lua/tree")
+end
+
 local function locks()
     local lock = assert(node:lock(save .. "lock", 60))
     fails("conflict", node:lock(save .. "lock", 60))
@@ -94,10 +115,10 @@ local function saves()
             and node:get_version(save .. "game", history[2].version).value == "level 1"
     )
     assert(node:restore(save .. "game", history[2].version, { if_version = history[1].version }))
-    local offer = assert(node:offer("bob", 60, { { put = "/guarded/gift", value = "hat", owner = "bob" } }))
+    local offer = assert(node:offer("bob", 60, { { put = "/guarded/gift", value = "hat", owner = "bob", if_absent = true } }))
     local write = assert(node:inspect_offer(offer.text)).writes[1]
     assert(offer.from == "Zoë/2" and write.put == "/guarded/gift" and write.value == "hat" and write.if_absent)
-    fails("forbidden", node:accept(offer.text))
+    fails("forbidden", node:accept(offer.text, { replace = { save .. "game" } }))
     assert(node:withdraw(offer.text) and node:export_player("Zoë/2", arg[1] .. ".zip"))
     fails("forbidden", node:erase_player("bob"))
 end
@@ -108,7 +129,9 @@ local function offline()
         node:queue()
     end
     local loaded = assert(node:get(save .. "game", { mode = "safe", offline = true }))
-    local id =
+    local slots = assert(node:list({ prefix = save:sub(1, -2), offline = true }))
+    assert(slots.offline and slots.objects[1].name == save .. "game")
+local id =
         assert(node:commit({ { delete = save .. "game", if_version = loaded.version } }, { offline = true })).queued
     local queue = assert(node:queue())
     assert(
@@ -124,6 +147,7 @@ end
 node:put("/studio/prices", "free")
 amphora.async(function()
     objects()
+    slips()
     locks()
     streams()
     saves()

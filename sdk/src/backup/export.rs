@@ -1,18 +1,17 @@
 //! Writing a running world to a backup.
 
 use std::collections::HashSet;
-use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use amphora_proto::wire::backup_item::Item;
 use amphora_proto::wire::directory_client::DirectoryClient;
-use amphora_proto::{Error, Keypair, Name, NameKey, Record, Result, World, WorldTime, status, wire};
+use amphora_proto::{Error, Keypair, Name, Record, Result, Verifier, Version, WorldTime, status, wire};
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
-use tokio::time::{Instant, timeout};
+use tokio::time::timeout;
 
 use super::format::{Reader, Writer};
-use crate::files::{self, io_error};
+use crate::files::{Draft, io_error};
 
 use crate::{Node, Operator};
 
@@ -22,41 +21,30 @@ impl Operator {
     /// Writes the whole world to a file: its key, settings, players, bans, and guarded and plain
     /// objects. Returns the number of objects. The file is as secret as the operator token.
     ///
-    /// Guarded objects are taken at one moment, and plain ones over the time that the export takes.
+    /// Guarded objects are taken at one moment, and plain ones over the time that the export takes. It fails if no keeper or player is online.
     pub async fn export(&self, path: impl AsRef<Path>) -> Result<u64> {
-        let draft = draft(&self.node, &self.token.key, path.as_ref(), None).await?;
-        let objects = draft.objects;
-        draft.publish().map(|()| objects)
+        let path = path.as_ref();
+        self.node.check_holders("the backup would lack every plain object")?;
+        let (draft, objects) = draft(&self.node, &self.token.key, path, Plain::FromHolders).await?;
+        let published = self.node.peer().session.tasks().blocking(move || draft.publish()).await?;
+        published.map(|()| objects).map_err(io_error("write", path))
     }
 }
 
-/// A whole backup beside its place. Dropping it removes it.
-pub(super) struct Draft {
-    pub(super) file: PathBuf,
-    place: PathBuf,
-    objects: u64,
+/// Where a backup's plain objects come from.
+pub(super) enum Plain<'a> {
+    FromHolders,
+    /// From an earlier backup, if there is one.
+    AsIn(Option<&'a Path>),
 }
 
-impl Draft {
-    pub(super) fn publish(self) -> Result<()> {
-        files::rename_lastingly(&self.file, &self.place).map_err(io_error("write", &self.place))
-    }
+/// Writes a whole backup beside its place. Returns the number of its objects too.
+pub(super) async fn draft(node: &Node, key: &Keypair, place: &Path, plain: Plain<'_>) -> Result<(Draft, u64)> {
+    let (draft, file) = Draft::private(place).map_err(io_error("write", place))?;
+    write_backup(node, key, plain, &mut Writer::new(place, file)?).await.map(|objects| (draft, objects))
 }
 
-impl Drop for Draft {
-    fn drop(&mut self) {
-        let _ = fs::remove_file(&self.file);
-    }
-}
-
-/// With no holder online, the plain objects are those of the `last` backup.
-pub(super) async fn draft(node: &Node, key: &Keypair, place: &Path, last: Option<&Path>) -> Result<Draft> {
-    let mut draft = Draft { file: place.with_added_extension("part"), place: place.into(), objects: 0 };
-    draft.objects = write_backup(node, key, last, &mut Writer::create(&draft.file)?).await?;
-    Ok(draft)
-}
-
-async fn write_backup(node: &Node, key: &Keypair, last: Option<&Path>, writer: &mut Writer<'_>) -> Result<u64> {
+async fn write_backup(node: &Node, key: &Keypair, plain: Plain<'_>, writer: &mut Writer<'_>) -> Result<u64> {
     let (peer, patience) = (node.peer(), node.timeout());
     writer.item(Item::WorldKey(key.secret().to_vec().into()))?;
     let mut pages = peer
@@ -82,33 +70,19 @@ async fn write_backup(node: &Node, key: &Keypair, last: Option<&Path>, writer: &
     let settled: HashSet<_> = guarded.iter().map(Record::name).collect();
     let wanted =
         |record: &Record| record.signer().is_some() || (record.header().deleted && !settled.contains(record.name()));
-    let held = node.has_holders(if last.is_some() {
-        "plain objects are as in the last backup"
-    } else {
-        "the backup has no plain objects"
-    });
-    if let Some(mut last) = last.filter(|_| !held).map(Reader::open).transpose()? {
-        while let Some(item) = last.item()? {
-            // Only the directory's own records have no certificate.
-            if matches!(&item, Item::Entry(wire::Entry { record: Some(record), .. }) if !record.certificate.is_empty() && !is_erased(&peer.session.world(), record))
-            {
-                writer.item(item)?;
-            }
-            tokio::task::coop::consume_budget().await;
-        }
+    if let Plain::AsIn(last) = plain {
+        last.map(|last| carry_over(node, last, writer)).transpose()?;
+        return writer.finish().map(|()| objects);
     }
-    for shard in peer.calls.census.overlay_parts().into_iter().filter(|_| held) {
+    for shard in peer.calls.census.overlay_parts() {
         let mut after = Some(Bytes::new());
         while let Some(cursor) = after {
             let (names, next) = peer.calls.census.names_in(shard, cursor).await?;
-            let fetch = |(name, kept): (Name, WorldTime)| async move {
-                peer.calls
-                    .reader
-                    .newest_in_overlay(name, false, Instant::now() + patience)
-                    .await
-                    .map(|record| record.map(|record| (record, kept)))
-            };
-            let records: Vec<_> = stream::iter(names).map(fetch).buffered(AT_ONCE).try_collect().await?;
+            let fetch = names.into_iter().map(|(name, stock)| async move {
+                let record = peer.calls.census.copy_of(name, stock.version).await;
+                record.map(|record| record.map(|record| (record, stock.keep_until)))
+            });
+            let records: Vec<_> = stream::iter(fetch).buffered(AT_ONCE).try_collect().await?;
             for (record, kept) in records.into_iter().flatten().filter(|(record, _)| wanted(record)) {
                 objects += write_object(writer, node, &record, kept).await?;
             }
@@ -123,8 +97,7 @@ async fn write_object(writer: &mut Writer<'_>, node: &Node, record: &Record, kee
     let live = record.is_live(node.peer().session.now());
     // The directory's rows have the segments of what it has committed in any reign.
     if live && record.header().reign == 0 {
-        let fetch =
-            |name: Name| node.peer().calls.reader.newest_in_overlay(name, false, Instant::now() + node.timeout());
+        let fetch = |name: Name| node.peer().calls.census.copy_of(name, Version::default());
         let mut segments = stream::iter(amphora_peer::segment_names(record)?).map(fetch).buffered(4);
         while let Some(segment) = segments.try_next().await? {
             let Some(segment) = segment else { return leave_out(node, record).await };
@@ -137,8 +110,12 @@ async fn write_object(writer: &mut Writer<'_>, node: &Node, record: &Record, kee
 /// One value that is lost must not stop every backup of the rest.
 async fn leave_out(node: &Node, record: &Record) -> Result<u64> {
     let name = record.name();
-    let current =
-        node.peer().calls.reader.newest_in_overlay(name.clone(), true, Instant::now() + node.timeout()).await?;
+    let current = node
+        .peer()
+        .calls
+        .reader
+        .newest_in_overlay(name.clone(), true, tokio::time::Instant::now() + node.timeout())
+        .await?;
     if current.is_some_and(|current| current.version() > record.version()) {
         return Err(Error::Unavailable(format!("{name} was replaced while it was being read; export again")));
     }
@@ -146,8 +123,18 @@ async fn leave_out(node: &Node, record: &Record) -> Result<u64> {
     Ok(0)
 }
 
-fn is_erased(world: &World, record: &wire::Record) -> bool {
-    let wire::Header { name, version, .. } = prost::Message::decode(record.header.clone()).unwrap_or_default();
-    let until = Name::from_key(name).ok().and_then(|name| world.erased_until(&name));
-    until > Some(WorldTime(version.unwrap_or_default().time))
+/// Copies the plain objects of an earlier backup, but for those that have been erased since.
+fn carry_over(node: &Node, last: &Path, writer: &mut Writer<'_>) -> Result<()> {
+    let (session, mut last) = (&node.peer().session, Reader::open(last)?);
+    let (world, verifier) = (session.world(), Verifier::new(session.endpoint.world_key()));
+    while let Some(item) = last.item()? {
+        if let Item::Entry(wire::Entry { record: Some(record), .. }) = &item
+            && verifier
+                .recall(record.clone())
+                .is_ok_and(|record| record.signer().is_some() && !world.has_undone(&record))
+        {
+            writer.item(item)?;
+        }
+    }
+    Ok(())
 }

@@ -10,7 +10,7 @@ use amphora_proto::{Error, Record, Refusals, Result, WorldTime, wire};
 use bytes::Bytes;
 use prost::Message;
 
-use crate::files::{create_private, io_error};
+use crate::files::io_error;
 
 const MAGIC: &str = "amphora backup ";
 const FORMAT: u32 = 1;
@@ -23,9 +23,9 @@ pub(super) struct Writer<'a> {
 }
 
 impl<'a> Writer<'a> {
-    pub(super) fn create(path: &'a Path) -> Result<Self> {
-        let file = BufWriter::new(create_private(path).map_err(io_error("write", path))?);
-        let mut writer = Self { path, file, hash: blake3::Hasher::new() };
+    /// `path` is what its errors call it.
+    pub(super) fn new(path: &'a Path, file: File) -> Result<Self> {
+        let mut writer = Self { path, file: BufWriter::new(file), hash: blake3::Hasher::new() };
         writer.bytes(format!("{MAGIC}{FORMAT}\n").as_bytes()).map(|()| writer)
     }
 
@@ -65,7 +65,12 @@ pub(super) struct Reader<'a> {
 
 impl<'a> Reader<'a> {
     pub(super) fn open(path: &'a Path) -> Result<Self> {
-        let (mut file, mut line) = (BufReader::new(File::open(path).map_err(io_error("read", path))?), Vec::new());
+        Self::new(path, File::open(path).map_err(io_error("read", path))?)
+    }
+
+    /// `path` is what its errors call it.
+    pub(super) fn new(path: &'a Path, file: File) -> Result<Self> {
+        let (mut file, mut line) = (BufReader::new(file), Vec::new());
         (&mut file).take(32).read_until(b'\n', &mut line).map_err(io_error("read", path))?;
         match String::from_utf8_lossy(&line).strip_prefix(MAGIC).and_then(|format| format.trim_end().parse().ok()) {
             Some(found) if found > FORMAT => Err(Error::newer(path.display(), found, FORMAT)),

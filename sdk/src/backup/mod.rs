@@ -1,8 +1,13 @@
 //! A whole world in one file.
 
+mod erasures;
 mod export;
 mod format;
 mod import;
+mod repair;
+mod schedule;
 mod series;
+mod staging;
 
-pub(crate) use series::Series;
+pub use import::Imported;
+pub(crate) use schedule::Schedule;

@@ -1,43 +1,42 @@
-//! Hourly backups in a folder.
+//! A folder of automatic backups: which there are, and which stay.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::time::Duration;
 
 use amphora_proto::wire::backup_item::Item;
-use amphora_proto::{Error, Keypair, NodeId, Result, WorldTime};
+use amphora_proto::{Error, NodeId, Result};
 use time::format_description::BorrowedFormatItem;
 use time::macros::format_description;
 use time::{PrimitiveDateTime, UtcDateTime};
-use tokio::sync::watch;
-use tokio::time::sleep;
 
-use super::export::draft;
 use super::format::Reader;
-use crate::Node;
 use crate::files::io_error;
+use crate::folder::remedy::backup_prefix;
 
-const HOUR: Duration = Duration::from_secs(3600);
 const DAY: u64 = 24 * 3600;
+/// When not all fit, these last ones, and the last of each of so many days, go last.
 const HOURLY: usize = 24;
 const DAILY: usize = 30;
-/// Timers stand still in a sleep, so the clock is looked at this often.
-const LOOK: Duration = Duration::from_secs(1);
-const PARTING: Duration = Duration::from_secs(8);
-const RETRY: Duration = Duration::from_secs(60);
+/// The backups take at most one part in this many of their disk.
+const SHARE: u64 = 10;
+/// Room that a new backup leaves on its disk, where the world may be too.
+const SPARE: u64 = 16 << 20;
 /// With no colon, which Windows refuses.
 const STAMP: &[BorrowedFormatItem<'_>] = format_description!("[year]-[month]-[day]T[hour][minute][second]Z");
 
-/// A folder of backups. Their names have the world's id and world time, which never goes back, and other files are left alone.
-pub(crate) struct Series {
-    folder: PathBuf,
-    writing: tokio::sync::Mutex<()>,
+/// The bytes of each backup, by its time in seconds.
+type Listing = BTreeMap<u64, u64>;
+
+/// A world's backups in a folder. Their names have its id and world time, which never goes back, and other files are left alone. Its calls block.
+#[derive(Clone)]
+pub(super) struct Series {
+    pub(super) folder: PathBuf,
+    pub(super) world: NodeId,
 }
 
 /// What a backup has that players or the operator can change, whatever its order. It fails if the file is torn.
-fn digest(path: &Path) -> Result<u128> {
+pub(super) fn digest(path: &Path) -> Result<u128> {
     let (mut reader, mut sum) = (Reader::open(path)?, 0u128);
     let mut add = |bytes: &[u8]| {
         sum = sum.wrapping_add(blake3::hash(bytes).as_bytes().first_chunk().copied().map_or(0, u128::from_be_bytes));
@@ -54,100 +53,79 @@ fn digest(path: &Path) -> Result<u128> {
     Ok(sum)
 }
 
-/// Of the times of backups, in seconds and in order, those to remove. Days that have none do not count, or a world that rests for a month would lose them all.
-fn surplus(times: &[u64]) -> Vec<u64> {
-    let last_of_day: BTreeMap<_, _> = times.iter().map(|time| (time / DAY, time)).collect();
-    let kept: BTreeSet<_> =
-        times.iter().rev().take(HOURLY).chain(last_of_day.into_values().rev().take(DAILY)).collect();
-    times.iter().filter(|time| !kept.contains(time)).copied().collect()
-}
-
-fn prefix(world: NodeId) -> String {
-    format!("world-{}-", hex::encode(&world.0[..4]))
+/// The times of the backups to remove so that the rest fit `budget`. The newest always stays. Days that have none do not
+/// count, or a world that rests for a month would lose them all.
+fn surplus(backups: &Listing, budget: u64) -> Vec<u64> {
+    let last_of_day: BTreeMap<_, _> = backups.keys().map(|time| (time / DAY, time)).collect();
+    let spared: BTreeSet<_> =
+        backups.keys().rev().take(HOURLY).chain(last_of_day.into_values().rev().take(DAILY)).collect();
+    let mut order: Vec<_> = backups.iter().rev().skip(1).collect();
+    order.sort_by_key(|(time, _)| (spared.contains(time), **time));
+    let mut total: u64 = backups.values().sum();
+    let is_over = |(_, bytes): &(&u64, &u64)| {
+        let before = total;
+        total -= **bytes;
+        before > budget
+    };
+    order.into_iter().take_while(is_over).map(|(time, _)| *time).collect()
 }
 
 impl Series {
-    /// Makes the folder, and sees that it can be written.
-    pub(crate) fn open(folder: PathBuf) -> Result<Self> {
-        fs::create_dir_all(&folder).map_err(io_error("create the backups' folder", &folder))?;
-        tempfile::tempfile_in(&folder).map_err(io_error("write backups in", &folder))?;
-        Ok(Self { folder, writing: Default::default() })
-    }
-
-    fn path(&self, world: NodeId, seconds: u64) -> Result<PathBuf> {
+    pub(super) fn path(&self, seconds: u64) -> Result<PathBuf> {
         let stamp = UtcDateTime::from_unix_timestamp(seconds as i64).ok().and_then(|time| time.format(STAMP).ok());
         let stamp = stamp.ok_or_else(|| Error::Local("world time is past the calendar".into()))?;
-        Ok(self.folder.join(format!("{}{stamp}.backup", prefix(world))))
+        Ok(self.folder.join(format!("{}{stamp}.backup", backup_prefix(self.world))))
     }
 
-    /// The times of a world's backups, in order. It removes the drafts that a crash has left.
-    fn times(&self, world: NodeId) -> Result<Vec<u64>> {
-        let mut times = Vec::new();
+    /// It removes the drafts that a crash has left.
+    pub(super) fn list(&self) -> Result<Listing> {
+        let (prefix, mut backups) = (backup_prefix(self.world), Listing::new());
         for entry in fs::read_dir(&self.folder).map_err(io_error("read", &self.folder))?.flatten() {
             let name = entry.file_name();
-            let Some((stamp, kind)) = name.to_str().and_then(|name| name.strip_prefix(&prefix(world))?.split_once('.'))
-            else {
+            let Some((stamp, kind)) = name.to_str().and_then(|name| name.strip_prefix(&prefix)?.split_once('.')) else {
                 continue;
             };
+            let bytes = entry.metadata().map_or(0, |file| file.len());
             match (PrimitiveDateTime::parse(stamp, STAMP), kind) {
-                (Ok(time), "backup") => times.extend(u64::try_from(time.as_utc().unix_timestamp())),
+                (Ok(time), "backup") => {
+                    backups.extend(u64::try_from(time.as_utc().unix_timestamp()).map(|time| (time, bytes)))
+                }
                 (Ok(_), "backup.part") => _ = fs::remove_file(entry.path()),
                 _ => {}
             }
         }
-        times.sort_unstable();
-        Ok(times)
+        Ok(backups)
     }
 
-    /// Writes a backup, and keeps it if it reads back whole and differs from the last.
-    async fn add(&self, node: &Node, key: &Keypair) -> Result<()> {
-        let _writing = self.writing.lock().await;
-        let (world, session) = (key.id(), &node.peer().session);
-        let (mut times, now) = (self.times(world)?, session.now().since(WorldTime(0)).as_secs());
-        let (last, place) = (times.last().map(|last| self.path(world, *last)).transpose()?, self.path(world, now)?);
-        let tasks = session.endpoint.tasks();
-        let sound = move || last.and_then(|last| Some((digest(&last).ok()?, last))).unzip();
-        let (before, last) = tasks.blocking(sound).await?;
-        let draft = draft(node, key, &place, last.as_deref()).await?;
-        let compare =
-            move || if Some(digest(&draft.file)?) == before { Ok(false) } else { draft.publish().map(|()| true) };
-        if tasks.blocking(compare).await?? {
-            tracing::info!("wrote the backup {}", place.display());
-            times = self.times(world)?;
-            for path in surplus(&times).into_iter().filter(|time| *time != now).map(|time| self.path(world, time)) {
-                let path = path?;
-                fs::remove_file(&path).map_err(io_error("remove", &path))?;
-            }
-        }
-        Ok(())
+    fn remove(&self, times: impl IntoIterator<Item = u64>) -> Result<()> {
+        times.into_iter().try_for_each(|time| {
+            fs::remove_file(self.path(time)?).map_err(io_error("remove a backup in", &self.folder))
+        })
     }
 
-    /// Writes the last hour's at a stop, unless that takes too long.
-    pub(crate) async fn close(&self, node: &Node, key: &Keypair) {
-        let late = |_| Err(Error::Unavailable(format!("it takes over {PARTING:?}")));
-        if let Err(error) = tokio::time::timeout(PARTING, self.add(node, key)).await.unwrap_or_else(late) {
-            tracing::warn!("no backup was written at the stop: {error}");
+    /// Sees that one of about `bytes` fits, if need be in place of older ones. A backup must never be what fills the world's disk.
+    pub(super) fn make_room(&self, bytes: u64) -> Result<()> {
+        let (backups, free) =
+            (self.list()?, fs4::available_space(&self.folder).map_err(io_error("measure", &self.folder))?);
+        let (lacking, total) = ((bytes + SPARE).saturating_sub(free), backups.values().sum::<u64>());
+        if lacking > total - backups.last_key_value().map_or(0, |(_, newest)| *newest) {
+            let folder = self.folder.display();
+            return Err(Error::Local(format!(
+                "the disk of {folder} has {free} bytes free, and a backup needs about {}",
+                bytes + SPARE
+            )));
         }
+        self.remove(surplus(&backups, total - lacking))
     }
 
-    /// Runs for ever, through a member's own node. The first is due an hour after the newest that is there.
-    pub(crate) async fn keep(self: Arc<Self>, mut node: watch::Receiver<Option<Result<Node>>>, key: Keypair) {
-        let Ok(Some(Ok(node))) = node.wait_for(Option::is_some).await.map(|node| node.clone()) else { return };
-        let clock = node.peer().session.endpoint.clock();
-        let newest = self.times(key.id()).ok().and_then(|times| times.last().copied()).unwrap_or(0);
-        let mut due = clock.now().min(WorldTime(0) + Duration::from_secs(newest)) + HOUR;
-        let mut wall_due = clock.wall() + HOUR;
-        loop {
-            sleep(LOOK).await;
-            if clock.now() < due && clock.wall() < wall_due {
-                continue;
-            }
-            let (began, wall) = (clock.now(), clock.wall());
-            let added = self.add(&node, &key).await;
-            let pause =
-                added.inspect_err(|error| tracing::warn!("no backup was written: {error}")).map_or(RETRY, |()| HOUR);
-            (due, wall_due) = (began + pause, wall + HOUR);
-        }
+    /// Removes those that are past their share of the disk, and those up to the second of an erasure.
+    pub(super) fn prune(&self, erased: u64) -> Result<()> {
+        let mut backups = self.list()?;
+        self.remove(backups.extract_if(..=erased, |_, _| true).map(|(time, _)| time))?;
+        self.remove(surplus(
+            &backups,
+            fs4::total_space(&self.folder).map_err(io_error("measure", &self.folder))? / SHARE,
+        ))
     }
 }
 
@@ -156,14 +134,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_last_24_stay_and_one_for_each_of_the_last_30_days_of_play() {
-        let mut kept = Vec::new();
-        for hour in (0..24 * 40).chain(24 * 400..24 * 400 + 3) {
-            kept.push(3600 * hour);
-            let removed = surplus(&kept);
-            kept.retain(|time| !removed.contains(time));
-        }
-        let hours = (11..39).map(|day| 24 * day + 23).chain(24 * 39 + 3..24 * 40).chain(24 * 400..24 * 400 + 3);
-        assert_eq!(kept, hours.map(|hour| 3600 * hour).collect::<Vec<_>>());
+    fn all_stay_that_fit_and_then_the_last_day_s_and_one_for_each_day_and_always_the_newest() {
+        let backups: Listing = (0..24 * 40).map(|hour| (hour * 3600, 10)).collect();
+        let kept = |budget| {
+            let gone = surplus(&backups, budget);
+            backups.keys().filter(|time| !gone.contains(time)).map(|time| time / 3600).collect::<Vec<_>>()
+        };
+        assert_eq!(kept(9600).len(), 960);
+        assert_eq!(kept(530), (10..39).map(|day| day * 24 + 23).chain(936..960).collect::<Vec<_>>());
+        assert_eq!([kept(25), kept(0)], [vec![958, 959], vec![959]]);
     }
 }

@@ -16,7 +16,8 @@ use tokio::time::{Instant, timeout_at};
 use tonic::service::Routes;
 
 use super::network::{Tenant, interface_for};
-use super::store::{open_on_disk, recover_store, store_kind};
+use super::space::Shares;
+use super::store::{open_on_disk, recover_store, shrink, store_kind};
 use super::{NodeBuilder, StoreKind};
 use crate::folder::{self, CACHE, Claims, Folder, JOURNAL, Kind};
 use crate::offline::{Journal, Offline, saved_papers};
@@ -89,7 +90,7 @@ impl NodeBuilder {
                 }
                 // Nobody can be relied on to have what a keeper had.
                 if self.credentials.operator.is_some() && self.store != Some(StoreKind::Memory) {
-                    folder.examine().map_err(|damage| folder::refusal(Kind::Node, damage))?;
+                    folder.examine().map_err(|damage| folder.refusal(damage))?;
                 }
                 (given.unwrap_or_else(|| folder.key.clone()), Claims { folder: Some(folder), _key_lock: None })
             }
@@ -146,7 +147,7 @@ impl NodeBuilder {
             })
             .await??
             .flatten();
-        (self.credentials.pass, self.credentials.lasting) = (invite.pass, self.data.is_some() || self.key.is_some());
+        self.credentials.pass = invite.pass;
         let mut addresses = invite.addresses;
         if let Some(label) = label {
             addresses
@@ -187,11 +188,17 @@ impl NodeBuilder {
         let store_file = || claims.lock().folder.as_ref().and_then(|folder| Some(folder.file(folder.store()?)));
         let unreadable = |error| match (error, store_file()) {
             (Error::Local(why), Some(file)) => {
-                folder::refusal(Kind::Node, Damage::new(&file, format!("cannot be read ({why})")))
+                claims.lock().refusal(Damage::new(&file, format!("cannot be read ({why})")))
             }
             (error, _) => error,
         };
+        let (store, room) = (Arc::downgrade(&config.store), config.space);
         let peer = Peer::open(session.clone(), config).await.map_err(unreadable)?;
+        let length = store_file().and_then(|file| file.metadata().ok()).map(|file| file.len());
+        if self.space.is_some() && length > self.space {
+            tasks.spawn(shrink(peer.clone(), store, room));
+        }
+        self.data.iter().for_each(|data| tasks.spawn(folder::clear_damaged(session.clone(), data.clone())));
         let super_peer =
             SuperPeer::start(session.clone(), peer.placement.ledgers.watch_own(), peer.calls.unspread.clone());
         session.endpoint.serve(super_peer.routes(peer.routes(Routes::default())));
@@ -201,8 +208,8 @@ impl NodeBuilder {
             let node = node();
             return peer.join(deadline).await.map(|()| node);
         };
-        let (offline, registrar) = Offline::start(node(), journal).await?;
-        let (node, is_dormant) = (node().with(offline), waking.is_some());
+        let (node, registrar) = Offline::start(node, journal, self.shares().journal).await?;
+        let is_dormant = waking.is_some();
         let arrive = async move {
             registrar.register(OptionFuture::from(waking).await.unwrap_or(Ok(()))).await?;
             peer.join(if is_dormant { Instant::now() + crate::node::bounded(Duration::MAX) } else { deadline }).await
@@ -222,6 +229,10 @@ impl NodeBuilder {
         }
     }
 
+    fn shares(&self) -> Shares {
+        Shares::of(self.space, self.cache, self.data.is_some(), self.allow_offline)
+    }
+
     /// If offline play is allowed: the journal, and the papers with which to start before the directory has answered.
     fn open_journal(
         &self,
@@ -234,6 +245,7 @@ impl NodeBuilder {
             return Journal::retire(&folder.file(JOURNAL), key).map(|()| (None, None));
         }
         let journal = Journal::open(&folder.file(JOURNAL), key)?;
+        journal.limit_log(self.shares().log)?;
         // A damaged store is set aside only once a keeper has answered.
         let papers = saved_papers(&journal, world, &self.credentials)?.filter(|_| folder.examine().is_ok());
         Ok((Some(Arc::new(journal)), papers))
@@ -256,7 +268,7 @@ impl NodeBuilder {
         let store = match (self.own_store.clone(), store_kind(self.store, folder.as_deref())?, &mut folder) {
             (Some(store), ..) => store,
             (_, StoreKind::Memory, _) | (.., None) => Arc::new(MemoryStore::default()),
-            (_, kind, Some(folder)) => open_on_disk(folder, kind, session)?,
+            (_, kind, Some(folder)) => open_on_disk(folder, kind, session, self.shares().log)?,
         };
         let store = self.store_wrapper.iter().fold(store, |store, wrap| wrap(store));
         let space = match (store.is_on_disk(), part) {
@@ -265,12 +277,12 @@ impl NodeBuilder {
             (false, Part::Keeper) => 1 << 30,
             (false, _) => 128 << 20,
         };
-        let cache_bytes = self.cache.unwrap_or(if folder.is_some() { 256 << 20 } else { 16 << 20 });
+        let Shares { copies, cache: cache_bytes, .. } = self.shares();
         Ok(PeerConfig {
             key,
             part,
             store,
-            space: self.space.unwrap_or(space),
+            space: copies.unwrap_or(space),
             cache_file: folder.map(|folder| folder.file(CACHE)),
             cache_bytes,
         })

@@ -2,6 +2,7 @@
 
 mod join;
 mod network;
+mod space;
 mod store;
 
 use std::path::PathBuf;
@@ -159,14 +160,14 @@ impl NodeBuilder {
         self
     }
 
-    /// The bytes that the node offers for other players' objects. It holds as much of the world as fits, and leaves
-    /// the rest to others. The default is 128 MiB in memory and 8 GiB on disk; for a keeper, 1 GiB in memory and no limit on disk.
+    /// The most that the node's data folder takes or, without one, its copies of other players' objects in memory. It holds as much of the world as fits, and leaves
+    /// the rest to others. By default the copies take 128 MiB in memory and 8 GiB on disk; for a keeper, 1 GiB in memory and no limit on disk.
     pub fn space(mut self, bytes: u64) -> Self {
         self.space = Some(bytes);
         self
     }
 
-    /// The size of the cache of large values. The default is 256 MiB in the data folder, or 16 MiB of memory without one.
+    /// The size of the cache of large values. The default is 256 MiB in the data folder, or 16 MiB of memory without one. In a folder it is part of any [`space`](Self::space).
     pub fn cache(mut self, bytes: u64) -> Self {
         self.cache = Some(bytes);
         self

@@ -1,9 +1,10 @@
 //! A node's store: which kind, recovering one that is damaged, and opening it.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use amphora_net::Session;
+use amphora_peer::Peer;
 use amphora_peer::store::{Damage, SqliteStore, Store};
 use amphora_proto::{Error, Result};
 use futures::StreamExt;
@@ -11,7 +12,7 @@ use futures::stream::FuturesUnordered;
 use parking_lot::Mutex;
 
 use super::StoreKind;
-use crate::folder::{self, Claims, Folder, Kind, ROCKSDB, SQLITE};
+use crate::folder::{Claims, Folder, ROCKSDB, SQLITE};
 
 /// How long a player with a damaged store waits to hear that a keeper is there.
 const ROLL_CALL: Duration = Duration::from_secs(3);
@@ -55,7 +56,7 @@ pub(super) async fn recover_store(session: &Session, claims: Arc<Mutex<Claims>>)
         false
     };
     if tokio::time::timeout(ROLL_CALL, answered).await != Ok(true) {
-        return Err(folder::refusal(Kind::Node, damage));
+        return Err(claims.lock().refusal(damage));
     }
     let recover = move || {
         if let Some(tally) = &damage.tally {
@@ -71,19 +72,36 @@ pub(super) async fn recover_store(session: &Session, claims: Arc<Mutex<Claims>>)
     endpoint.tasks().blocking(recover).await?
 }
 
-pub(super) fn open_on_disk(folder: &mut Folder, kind: StoreKind, session: &Session) -> Result<Arc<dyn Store>> {
+pub(super) fn open_on_disk(
+    folder: &mut Folder,
+    kind: StoreKind,
+    session: &Session,
+    log_bytes: u64,
+) -> Result<Arc<dyn Store>> {
     let name = if kind == StoreKind::RocksDb { ROCKSDB } else { SQLITE };
     let file = folder.file(name);
     let open = || {
         let store: Result<Arc<dyn Store>, _> = match kind {
             #[cfg(feature = "rocksdb")]
             StoreKind::RocksDb => amphora_peer::store::RocksStore::open(&file).map(|store| Arc::new(store) as _),
-            _ => SqliteStore::open(&file).map(|store| Arc::new(store) as _),
+            _ => SqliteStore::open(&file).and_then(|store| store.limit_log(log_bytes).map(|()| Arc::new(store) as _)),
         };
-        store.map_err(|error| folder::refusal(Kind::Node, Damage::new(&file, format!("cannot be opened ({error})"))))
+        store.map_err(|error| folder.refusal(Damage::new(&file, format!("cannot be opened ({error})"))))
     };
     let is_new = folder.store().is_none();
     // What a first attempt leaves would be taken for damage at the next.
     let store = open().inspect_err(|_| _ = is_new.then(|| folder.set_store_aside()))?;
     folder.relabel(session.endpoint.world_key(), |label| label.copies = Some(name.into())).map(|()| store)
+}
+
+/// A file keeps its size when copies go. So one that has had more `space` is written anew, once what it holds fits.
+pub(super) async fn shrink(peer: Arc<Peer>, store: Weak<dyn Store>, space: u64) {
+    while peer.stats().stored_bytes > space {
+        tokio::time::sleep(ROLL_CALL).await;
+    }
+    if let Ok(Some(Err(error))) =
+        peer.session.tasks().blocking(move || store.upgrade().map(|store| store.scrub())).await
+    {
+        tracing::warn!("the data folder stays past its space until the next start: {error}");
+    }
 }

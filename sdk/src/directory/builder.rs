@@ -2,19 +2,22 @@
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use amphora_directory::{Member, MemberConfig, Start};
 use amphora_net::{Conditioner, Endpoint, Tasks};
-use amphora_proto::wire::Pass;
-use amphora_proto::{Admission, Error, Keypair, OperatorToken, Result, Role, WorldFile};
+use amphora_proto::wire::{self, Pass};
+use amphora_proto::{Error, Keypair, OperatorToken, Result, Role, WorldFile};
+use futures::future::OptionFuture;
 use tokio::sync::watch;
 
 use super::Directory;
 use super::token::{keep_token, save, token};
+use crate::backup::Schedule;
 use crate::builder::{Network, StoreWrapper, Tenant, interface_for};
-use crate::folder::{self, DATABASE, Folder, KEEPER, Kind, TOKEN};
-use crate::{Node, NodeBuilder, backup};
+use crate::folder::{self, BACKUPS, DATABASE, Folder, KEEPER, KEY, Kind, TOKEN, remedy};
+use crate::{Node, NodeBuilder, rules};
 
 /// The pause before the member's node tries again to join a directory that has no leader.
 const REJOIN: Duration = Duration::from_millis(200);
@@ -27,18 +30,21 @@ const RELAY_BUDGET: u64 = 400_000;
 #[must_use]
 pub struct DirectoryBuilder {
     pub(crate) data: PathBuf,
-    world: Option<WorldFile>,
+    pub(crate) world: Option<WorldFile>,
+    loosen: bool,
     pub(crate) network: Network,
     public_ip: Option<IpAddr>,
     keeper: bool,
     keeper_listen: Option<String>,
     join: Option<String>,
+    has_backups: bool,
+    /// Where they go, if not in the data folder.
     backups: Option<PathBuf>,
     trust_clock: bool,
     pub(crate) relay_budget: u64,
     pub(crate) store_wrapper: Option<StoreWrapper>,
     pub(crate) snapshot_every: u64,
-    pub(crate) restore: Option<(Keypair, Vec<amphora_proto::wire::Rows>)>,
+    pub(crate) restore: Option<(Keypair, Vec<wire::Rows>, Vec<wire::Erasure>)>,
 }
 
 impl DirectoryBuilder {
@@ -46,11 +52,13 @@ impl DirectoryBuilder {
         Self {
             data,
             world: None,
+            loosen: false,
             network: Network::default(),
             public_ip: None,
             keeper: true,
             keeper_listen: None,
             join: None,
+            has_backups: true,
             backups: None,
             trust_clock: false,
             relay_budget: RELAY_BUDGET,
@@ -60,9 +68,15 @@ impl DirectoryBuilder {
         }
     }
 
-    /// The settings and rules of a new world. A world that exists keeps its own.
+    /// The world's settings and rules. A world that exists takes them as by [`Operator::apply_rules`](crate::Operator::apply_rules), or does not start.
     pub fn world(mut self, file: WorldFile) -> Self {
         self.world = Some(file);
+        self
+    }
+
+    /// Lets that file drop protections which the world has.
+    pub fn loosen(mut self, loosen: bool) -> Self {
+        self.loosen = loosen;
         self
     }
 
@@ -124,10 +138,18 @@ impl DirectoryBuilder {
         self
     }
 
-    /// Writes a backup into this folder every hour in which something has changed, and at a graceful stop. It keeps the last 24, and one for each
-    /// of the last 30 days that have any.
+    /// Where the backups go, instead of `backups` in the data folder. Another disk is best.
+    ///
+    /// One is written every hour in which something has changed, and at a graceful stop. As many stay as fit a tenth of their disk, and always the newest.
+    /// After an erasure, a fresh one replaces them all. While they fail, the member's node has a [`backup_fault`](crate::Status::backup_fault).
     pub fn backups(mut self, folder: impl Into<PathBuf>) -> Self {
-        self.backups = Some(folder.into());
+        (self.has_backups, self.backups) = (true, Some(folder.into()));
+        self
+    }
+
+    /// Writes no backups.
+    pub fn no_backups(mut self) -> Self {
+        (self.has_backups, self.backups) = (false, None);
         self
     }
 
@@ -153,7 +175,7 @@ impl DirectoryBuilder {
         uplink.set_relay_budget(Some(self.relay_budget))?;
         let mut folder = Folder::open(&self.data, Kind::Directory)?;
         self.examine(&folder)?;
-        let backups = self.backups.clone().map(backup::Series::open).transpose()?.map(std::sync::Arc::new);
+        self.backups.as_deref().map(Schedule::check).transpose()?;
         let (key, start) = self.plan(&folder)?;
         folder.check_world(key.id())?;
         self.network.check()?;
@@ -174,17 +196,23 @@ impl DirectoryBuilder {
         folder.relabel(key.id(), |label| {
             (label.listen, label.directory) = (Some(endpoint.socket().to_string()), self.network.advertise.clone());
             label.joined |= joins;
+            label.backups = self
+                .backups
+                .as_ref()
+                .and_then(|folder| std::path::absolute(folder).ok())
+                .filter(|it| it.to_str().is_some());
         })?;
         let config = MemberConfig {
             key: key.clone(),
             database: folder.file(DATABASE),
+            key_file: folder.file(KEY),
             start,
             used: folder.is_used(),
             trust_clock: self.trust_clock,
             snapshot_every: self.snapshot_every,
         };
         let member = Member::start(endpoint.clone(), config).await.map_err(|error| match error {
-            Error::Local(why) if folder.is_used() => folder::refusal(Kind::Directory, why),
+            Error::Local(why) if folder.is_used() => folder.refusal(why),
             error => error,
         })?;
         if self.keeper {
@@ -192,44 +220,65 @@ impl DirectoryBuilder {
                 .map_err(crate::files::io_error("create", &folder.file(KEEPER)))?;
         }
         folder.relabel(key.id(), |label| (label.started, label.copies) = (true, self.keeper.then(|| KEEPER.into())))?;
-        if let (Some(file), Ok(world)) = (&self.world, member.world())
-            && !world.follows(file)
-        {
-            tracing::warn!(
-                "the world exists, so it keeps its own settings and rules, which differ from the world file's; `amphora rules` applies a file's rules"
-            );
-        }
-        if member.world().is_ok_and(|world| world.invites == 0 && world.settings.admission == Admission::Invite) {
-            tracing::warn!(
-                "this world's invite has no secret, so whoever learns its address can join; rotate it with `amphora invite --rotate`, which keeps the named players, and the guests who have been back since the upgrade"
-            );
-        }
         save(&folder.file(TOKEN), &token(&key, &endpoint, &member))?;
         tasks.spawn(keep_token(folder.file(TOKEN), key.clone(), endpoint.clone(), member.clone()));
 
         let (joined, node) = watch::channel(None);
-        tasks.spawn(join_own(self.own_node(&folder, &key, &endpoint, &member), joined));
-        backups.iter().cloned().for_each(|backups| tasks.spawn(backups.keep(node.clone(), key.clone())));
-        let directory = Directory { member, endpoint, key, node, backups, _folder: folder };
+        tasks.spawn(self.clone().take_part(self.own_node(&folder, &key, &endpoint, &member), joined));
+        let place = self.backups.clone().unwrap_or_else(|| folder.file(BACKUPS));
+        let backups = self.has_backups.then(|| Arc::new(Schedule::new(place, self.backups.is_some(), key.clone())));
+        backups.iter().cloned().for_each(|backups| tasks.spawn(backups.keep(node.clone())));
+        let directory = Directory { member, endpoint, key, node, backups, folder };
         guard.disarm();
-        if directory.member.has_leader() {
-            directory.wait_for_node().await?;
+        if directory.member.has_leader()
+            && let Err(refusal) = directory.wait_for_node().await
+        {
+            directory.halt(false).await;
+            return Err(refusal);
         }
         Ok(directory)
     }
 
+    /// Joins the member's own node once there is a leader, and applies the world file through it.
+    async fn take_part(self, builder: NodeBuilder, joined: watch::Sender<Option<Result<Node>>>) {
+        let node = loop {
+            match builder.clone().join().await {
+                Err(Error::Unavailable(why)) => tracing::info!("waiting for the directory to have a leader: {why}"),
+                Err(refusal) => return drop(joined.send_replace(Some(Err(refusal)))),
+                Ok(node) => break node,
+            }
+            tokio::time::sleep(REJOIN).await;
+        };
+        let applied = OptionFuture::from(self.world.as_ref().map(|file| rules::apply(&node, file, self.loosen))).await;
+        match applied.transpose() {
+            Ok(applied) => {
+                applied.iter().flatten().for_each(|alteration| tracing::info!("the world file changes {alteration}"));
+                let session = node.peer().session.clone();
+                joined.send_replace(Some(Ok(node)));
+                folder::clear_damaged(session, self.data).await
+            }
+            Err(refusal) => {
+                node.leave().await;
+                joined.send_replace(Some(Err(refusal)));
+            }
+        }
+    }
+
     /// Refuses a folder that has lost anything, before a player can be told that the world is up.
     fn examine(&self, folder: &Folder) -> Result<()> {
-        folder.examine().map_err(|damage| folder::refusal(Kind::Directory, damage))?;
+        folder.examine().map_err(|damage| folder.refusal(damage))?;
         let keeper = folder.file(KEEPER);
         if self.keeper && !keeper.exists() && folder.label.as_ref().is_some_and(|label| label.copies.is_some()) {
             return Err(Error::Local(format!(
-                "{} is missing; restore it, or make an empty folder of that name to start with no plain objects but those that players bring",
-                keeper.display()
+                "{} is missing; restore it, or make an empty folder of that name to start with no plain objects but those that players bring{}",
+                keeper.display(),
+                remedy::from_backup(&self.data, Kind::Directory)
+                    .map(|remedy| format!(". {remedy}"))
+                    .unwrap_or_default()
             )));
         }
         let keeper = self.keeper.then(|| Folder::open(&keeper, Kind::Node)).transpose()?;
-        keeper.iter().try_for_each(Folder::examine).map_err(|damage| folder::refusal(Kind::Node, damage))
+        keeper.iter().try_for_each(|keeper| keeper.examine().map_err(|damage| keeper.refusal(damage)))
     }
 
     /// The world's key, and what to do if the database is empty.
@@ -244,7 +293,7 @@ impl DirectoryBuilder {
             return Ok(self
                 .restore
                 .take()
-                .map_or((Keypair::generate(), create), |(key, rows)| (key, Start::Restore(rows))));
+                .map_or((Keypair::generate(), create), |(key, rows, erasures)| (key, Start::Restore(rows, erasures))));
         };
         let token = folder.token()?;
         // A member that once joined, or once had a world, never founds one under the same key.
@@ -298,15 +347,5 @@ impl DirectoryBuilder {
         builder.uplink = Some(endpoint.uplink().clone());
         builder.store_wrapper = self.store_wrapper.clone();
         if self.keeper { builder.data(folder.file(KEEPER)) } else { builder }
-    }
-}
-
-async fn join_own(builder: NodeBuilder, joined: watch::Sender<Option<Result<Node>>>) {
-    loop {
-        match builder.clone().join().await {
-            Err(Error::Unavailable(why)) => tracing::info!("waiting for the directory to have a leader: {why}"),
-            result => return drop(joined.send_replace(Some(result))),
-        }
-        tokio::time::sleep(REJOIN).await;
     }
 }

@@ -14,8 +14,8 @@ use token::token;
 use tokio::sync::watch;
 
 use crate::Node;
-use crate::backup::Series;
-use crate::folder::Folder;
+use crate::backup::Schedule;
+use crate::folder::{Folder, Kind, remedy};
 
 /// A running member of a world's directory. Dropping it stops it as a crash would.
 ///
@@ -26,8 +26,8 @@ pub struct Directory {
     key: Keypair,
     /// Its keeper or observer, once a leader has admitted it.
     node: watch::Receiver<Option<Result<Node>>>,
-    backups: Option<Arc<Series>>,
-    _folder: Folder,
+    backups: Option<Arc<Schedule>>,
+    folder: Folder,
 }
 
 impl Directory {
@@ -89,7 +89,14 @@ impl Directory {
                 Err(error) => error,
             }
         };
-        tokio::select! { error = self.member.failed() => error, error = node => error }
+        let member = async {
+            let failure = self.member.failed().await;
+            let remedy = remedy::from_backup(&self.folder.file(""), Kind::Directory);
+            remedy.map_or(failure.clone(), |remedy| {
+                Error::Local(format!("{failure}. `amphora check` says whether its folder is damaged. {remedy}"))
+            })
+        };
+        tokio::select! { error = member => error, error = node => error }
     }
 
     /// Stops gracefully. On return its folder is free, and so is its port, unless QUIC has yet to drain a
@@ -101,7 +108,7 @@ impl Directory {
     pub(crate) async fn halt(&self, gracefully: bool) {
         if let Some(node) = self.node() {
             if let Some(backups) = self.backups.as_ref().filter(|_| gracefully) {
-                backups.close(&node, &self.key).await;
+                backups.close(&node).await;
             }
             node.stop(gracefully).await;
         }

@@ -1,5 +1,6 @@
 //! Small files: private ones, text ones and locks.
 
+mod draft;
 #[cfg_attr(windows, path = "windows.rs")]
 #[cfg_attr(not(windows), path = "unix.rs")]
 mod system;
@@ -9,7 +10,11 @@ use std::io;
 use std::path::Path;
 
 use amphora_proto::{Error, Result};
-pub(crate) use system::{create_private, rename};
+#[cfg_attr(not(feature = "unstable-hooks"), allow(unreachable_pub))]
+pub use draft::Draft;
+#[cfg(feature = "local-world")]
+pub(crate) use draft::rename_lastingly;
+pub(crate) use system::rename;
 
 pub(crate) fn io_error(doing: &str, path: &Path) -> impl FnOnce(io::Error) -> Error + use<> {
     let what = format!("cannot {doing} {}", path.display());
@@ -18,21 +23,26 @@ pub(crate) fn io_error(doing: &str, path: &Path) -> impl FnOnce(io::Error) -> Er
 
 /// Replaces a file whole or not at all, readable by its owner alone.
 pub(crate) fn write_private(path: &Path, write: impl FnOnce(&mut File) -> io::Result<()>) -> Result<()> {
-    let mut draft = path.as_os_str().to_owned();
-    draft.push(".new");
     let replace = || {
-        let mut file = create_private(draft.as_ref())?;
+        let (draft, mut file) = Draft::private(path)?;
         write(&mut file)?;
         file.sync_all()?;
         drop(file);
-        rename_lastingly(draft.as_ref(), path)
+        draft.publish()
     };
-    replace().inspect_err(|_| _ = fs::remove_file(&draft)).map_err(io_error("write", path))
+    replace().map_err(io_error("write", path))
 }
 
-pub(crate) fn rename_lastingly(from: &Path, to: &Path) -> io::Result<()> {
-    rename(from, to)?;
-    system::sync_folder(to.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(".".as_ref()))
+/// Makes a folder unless it is there. A link that leads nowhere may be to a disk that is not mounted.
+pub(crate) fn create_folder(path: &Path) -> Result<()> {
+    match fs::read_link(path) {
+        Ok(target) if !path.exists() => Err(Error::Local(format!(
+            "{} is a link to {}, which does not exist; mount its disk, or make that folder",
+            path.display(),
+            target.display()
+        ))),
+        _ => fs::create_dir_all(path).map_err(io_error("create", path)),
+    }
 }
 
 /// A file's text, or none if there is no such file.
@@ -40,7 +50,7 @@ pub(crate) fn read_text(path: &Path) -> Result<Option<String>> {
     match fs::read(path) {
         Ok(bytes) => amphora_proto::text::decode(&bytes)
             .map(Some)
-            .map_err(|why| Error::Local(format!("{}, {why}", path.display()))),
+            .map_err(|why| Error::Local(format!("{}: {why}", path.display()))),
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
         Err(error) => Err(io_error("read", path)(error)),
     }

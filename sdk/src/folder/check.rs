@@ -5,7 +5,7 @@ use std::path::Path;
 use amphora_peer::store::{Damage, SqliteFile, SqliteStore, Store};
 use amphora_proto::{Error, NodeId, Result};
 
-use super::{DATABASE, Folder, KEEPER, KEY, Kind, LABEL, LOCK, Label, ROCKSDB, SQLITE, refusal, writable};
+use super::{DATABASE, Folder, KEEPER, KEY, Kind, LABEL, LOCK, Label, ROCKSDB, SQLITE, writable};
 
 /// Past this many, what is damaged is only counted.
 const LISTED: usize = 100;
@@ -58,7 +58,7 @@ fn check(path: &Path, kind: Kind, report: &mut FolderReport) -> Result<()> {
             (_, Kind::Node, Some(world)) => check_store(&folder, world, report)?,
             (_, Kind::Node, None) => Ok(0),
         };
-        read.map(|count| report.checked += count).unwrap_or_else(|damage| report.note(refusal(kind, damage)));
+        read.map(|count| report.checked += count).unwrap_or_else(|damage| report.note(folder.refusal(damage)));
     }
     match path.join(KEEPER) {
         keeper if kind == Kind::Directory && keeper.exists() => check(&keeper, Kind::Node, report),
@@ -96,5 +96,56 @@ fn check_store(folder: &Folder, world: NodeId, report: &mut FolderReport) -> Res
         _ => Ok(amphora_peer::store::RocksStore::read_only(&file).and_then(|store| audit(&store))),
         #[cfg(not(feature = "rocksdb"))]
         _ => Err(Error::BadRequest("this build has no RocksDB; build it with the cargo feature `rocksdb`".into())),
+    }
+}
+
+/// Which parts of a stopped member's folder can be kept.
+#[cfg(feature = "local-world")]
+pub(crate) struct Soundness {
+    pub(crate) label: Option<Label>,
+    pub(crate) has_token: bool,
+    pub(crate) has_key: bool,
+    pub(crate) has_database: bool,
+    pub(crate) has_keeper: bool,
+    /// Whose folder it is, by those of its files that can be read.
+    pub(crate) worlds: Vec<NodeId>,
+}
+
+#[cfg(feature = "local-world")]
+impl Soundness {
+    /// It reads every page, and blocks. It fails for a folder that is a peer's, a later release's, or read-only.
+    pub(crate) fn of(path: &Path) -> Result<Self> {
+        writable::check(path)?;
+        let read_label = |path: &Path| match Label::read(path, Error::BadRequest) {
+            Err(Error::Local(why)) if why.contains("upgrade") => Err(Error::Local(why)),
+            label => Ok(label.ok().flatten()),
+        };
+        let (keeper, database) = (path.join(KEEPER), path.join(DATABASE));
+        let (label, keepers_label) = (read_label(path)?, read_label(&keeper)?);
+        if label.as_ref().is_some_and(|label| label.kind != Kind::Directory) {
+            return Err(Error::Local(format!("the data folder {} is a peer's, and not a directory's", path.display())));
+        }
+        let token = crate::files::read_text(&path.join(super::TOKEN)).ok().flatten();
+        let token = token.and_then(|token| token.parse::<amphora_proto::OperatorToken>().ok());
+        let is_whole = |file: &Path| SqliteFile(file).examine().and_then(|()| SqliteFile(file).verify()).is_ok();
+        let is_sound = |keeper: Folder| match keeper.store() {
+            Some(SQLITE) => is_whole(&keeper.file(SQLITE)),
+            _ => keeper.examine().is_ok(),
+        };
+        let (had_keeper, mut has_bad_rows) = (label.as_ref().is_none_or(|label| label.copies.is_some()), false);
+        let is_readable = is_whole(&database) && amphora_directory::audit(&database, |_| has_bad_rows = true).is_ok();
+        let labels = label.iter().chain(&keepers_label).filter_map(Label::world);
+        Ok(Self {
+            worlds: labels.chain(token.as_ref().map(|token| token.key.id())).collect(),
+            has_token: token.is_some(),
+            has_key: crate::keys::read_key(&path.join(KEY)).is_ok_and(|key| key.is_some()),
+            has_database: is_readable && !has_bad_rows,
+            has_keeper: if keeper.exists() {
+                Folder::read(&keeper, Kind::Node).is_ok_and(is_sound)
+            } else {
+                !had_keeper
+            },
+            label,
+        })
     }
 }

@@ -1,12 +1,12 @@
 //! What a data folder says of itself.
 
 use std::io::Write;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use amphora_proto::{Error, NodeId, Refusals, Result};
 use serde::{Deserialize, Serialize};
 
-use super::LABEL;
+use super::names::LABEL;
 use crate::files;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -20,8 +20,8 @@ impl Kind {
     /// The version of everything in such a folder: the label, the key, and the store or the directory's database.
     pub(super) fn format(self) -> u32 {
         match self {
-            Self::Node => 1,
-            Self::Directory => 2,
+            Self::Node => 2,
+            Self::Directory => 3,
         }
     }
 }
@@ -40,6 +40,8 @@ pub(crate) struct Label {
     pub(crate) directory: Vec<String>,
     /// Where it has kept copies, so that they must be there: a node's store, or a member's keeper's folder.
     pub(crate) copies: Option<String>,
+    /// Where a member writes its backups, if that is not in its folder.
+    pub(crate) backups: Option<PathBuf>,
     /// Whether this member has once come up, so that its database must be there.
     #[serde(default = "unless_denied")]
     pub(crate) started: bool,
@@ -69,6 +71,7 @@ impl Label {
             listen: None,
             directory: Vec::new(),
             copies: None,
+            backups: None,
             started: false,
             joined: false,
         }

@@ -2,30 +2,27 @@
 
 mod check;
 mod label;
+mod names;
+pub(crate) mod remedy;
 mod writable;
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use amphora_net::Session;
 use amphora_peer::store::{Damage, SqliteFile};
-use amphora_proto::{Error, Keypair, NodeId, Result};
+use amphora_proto::{Error, Keypair, NodeId, Result, WorldTime};
+#[cfg(feature = "local-world")]
+pub(crate) use check::Soundness;
 pub use check::{FolderReport, check_folder};
 pub(crate) use label::{Kind, Label};
+pub(crate) use names::*;
 
 use crate::files::{self, io_error};
 use crate::keys;
-
-const LABEL: &str = "amphora.toml";
-const KEY: &str = "node.key";
-const LOCK: &str = "lock";
-pub(crate) const CACHE: &str = "cache";
-#[cfg(feature = "local-world")]
-pub(crate) const TOKEN: &str = "operator.token";
-pub(crate) const KEEPER: &str = "keeper";
-pub(crate) const DATABASE: &str = "directory.sqlite";
-pub(crate) const JOURNAL: &str = "offline.sqlite";
-pub(crate) const SQLITE: &str = "objects.sqlite";
-pub(crate) const ROCKSDB: &str = "objects.rocksdb";
 
 pub(crate) struct Folder {
     path: PathBuf,
@@ -45,23 +42,42 @@ pub(crate) struct Claims {
     pub(crate) _key_lock: Option<File>,
 }
 
-/// The refusal to run on a damaged folder, with the way out.
-pub(crate) fn refusal(kind: Kind, damage: impl std::fmt::Display) -> Error {
-    Error::Local(match kind {
-        Kind::Directory => format!(
-            "{damage}. In a directory of one, restore the whole folder from a copy, or make a new one with `amphora import`. In one of several, remove this member and join again from an empty folder"
-        ),
-        Kind::Node => format!(
-            "{damage}. Restore the folder that this file is in from a copy; or, to start with no copies and fetch what other nodes have, delete {LABEL} and objects.* from that same folder"
-        ),
-    })
+impl Claims {
+    /// As [`Folder::refusal`].
+    pub(crate) fn refusal(&self, damage: Damage) -> Error {
+        self.folder.as_ref().map_or_else(|| Error::Local(damage.to_string()), |folder| folder.refusal(&damage))
+    }
+}
+
+/// Removes what was set aside in a folder whenever a player is erased after that, since it may have that player's data.
+pub(crate) async fn clear_damaged(session: Arc<Session>, folder: PathBuf) {
+    let (mut worlds, mut handled) = (session.watch_world(), 0);
+    while let Ok(last) = worlds.wait_for(|world| world.erasures.last != handled).await.map(|world| world.erasures.last)
+    {
+        let (aside, age) = (folder.join(DAMAGED), session.now().since(WorldTime(last)));
+        let is_older = |set_aside: SystemTime| set_aside.elapsed().is_ok_and(|elapsed| elapsed >= age);
+        if fs::metadata(&aside).and_then(|aside| aside.modified()).is_ok_and(is_older) {
+            let _ = session.tasks().blocking(move || fs::remove_dir_all(aside)).await;
+        }
+        handled = last;
+    }
 }
 
 impl Folder {
+    /// The refusal to run on it, with the way out.
+    pub(crate) fn refusal(&self, damage: impl std::fmt::Display) -> Error {
+        remedy::refusal(&self.path, self.kind, damage)
+    }
     /// Reads a folder if it exists, and refuses one that cannot be written. Nothing is created until [`Folder::create`].
     pub(crate) fn open(path: &Path, kind: Kind) -> Result<Self> {
         if path.exists() && !path.is_dir() {
             return Err(Error::Local(format!("{} is a file, and a data folder is needed", path.display())));
+        }
+        if kind == Kind::Directory && path.join(IMPORT).join(LOCK).exists() {
+            return Err(Error::Local(format!(
+                "an import into {} is running, or did not finish; run it again",
+                path.display()
+            )));
         }
         let mut folder = Self::read(path, kind)?;
         if folder.has_key || folder.label.is_some() {
@@ -76,7 +92,7 @@ impl Folder {
     }
 
     fn read(path: &Path, kind: Kind) -> Result<Self> {
-        let damaged = |what: String| refusal(kind, Damage::new(&path.join(LABEL), what));
+        let damaged = |what: String| remedy::refusal(path, kind, Damage::new(&path.join(LABEL), what));
         let label = Label::read(path, damaged)?;
         if label.as_ref().is_some_and(|label| label.kind != kind) {
             let whose = if kind == Kind::Node { "a directory's, and a peer" } else { "a peer's, and a directory" };
@@ -88,7 +104,7 @@ impl Folder {
             return Err(damaged(format!("is missing: the folder has data but no {LABEL}")));
         }
         let key = keys::read_key(&path.join(KEY)).map_err(|error| match kind {
-            Kind::Directory => refusal(kind, error),
+            Kind::Directory => remedy::refusal(path, kind, error),
             Kind::Node => Error::Local(format!("{error}. Without it, a keeper or a player with a ticket can delete it, and any other node needs a new folder")),
         })?;
         Ok(Self {
@@ -101,7 +117,7 @@ impl Folder {
         })
     }
 
-    fn lock(path: &Path) -> Result<File> {
+    pub(crate) fn lock(path: &Path) -> Result<File> {
         files::lock(&path.join(LOCK))?
             .ok_or_else(|| Error::Local(format!("the data folder {} is in use by another node", path.display())))
     }
@@ -132,8 +148,9 @@ impl Folder {
         let path = self.file(TOKEN);
         let lost = |what: &dyn std::fmt::Display| {
             Error::Local(format!(
-                "{} {what}, and the world cannot open without it; restore it from any copy or any other member, or use `amphora import`",
-                path.display()
+                "{} {what}, and the world cannot open without it; restore it from any copy or any other member. {}",
+                path.display(),
+                remedy::from_backup(&self.path, self.kind).unwrap_or("Or use `amphora import`".into())
             ))
         };
         let text = files::read_text(&path)?.ok_or_else(|| lost(&"is missing"))?;
@@ -163,7 +180,7 @@ impl Folder {
 
     /// Moves a node's damaged store out of the way, in place of any that was before.
     pub(crate) fn set_store_aside(&self) -> Result<()> {
-        let aside = self.file("damaged");
+        let aside = self.file(DAMAGED);
         let _ = fs::remove_dir_all(&aside);
         fs::create_dir(&aside).map_err(io_error("create", &aside))?;
         for path in
@@ -177,7 +194,7 @@ impl Folder {
     /// Makes the folder and saves the key, if that has yet to be done.
     pub(crate) fn create(&mut self) -> Result<()> {
         if self.lock.is_none() {
-            fs::create_dir_all(&self.path).map_err(io_error("create", &self.path))?;
+            files::create_folder(&self.path)?;
             self.lock = Some(Self::lock(&self.path)?);
             writable::probe(&self.path)?;
         }

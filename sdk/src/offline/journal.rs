@@ -66,6 +66,10 @@ impl Journal {
         }
     }
 
+    pub(crate) fn limit_log(&self, bytes: u64) -> Result<()> {
+        self.with(|store| store.limit_log(bytes))
+    }
+
     pub(super) fn close(&self) {
         self.store.write().take();
     }

@@ -2,28 +2,31 @@
 
 mod copies;
 mod journal;
+mod knowledge;
+mod migration_v1;
 mod papers;
 mod queue;
+mod refresh;
 mod replay;
+mod sighting;
+mod ties;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use amphora_net::Session;
-use amphora_peer::Peer;
-use amphora_proto::{
-    Draft, Error, Keypair, Name, NameKey, Record, Result, Signer, Version, WorldTime, limits, status, wire,
-};
+use amphora_proto::{Error, Name, Record, Refusals, Result, Version, WorldTime, limits, status, wire};
 use bytes::Bytes;
 pub(crate) use copies::{Copies, VALUE_BYTES};
 pub(crate) use journal::Journal;
+use knowledge::{Knowledge, Recalled};
 pub(crate) use papers::{Registrar, saved_papers};
 use queue::{Queue, stand_in};
 use replay::{Callers, Replayer};
+pub(crate) use sighting::Sighting;
 use tokio::sync::{oneshot, watch};
 
 use crate::plan::{changes, name_of, value_of};
-use crate::status::status_of;
 use crate::{Committed, Node, PlannedWrite};
 
 /// How long a call that may go offline waits for a world that seems to be there.
@@ -45,34 +48,35 @@ pub struct Queued {
     pub error: Option<Error>,
 }
 
-/// What the folder has of a name.
-pub(crate) struct Recalled {
-    /// None if the name has no object.
-    pub(crate) object: Option<(Record, Bytes)>,
-    /// Whether that is a write which the world has yet to get.
-    pub(crate) is_queued: bool,
-}
-
 pub(crate) struct Offline {
-    pub(crate) copies: Copies,
-    peer: Arc<Peer>,
+    knowledge: Knowledge,
     journal: Arc<Journal>,
-    queue: Arc<Queue>,
     callers: Callers,
     /// Calls enter the queue in the order in which they came.
     turn: tokio::sync::Mutex<()>,
 }
 
 impl Offline {
-    /// Starts to replay through `node`, a handle that has no `Offline` of its own. Returns with it what keeps the papers.
-    pub(crate) async fn start(node: Node, journal: Arc<Journal>) -> Result<(Self, Registrar)> {
-        let (peer, callers) = (node.peer().clone(), Callers::default());
-        let (session, rows) = (peer.session.clone(), journal.clone());
-        let open = move || Ok::<_, Error>((Copies::open(session, rows.clone())?, Arc::new(Queue::open(rows)?)));
-        let (copies, queue) = peer.session.tasks().blocking(open).await??;
-        let replayer = Replayer { node, queue: queue.clone(), copies: copies.clone(), callers: callers.clone() };
-        let registrar = Registrar::new(peer.session.clone(), journal.clone(), queue.clone(), replayer);
-        Ok((Self { copies, peer, journal, queue, callers, turn: Default::default() }, registrar))
+    /// Gives a node its journal, which may take `space`. `new_node` makes a handle that has none. Also returns what keeps the papers, and then starts the replay.
+    pub(crate) async fn start(
+        new_node: impl Fn() -> Node,
+        journal: Arc<Journal>,
+        space: u64,
+    ) -> Result<(Node, Registrar)> {
+        let (node, worker, callers) = (new_node(), new_node(), Callers::default());
+        let (peer, rows, half) = (node.peer().clone(), journal.clone(), (space / 2).try_into().unwrap_or(usize::MAX));
+        let open = move || {
+            let copies = Copies::open(peer.clone(), rows.clone(), copies::BYTES.min(half))?;
+            Ok::<_, Error>(Knowledge { peer, copies, queue: Arc::new(Queue::open(rows, queue::BYTES.min(half))?) })
+        };
+        let session = node.peer().session.clone();
+        let knowledge = session.tasks().blocking(open).await??;
+        migration_v1::upgrade(&knowledge).await?;
+        let (node, worker) = (node.keeping(knowledge.copies.clone()), worker.keeping(knowledge.copies.clone()));
+        session.tasks().spawn(refresh::run(worker.clone(), knowledge.copies.clone()));
+        let replayer = Replayer { node: worker, knowledge: knowledge.clone(), callers: callers.clone() };
+        let registrar = Registrar::new(session, journal.clone(), knowledge.queue.clone(), replayer);
+        Ok((node.with(Self { knowledge, journal, callers, turn: Default::default() }), registrar))
     }
 
     pub(crate) fn close(&self) {
@@ -81,21 +85,13 @@ impl Offline {
 
     /// The entries of the queue, and those of them that are stuck.
     pub(crate) fn counts(&self) -> watch::Receiver<(usize, usize)> {
-        self.queue.counts.subscribe()
-    }
-
-    fn session(&self) -> &Session {
-        &self.peer.session
-    }
-
-    async fn on_queue<T: Send + 'static>(&self, work: impl FnOnce(&Queue) -> Result<T> + Send + 'static) -> Result<T> {
-        let queue = self.queue.clone();
-        self.session().tasks().blocking(move || work(&queue)).await?
+        self.knowledge.queue.counts.subscribe()
     }
 
     /// Syncs writes to the queue, and waits a moment for them to be made. Also returns whether a keeper or the directory has them.
     pub(crate) async fn submit(
         &self,
+        node: &Node,
         writes: Vec<wire::Write>,
         tiers: wire::Tiers,
         id: Option<Bytes>,
@@ -105,13 +101,16 @@ impl Offline {
             return Err(too_large());
         }
         let names = writes.iter().filter(|write| changes(write)).map(name_of).collect::<Result<Vec<_>>>()?;
-        let (time, named, id) = (self.session().now().0, id.is_some(), id.unwrap_or_default());
-        let entry = wire::QueuedWrites { time, writes, tiers: tiers.into(), id, named, ..Default::default() };
+        let (clock, named, id) = (node.peer().session.endpoint.clock(), id.is_some(), id.unwrap_or_default());
+        let (time, by_wall) = (clock.now().0, !clock.is_set());
+        let entry = wire::QueuedWrites { time, by_wall, writes, tiers: tiers.into(), id, named, ..Default::default() };
         let (callers, (caller, mut ended)) = (self.callers.clone(), oneshot::channel());
         let turn = self.turn.lock().await;
-        let id = self.on_queue(move |queue| queue.push(&entry, |id| _ = callers.lock().insert(id, caller))).await?;
+        let entry = self.tie(node, entry, timeout.min(PATIENCE)).await?;
+        let push = move |queue: &Queue| queue.push(&entry, |id| _ = callers.lock().insert(id, caller));
+        let id = self.knowledge.on_queue(push).await?;
         drop(turn);
-        let patience = if status_of(&self.peer, false).connected { timeout.min(PATIENCE) } else { Duration::ZERO };
+        let patience = if node.status().connected { timeout.min(PATIENCE) } else { Duration::ZERO };
         let ended = match tokio::time::timeout(patience, &mut ended).await {
             Ok(ended) => ended.ok(),
             Err(_) if self.callers.lock().remove(&id).is_some() => None,
@@ -127,24 +126,39 @@ impl Offline {
         })
     }
 
+    /// Ties each write to what the node knows. One that is at odds with that is refused, unless the world is there to judge it.
+    async fn tie(&self, node: &Node, entry: wire::QueuedWrites, patience: Duration) -> Result<wire::QueuedWrites> {
+        let (mut entry, is_repeat) =
+            self.knowledge.on_queue(move |queue| Ok((queue.resolve(entry.clone())?, queue.has_id(&entry.id)))).await?;
+        for index in 0..entry.writes.len() {
+            let name = name_of(&entry.writes[index])?;
+            let known = self.knowledge.before(u64::MAX, &name).await?;
+            let met =
+                known.filter(|_| !is_repeat).and_then(|it| it.contradicts(&entry.writes[index], WorldTime(entry.time)));
+            if let Some(current) = met
+                && !(node.status().connected && node.peek(&name).timeout(patience).open().await.is_ok())
+            {
+                return Err(Error::conflict(name, current));
+            }
+            ties::tie(&mut entry, index, known);
+        }
+        Ok(entry)
+    }
+
     /// The last queued write of a name, or else its copy. None if the node has never seen it.
     pub(crate) async fn recall(&self, name: &Name) -> Result<Option<Recalled>> {
-        let (key, player, turn) = (name.key(), &self.session().certificate().player, self.turn.lock().await);
-        let queued = self.on_queue(move |queue| queue.last_write(&key)).await?;
-        drop(turn);
-        let copy = match &queued {
-            Some((id, time, write)) => Some(copies::after(write, stand_in(*id), player, *time)),
-            None => self.copies.get(name).await?,
-        };
-        let recall = |wire::KeptCopy { header, value }| {
-            let header: wire::Header = header.unwrap_or_default();
-            let is_live = !header.deleted && self.session().now() < WorldTime::end(header.expires);
-            // Only to give it the shape of what a read finds. It never leaves the node.
-            let draft = is_live.then(|| Draft { name: name.clone(), header, content: None });
-            let record = Signer::world(Keypair::from_secret([0; 32])).sign(draft.into_iter().collect()).pop();
-            Recalled { object: record.map(|record| (record, value)), is_queued: queued.is_some() }
-        };
-        Ok(copy.map(recall))
+        let _turn = self.turn.lock().await;
+        self.knowledge.recall(name).await
+    }
+
+    /// The same for the names under a prefix: all the player's own, or only those with a queued write.
+    pub(crate) async fn recall_under(
+        &self,
+        prefix: &Name,
+        only_queued: bool,
+    ) -> Result<BTreeMap<Name, Option<Record>>> {
+        drop(self.turn.lock().await);
+        self.knowledge.own_objects(prefix, only_queued).await
     }
 }
 
@@ -182,20 +196,16 @@ impl Node {
                 .filter_map(|id| Some(queue.get(id).transpose()?.and_then(|entry| describe(id, entry))));
             entries.collect()
         };
-        offline.on_queue(list).await
+        offline.knowledge.on_queue(list).await
     }
 
     /// Tries a stuck write again. After a conflict it replaces the version that it met, and no later one.
     pub async fn retry(&self, id: u64) -> Result<()> {
-        let world = self.peer().session.world();
-        known(
-            id,
-            self.offline()?.on_queue(move |queue| queue.retry(id, |name| world.rules().policy(name).guarded)).await?,
-        )
+        known(id, self.offline()?.knowledge.on_queue(move |queue| queue.retry(id)).await?)
     }
 
     /// Takes a write out of the queue. One that is being made at this moment may still apply.
     pub async fn discard(&self, id: u64) -> Result<()> {
-        known(id, self.offline()?.on_queue(move |queue| queue.remove(id, &Default::default())).await?)
+        known(id, self.offline()?.knowledge.on_queue(move |queue| queue.remove(id, &Default::default())).await?)
     }
 }

@@ -1,10 +1,10 @@
 //! The writes that wait for the world, in order. Every change is synced before it counts.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::Arc;
 
 use amphora_proto::wire::write::Condition;
-use amphora_proto::{Error, Name, Result, Version, VersionParts, WorldTime, status, wire};
+use amphora_proto::{Error, Name, NameKey, Result, Version, VersionParts, WorldTime, status, wire};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use prost::Message;
@@ -15,7 +15,7 @@ use crate::plan::{changes, name_of};
 
 /// A day of saves every five seconds, at 15 kB each.
 const ENTRIES: usize = 16_384;
-const BYTES: usize = 256 << 20;
+pub(super) const BYTES: usize = 256 << 20;
 /// The writer in a version that stands in for one which a queued write is yet to make. Its time is the entry's id.
 const STAND_IN: u64 = u64::from_be_bytes(*b"\0queued\0");
 
@@ -29,18 +29,22 @@ struct Line {
     names: Vec<(Bytes, bool)>,
     bytes: usize,
     is_stuck: bool,
+    /// The transaction's id, if the game chose it.
+    id: Option<Bytes>,
 }
 
 impl Line {
     fn of(entry: &wire::QueuedWrites) -> Self {
         let names = entry.writes.iter().map(|write| (Bytes::copy_from_slice(&write.name), changes(write))).collect();
-        Self { names, bytes: entry.encoded_len(), is_stuck: entry.refusal.is_some() }
+        let id = entry.named.then(|| Bytes::copy_from_slice(&entry.id));
+        Self { names, bytes: entry.encoded_len(), is_stuck: entry.refusal.is_some(), id }
     }
 }
 
 /// Its calls block, but for the counts.
 pub(super) struct Queue {
     journal: Arc<Journal>,
+    most_bytes: usize,
     /// Held while the journal's rows change.
     lines: Mutex<BTreeMap<u64, Line>>,
     /// The entries, and those of them that are stuck. It is sent at every change.
@@ -52,8 +56,8 @@ fn key(table: u8, id: u64) -> Vec<u8> {
 }
 
 impl Queue {
-    pub(super) fn open(journal: Arc<Journal>) -> Result<Self> {
-        let queue = Self { journal, lines: Mutex::default(), counts: watch::Sender::default() };
+    pub(super) fn open(journal: Arc<Journal>, most_bytes: usize) -> Result<Self> {
+        let queue = Self { journal, most_bytes, lines: Mutex::default(), counts: watch::Sender::default() };
         let mut lines = BTreeMap::new();
         for (key, _) in queue.journal.keys(&[QUEUED], &[QUEUED + 1])? {
             let id = key[1..].first_chunk().copied().map_or(0, u64::from_be_bytes);
@@ -71,11 +75,12 @@ impl Queue {
     /// Adds an entry, and has `announce` told its id before anything can take it.
     pub(super) fn push(&self, entry: &wire::QueuedWrites, announce: impl FnOnce(u64)) -> Result<u64> {
         let mut lines = self.lines.lock();
-        if lines.len() >= ENTRIES || lines.values().map(|line| line.bytes).sum::<usize>() + entry.encoded_len() > BYTES
+        if lines.len() >= ENTRIES
+            || lines.values().map(|line| line.bytes).sum::<usize>() + entry.encoded_len() > self.most_bytes
         {
             return Err(Error::StoreFull(format!(
-                "the queue is past its limit of {ENTRIES} writes or {} MiB; wait for the world, or discard some",
-                BYTES >> 20
+                "the queue is past its limit of {ENTRIES} writes or {} bytes; wait for the world, or discard some",
+                self.most_bytes
             )));
         }
         let id = self.journal.get::<wire::Version>(&[LAST_ID])?.map_or(0, |last| last.time) + 1;
@@ -91,9 +96,23 @@ impl Queue {
         self.lines.lock().keys().copied().collect()
     }
 
-    /// An entry, with each stand-in among its conditions replaced by the version that has been made for it.
+    /// Whether an entry has this id from the game.
+    pub(super) fn has_id(&self, id: &Bytes) -> bool {
+        self.lines.lock().values().any(|line| line.id.as_ref() == Some(id))
+    }
+
+    pub(super) fn changed_names(&self) -> BTreeSet<Name> {
+        let lines = self.lines.lock();
+        let names = lines.values().flat_map(|line| &line.names).filter(|(_, changes)| *changes);
+        names.flat_map(|(name, _)| Name::from_key(name.clone())).collect()
+    }
+
     pub(super) fn get(&self, id: u64) -> Result<Option<wire::QueuedWrites>> {
-        let Some(mut entry) = self.journal.get::<wire::QueuedWrites>(&key(QUEUED, id))? else { return Ok(None) };
+        self.journal.get(&key(QUEUED, id))?.map(|entry| self.resolve(entry)).transpose()
+    }
+
+    /// Replaces each stand-in among an entry's conditions by the version that has been made for it.
+    pub(super) fn resolve(&self, mut entry: wire::QueuedWrites) -> Result<wire::QueuedWrites> {
         for write in &mut entry.writes {
             let name = name_of(write)?.to_string();
             if let Some(Condition::IfVersion(version)) = &mut write.condition
@@ -103,7 +122,7 @@ impl Queue {
                 *version = made.versions.get(&name).copied().unwrap_or(*version);
             }
         }
-        Ok(Some(entry))
+        Ok(entry)
     }
 
     /// The first entry that is not stuck, and has no name of an earlier one that is, or that waits for one.
@@ -117,10 +136,10 @@ impl Queue {
         free.next().map(|(id, _)| *id)
     }
 
-    /// The last entry that changes a name, and its write of that.
-    pub(super) fn last_write(&self, name: &Bytes) -> Result<Option<(u64, WorldTime, wire::Write)>> {
+    /// The last entry `before` an id that changes a name, and its write of that.
+    pub(super) fn last_write(&self, name: &Bytes, before: u64) -> Result<Option<(u64, WorldTime, wire::Write)>> {
         let lines = self.lines.lock();
-        let Some((id, _)) = lines.iter().rfind(|(_, line)| line.names.contains(&(name.clone(), true))) else {
+        let Some((id, _)) = lines.range(..before).rfind(|(_, line)| line.names.contains(&(name.clone(), true))) else {
             return Ok(None);
         };
         let entry = self.get(*id)?.unwrap_or_default();
@@ -139,14 +158,13 @@ impl Queue {
     }
 
     /// Lets a stuck entry be tried again: after a conflict, over the version that it met, and no later one.
-    pub(super) fn retry(&self, id: u64, is_guarded: impl Fn(&Name) -> bool) -> Result<bool> {
+    pub(super) fn retry(&self, id: u64) -> Result<bool> {
         self.change(id, |entry| {
             let Some(refusal) = entry.refusal.take() else { return };
             (entry.tried, entry.named) = (0, false);
             let Error::Conflict { name, current, .. } = status::from_refusal(refusal) else { return };
-            for write in
-                entry.writes.iter_mut().filter(|write| name_of(write).as_ref() == Ok(&name) && is_guarded(&name))
-            {
+            for (index, write) in (0..).zip(&mut entry.writes).filter(|(_, write)| write.name == name.as_key()) {
+                entry.ties.remove(&index);
                 write.condition = Some(
                     current.map_or(Condition::IfAbsent(wire::Empty {}), |current| Condition::IfVersion(current.into())),
                 );

@@ -10,6 +10,9 @@ use tokio::sync::oneshot;
 
 use crate::{Directory, DirectoryBuilder};
 
+/// How often the state of a world that is up is looked at.
+const REPORT: std::time::Duration = std::time::Duration::from_secs(1);
+
 /// A world's directory and keeper on a thread of their own, as a "Host game" button needs. Nothing but dropping it waits.
 ///
 /// ```
@@ -47,6 +50,8 @@ pub enum HostState {
         invite: String,
         /// For the host's own player. The address that friends use may not work from this side of the router.
         own_invite: String,
+        /// Why the last automatic backup failed, if it did. Show it to the host.
+        backup_fault: Option<String>,
     },
     /// The world has stopped as it was told to, and its folder is free.
     Stopped,
@@ -100,8 +105,15 @@ fn own_invite(directory: &Directory) -> Result<String> {
 
 async fn run(builder: DirectoryBuilder, state: &Mutex<HostState>, stopping: oneshot::Receiver<()>) -> Result<()> {
     let directory = builder.start().await?;
-    *state.lock() = HostState::Up { invite: directory.invite(), own_invite: own_invite(&directory)? };
-    let ended = tokio::select! { _ = stopping => Ok(()), error = directory.failed() => Err(error) };
+    let report = async {
+        loop {
+            let backup_fault = directory.node().and_then(|node| node.status().backup_fault);
+            *state.lock() =
+                HostState::Up { invite: directory.invite(), own_invite: own_invite(&directory)?, backup_fault };
+            tokio::time::sleep(REPORT).await;
+        }
+    };
+    let ended = tokio::select! { biased; ended = report => ended, _ = stopping => Ok(()), error = directory.failed() => Err(error) };
     directory.stop().await;
     ended
 }

@@ -80,7 +80,7 @@ replies! {
     Option<Written> => |written: Option<_>| written.map_or(Reply::Done, Reply::Written),
     Option<Object> => Reply::Object,
     Page => Reply::Page,
-    Vec<Info> => |objects| Reply::Page(Page { objects, cursor: None }),
+    Vec<Info> => |objects| Reply::Page(Page { objects, cursor: None, offline: false }),
     Committed => Reply::Committed,
     Lock => Reply::Lock,
     Option<Download> => Reply::Download,

@@ -15,7 +15,7 @@ const JOINING: usize = 4;
 /// What a cluster is made of.
 #[derive(Clone)]
 pub struct Layout {
-    /// The world file's text.
+    /// The world file's text; empty for none.
     pub world: String,
     /// Directory members.
     pub members: usize,
@@ -79,15 +79,16 @@ impl Cluster {
         } else {
             Conditioner::new(layout.seed)
         };
-        let mut builder = LocalWorld::builder()
-            .world(layout.world.parse()?)
-            .members(layout.members)
-            .keeper(layout.keeper)
-            .conditioner(net.clone());
+        let mut builder = LocalWorld::builder().members(layout.members).keeper(layout.keeper).conditioner(net.clone());
+        if !layout.world.is_empty() {
+            builder = builder.world(layout.world.parse()?);
+        }
         (builder.snapshot_every, builder.trust_clock) = (layout.snapshot_every, false);
         let member_disks: Vec<_> = (0..layout.members).map(|_| Disk::default()).collect();
         builder.store_wrappers = member_disks.iter().map(Disk::wrapper).collect();
-        let world = builder.start().await?;
+        let mut world = builder.start().await?;
+        // A member that starts again leaves the rules as a test has made them.
+        world.builders.iter_mut().for_each(|member| member.world = None);
         let member_ids = Mutex::new(world.members.iter().flatten().map(ids).collect());
         Ok(Self {
             net,

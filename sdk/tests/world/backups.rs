@@ -22,7 +22,7 @@ async fn a_backup_carries_the_whole_world_to_a_new_directory() {
     let save = ada.put("/players/p0/save/game", large.clone()).await.unwrap().version;
     ada.delete("/players/p0/0").safe().await.unwrap();
     let operator = cluster.operator().await.unwrap();
-    operator.ban("mallory").await.unwrap();
+    operator.ban_in_advance("mallory").await.unwrap();
     assert_eq!(operator.export(&backup).await.unwrap(), 702);
 
     let whole = std::fs::read(&backup).unwrap();

@@ -140,3 +140,31 @@ async fn a_member_that_starts_behind_the_players_catches_up_with_them() {
     until("the directory's time is the players'", async || committed().await > Some(before)).await;
     assert!(ada.now() > before);
 }
+
+#[tokio::test]
+async fn a_clock_that_was_put_right_while_the_world_ran_adds_no_time_at_the_next_start() {
+    let (folder, clock) = (tempfile::tempdir().unwrap(), amphora::testing::WallClock::default());
+    let member = || amphora::testing::with_clock(amphora::Directory::builder(folder.path()), &clock).start();
+    clock.set_error(-8 * 3600);
+    let directory = member().await.unwrap();
+    clock.set_error(0);
+    let ada = Node::builder(directory.invite()).join().await.unwrap();
+    ada.put("/guarded/auction", "x").ttl(Duration::from_secs(3600)).await.unwrap();
+    ada.leave().await;
+    directory.stop().await;
+    let directory = member().await.unwrap();
+    let bob = Node::builder(directory.invite()).join().await.unwrap();
+    assert_eq!(read(&bob, "/guarded/auction", ReadMode::Safe).await.unwrap(), "x");
+}
+
+#[tokio::test]
+async fn a_start_with_the_clock_days_ahead_makes_no_leap_that_a_running_player_contradicts() {
+    let cluster = start(Layout { keeper: true, ..layout("") }, 1).await;
+    let ada = node(&cluster, 0);
+    ada.put("/guarded/auction", "x").ttl(7 * DAY).await.unwrap();
+    for error in [10 * DAY.as_secs() as i64, 0] {
+        restart_with_error(&cluster, error).await;
+        settle(&cluster).await;
+        assert!(read(&ada, "/guarded/auction", ReadMode::Safe).await.is_some() && days_ahead(&ada) == 0);
+    }
+}

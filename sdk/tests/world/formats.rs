@@ -3,6 +3,8 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use amphora::testing::proto::Invite;
+use amphora::testing::{WallClock, with_clock, with_node_clock};
 use amphora::{Area, Directory, LocalWorld, LocalWorldBuilder, NodeBuilder};
 use tempfile::TempDir;
 
@@ -33,7 +35,7 @@ fn copy(from: &Path, to: &Path) {
     for entry in fs::read_dir(from).unwrap().map(Result::unwrap) {
         let (from, to) = (entry.path(), to.join(entry.file_name()));
         match entry.file_name().to_str().unwrap() {
-            "lock" | "cache" => {}
+            "lock" | "cache" | "backups" => {}
             "amphora.toml" => {
                 let text = fs::read_to_string(from).unwrap();
                 let lasting = |line: &&str| !line.starts_with("listen") && !line.starts_with("directory");
@@ -83,11 +85,16 @@ async fn a_directory_of_format_2_opens_whole() {
     directory_opens_whole(2).await;
 }
 
+#[tokio::test]
+async fn a_directory_of_format_3_opens_whole() {
+    directory_opens_whole(3).await;
+}
+
 async fn directory_opens_whole(format: u32) {
     let folder = scratch(format);
     let world = directory(folder.path()).start().await.unwrap();
     let label = fs::read_to_string(folder.path().join("directory/amphora.toml")).unwrap();
-    assert!(label.starts_with("format = 2\n"), "a release that has only format 1 must refuse it: {label}");
+    assert!(label.starts_with("format = 3\n"), "a release that lacks this format must refuse it: {label}");
     assert!(world.node().player("ada").join().await.is_err(), "the name is still its first key's");
     assert!(world.node().player("mallory").join().await.is_err(), "the ban holds");
     let node = ada(&world).join().await.unwrap();
@@ -98,26 +105,84 @@ async fn directory_opens_whole(format: u32) {
 }
 
 #[tokio::test]
-async fn the_invite_of_a_world_of_format_1_admits_until_it_is_rotated() {
+async fn an_invite_of_format_1_admits_only_those_who_have_joined() {
     let folder = scratch(1);
     let world = directory(folder.path()).start().await.unwrap();
-    let operator = world.operator().await.unwrap();
-    let old = operator.new_invite().await.unwrap();
+    let old = Invite { pass: None, ..world.invite().parse().unwrap() }.to_string();
     assert!(old.starts_with("amphora1."));
-    Node::builder(&old).join().await.unwrap().leave().await;
-    is_refused(operator.new_invite().uses(1).await, "bad_request", "rotate");
+    is_refused(Node::builder(&old).join().await, "unauthenticated", "has no secret");
     is_refused(world.node().player("Ada").join().await, "unauthenticated", "resembles \"ada\"");
-    let new = operator.new_invite().rotate(true).await.unwrap();
-    is_refused(Node::builder(&old).join().await, "unauthenticated", "withdrawn");
-    Node::builder(&new).join().await.unwrap();
-    Node::builder(&old).player("ada").key(ADA).join().await.unwrap();
+    let counted = world.operator().await.unwrap().new_invite().uses(1).await.unwrap();
+    for builder in [Node::builder(&old).player("ada").key(ADA), Node::builder(counted), world.node()] {
+        builder.join().await.unwrap();
+    }
 }
 
 #[tokio::test]
-async fn a_sqlite_peer_of_format_1_opens_whole() {
-    let folder = scratch(1);
-    let world = directory(folder.path()).start().await.unwrap();
-    has_everything(&ada(&world).data(folder.path().join("sqlite-peer")).join().await.unwrap()).await;
+async fn a_sqlite_peer_of_each_format_opens_whole() {
+    // A peer's format 2 came with the directory's format 3.
+    for folder in [scratch(1), scratch(3)] {
+        let world = directory(folder.path()).start().await.unwrap();
+        has_everything(&ada(&world).data(folder.path().join("sqlite-peer")).join().await.unwrap()).await;
+    }
+}
+
+/// Ada's laptop has four writes in its queue. One is of a save that her phone has written since.
+#[tokio::test]
+async fn a_journal_and_an_offer_of_format_1_open_whole() {
+    const WRITTEN: i64 = 1_798_906_500;
+    let (folder, clock) = (scratch(2), WallClock::default());
+    clock.set_error(WRITTEN - std::time::UNIX_EPOCH.elapsed().unwrap().as_secs() as i64);
+    let path = |name: &str| folder.path().join("saves").join(name);
+    let member = || with_clock(Directory::builder(path("directory")).keeper(false), &clock).start();
+    let world = member().await.unwrap();
+    let invite = world.invite();
+    let player =
+        |name| with_node_clock(Node::builder(&invite).data(path(name)).store(amphora::StoreKind::Memory), &clock);
+    world.stop().await;
+
+    let ada = player("ada").allow_offline(true).join().await.unwrap();
+    let save = |slot| format!("/players/ada/save/{slot}");
+    for (slot, value) in [("kept", "as it was"), ("game", "level 3"), ("shared", "the laptop's, later")] {
+        assert_eq!(crate::offline::load(&ada, &save(slot)).await.0, value);
+    }
+    assert_eq!(ada.status().queued, 4);
+    let _world = member().await.unwrap();
+    until("all are made but the conflict", async || (ada.status().queued, ada.status().stuck) == (1, 1)).await;
+    for (uri, value) in [(save("game"), "level 3"), (save("shared"), "the phone's"), ("/players/ada/hat".into(), "red")]
+    {
+        assert_eq!(read(&ada, &uri, ReadMode::Safe).await.unwrap(), value);
+    }
+
+    let bob = player("bob").join().await.unwrap();
+    bob.accept(fs::read_to_string(path("offer.txt")).unwrap()).await.unwrap();
+    assert_eq!(bob.get("/guarded/sword").safe().await.unwrap().unwrap().info().owner(), Some("bob"));
+    is_refused(Node::builder(&invite).player("cy").join().await, "forbidden", "was released");
+}
+
+/// Studios read archives with their own programs, so today's has every field that the first had.
+#[tokio::test]
+async fn a_player_s_archive_is_still_of_format_1() {
+    let (folder, world) = (tempfile::tempdir().unwrap(), LocalWorld::start().await.unwrap());
+    let node = ada(&world).join().await.unwrap();
+    node.put(GUARDED[1], "level 3").await.unwrap();
+    node.export_player("ada", folder.path().join("ada.zip")).await.unwrap();
+    let [first, today] = [stored(2).join("saves"), folder.path().into()].map(|folder| {
+        let mut zip = zip::ZipArchive::new(fs::File::open(folder.join("ada.zip")).unwrap()).unwrap();
+        let index: serde_json::Value = serde_json::from_reader(zip.by_name("index.json").unwrap()).unwrap();
+        let fields = |value: &serde_json::Value| value.as_object().unwrap().keys().cloned().collect::<Vec<_>>();
+        (index["format"].clone(), fields(&index), fields(&index["objects"][0]))
+    });
+    assert_eq!(first, today);
+}
+
+#[tokio::test]
+async fn a_list_of_erasures_of_format_1_erases_again() {
+    let folder = tempfile::tempdir().unwrap();
+    let imported = Directory::import(stored(3).join("erased/world.backup"), folder.path(), None).await.unwrap();
+    let world = LocalWorld::builder().data(folder.path()).start().await.unwrap();
+    let heir = world.node().player("ada").join().await.unwrap();
+    assert_eq!((imported.erasures, read(&heir, GUARDED[1], ReadMode::Safe).await), (Some(1), None));
 }
 
 #[tokio::test]
@@ -137,7 +202,7 @@ async fn a_newer_or_unlabelled_folder_is_refused_and_left_untouched() {
     };
     for (label, cause) in [
         (Some("format = 999"), "upgrade"),
-        (Some("format = 3\nkind = 'directory'"), "upgrade"),
+        (Some("format = 4\nkind = 'directory'"), "upgrade"),
         (None, "no amphora.toml"),
     ] {
         for path in ["directory", "sqlite-peer"].map(|name| folder.path().join(name).join("amphora.toml")) {
@@ -168,7 +233,7 @@ async fn what_this_release_writes_opens_again() {
     node.put("/world/deleted", "old").safe().await.unwrap();
     node.delete("/world/deleted").safe().await.unwrap();
     let operator = world.operator().await.unwrap();
-    operator.ban("mallory").await.unwrap();
+    operator.ban_in_advance("mallory").await.unwrap();
     assert_eq!(operator.export(folder.path().join("world.backup")).await.unwrap(), 7);
     node.leave().await;
     world.stop().await;

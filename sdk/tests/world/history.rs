@@ -92,3 +92,17 @@ fn a_rule_keeps_at_most_a_hundred_versions_and_only_of_guarded_objects() {
         is_refused(format!("[[rule]]\nprefix = '/a'\n{rule}").parse::<amphora::WorldFile>(), "bad_request", cause);
     }
 }
+
+#[tokio::test]
+async fn the_version_of_a_deletion_meets_a_condition_until_the_object_is_written_again() {
+    let cluster = start(layout(""), 1).await;
+    let (ada, save) = (node(&cluster, 0), "/players/p0/save/game");
+    let good = ada.put(save, "forty hours").await.unwrap().version;
+    let deletion = ada.delete(save).await.unwrap().version;
+    assert_eq!(ada.history(save).await.unwrap()[0].version, deletion);
+    is_refused(ada.put(save, "stale").if_version(good).await, "conflict", save);
+    ada.restore(save, good).if_version(deletion).await.unwrap();
+    assert_eq!(read(&ada, save, ReadMode::Safe).await.unwrap(), "forty hours");
+    ada.delete(save).await.unwrap();
+    is_refused(ada.put(save, "stale").if_version(deletion).await, "conflict", save);
+}

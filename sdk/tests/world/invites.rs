@@ -96,6 +96,5 @@ async fn a_new_name_that_resembles_another_is_refused_unless_the_studio_or_the_o
 
     gets_in(on(8, &invite).ticket(Operator::ticket(&cluster.token(), "ADA", PATIENCE).unwrap())).await;
     gets_in(on(1, &invite).player("ada")).await;
-    operator.release("ada").await.unwrap();
-    gets_in(on(9, &invite).player("ada")).await;
+    gets_in(on(9, &operator.release("ada").await.unwrap()).player("ada")).await;
 }

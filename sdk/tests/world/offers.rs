@@ -103,3 +103,37 @@ async fn an_offer_moves_a_thing_between_two_private_saves() {
     assert_eq!(read(&bob, his, ReadMode::Safe).await.unwrap(), "a hat");
     is_refused(eve.get(his).await, "forbidden", "p1");
 }
+
+#[tokio::test]
+async fn an_offer_replaces_only_the_saves_that_the_accept_names_and_never_has_the_studio_role() {
+    let ((cluster, [ada, bob, _]), bag) = (market(layout("")).await, "/players/p1/save/bag");
+    let version = bob.put(bag, "100 coins").await.unwrap().version;
+    let gift = || ada.transaction().put(SWORD, "sharp").owner("p1");
+    let [theft, sale] = [gift().delete_if(bag, version), gift().put_if(bag, version, "90 coins")];
+    let (theft, sale) = (theft.offer("p1", MINUTE).await.unwrap(), sale.offer("p1", MINUTE).await.unwrap());
+    is_refused(bob.accept(&theft).await, "forbidden", bag);
+    is_refused(bob.accept(&sale).replacing("/players/p1/save").await, "forbidden", bag);
+
+    let ticket = amphora::Operator::studio_ticket(&cluster.token(), "gm", MINUTE).unwrap();
+    let master = cluster.builder().ticket(ticket).join().await.unwrap();
+    let through_the_studio =
+        async { master.accept(gift().delete_if(bag, version).offer("gm", MINUTE).await?).replacing(bag).await };
+    is_refused(through_the_studio.await, "forbidden", "p1");
+    let from_the_studio =
+        async { ada.accept(master.transaction().delete_if(bag, version).offer("p0", MINUTE).await?).await };
+    is_refused(from_the_studio.await, "forbidden", "p1");
+    assert_eq!(read(&bob, bag, ReadMode::Safe).await.unwrap(), "100 coins");
+
+    bob.accept(&sale).replacing(bag).await.unwrap();
+    assert_eq!(read(&bob, bag, ReadMode::Safe).await.unwrap(), "90 coins");
+}
+
+#[tokio::test]
+async fn an_offer_of_an_object_that_is_gone_does_not_make_it_again() {
+    let (_cluster, [ada, bob, _]) = market(layout("")).await;
+    let gift = async || ada.transaction().put(SWORD, "sharp").owner("p1").offer("p1", MINUTE).await;
+    let earlier = gift().await.unwrap();
+    ada.delete(SWORD).await.unwrap();
+    is_refused(gift().await, "conflict", SWORD);
+    is_refused(bob.accept(earlier).await, "conflict", SWORD);
+}

@@ -4,28 +4,29 @@ use amphora::{Error, Event, Operator, Source};
 
 use crate::*;
 
-const SAVE: &str = "/players/p0/save/game";
+pub(crate) const SAVE: &str = "/players/p0/save/game";
 
-/// A world whose first player allows offline play.
-async fn world() -> (Cluster, Node) {
+/// A world whose first player allows offline play, and may have further devices.
+pub(crate) async fn world() -> (Cluster, Node) {
     let cluster = Cluster::start(Layout { keeper: true, disk: true, ..layout("") }).await.unwrap();
-    cluster.join_with(|builder| builder.allow_offline(true)).await.unwrap();
+    let ticket = Operator::ticket(&cluster.token(), "p0", Duration::from_secs(24 * 3600)).unwrap();
+    cluster.join_with(|builder| builder.ticket(ticket).allow_offline(true)).await.unwrap();
     settle(&cluster).await;
     let ada = node(&cluster, 0);
     (cluster, ada)
 }
 
-async fn restart(cluster: &Cluster) -> Node {
+pub(crate) async fn restart(cluster: &Cluster) -> Node {
     cluster.kill(0).await;
     cluster.restart(0).await.unwrap()
 }
 
-async fn load(node: &Node, uri: &str) -> (Bytes, Source) {
+pub(crate) async fn load(node: &Node, uri: &str) -> (Bytes, Source) {
     let object = node.get(uri).safe().offline(true).await.unwrap().unwrap();
     (object.value(), object.source())
 }
 
-async fn drained(node: &Node) {
+pub(crate) async fn drained(node: &Node) {
     until("the queue is empty", async || node.status().queued == 0).await;
 }
 

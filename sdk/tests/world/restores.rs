@@ -149,7 +149,7 @@ async fn an_early_copy_meets(others: usize) {
     assert!(failure.to_string().contains("from before they joined"), "{failure}");
 }
 
-fn backups_in(folder: &Path) -> Vec<PathBuf> {
+pub(crate) fn backups_in(folder: &Path) -> Vec<PathBuf> {
     let files = std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
     let mut backups: Vec<_> = files.filter(|path| path.extension().unwrap() == "backup").collect();
     backups.sort();
@@ -171,8 +171,9 @@ async fn an_hourly_backup_is_written_after_a_change_and_its_import_resets_watche
     // A draft shows that the hour has been looked at, and goes again as nothing has changed.
     let draft = backups_in(&backups)[0].with_added_extension("part");
     std::fs::write(&draft, "torn").unwrap();
+    let is_draft = |file: std::fs::DirEntry| file.path().extension().unwrap() == "part";
     clock.skip(hour);
-    until("the hour is over", async || std::fs::read_dir(&backups).unwrap().count() == 2).await;
+    until("the hour is over", async || !draft.exists() && !backups.read_dir().unwrap().flatten().any(is_draft)).await;
     let (address, backup) = (old.socket().to_string(), backups_in(&backups).remove(1));
     let mut mirror = Mirror::of(ada.watch_area(amphora::Area::around_me(50.0))).await;
     until("she writes", async || ada.put("/guarded/other", "").ttl(Duration::from_millis(1)).await.is_ok()).await;

@@ -277,3 +277,28 @@ async fn a_player_sheds_copies_of_its_group_for_a_large_one_that_it_has_a_seat_f
     world.comes_to_rest().await;
     assert!(overlay_holders(&world.heir, &world.bequeathed.parse().unwrap()).contains(&world.heir.status().node));
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_player_s_whole_folder_stays_within_its_space() {
+    const SPACE: u64 = 3_000_000;
+    let cluster = start(Layout { keeper: true, disk: true, ..layout("") }, 1).await;
+    let bob = node(&cluster, cluster.join_with(|builder| builder.space(SPACE)).await.unwrap());
+    let (ada, folder) = (node(&cluster, 0), cluster.folder(1));
+    let taken = || {
+        std::fs::read_dir(&folder)
+            .unwrap()
+            .flatten()
+            .flat_map(|file| file.metadata())
+            .map(|file| file.len())
+            .sum::<u64>()
+    };
+    for round in 0..8 {
+        let map = noise(1_000_000 + round);
+        ada.put(format!("/maps/{round}"), map.clone()).safe().await.unwrap();
+        assert_eq!(read(&bob, &format!("/maps/{round}"), ReadMode::Safe).await, Some(map));
+        let crumb =
+            |index| ada.put(format!("/crumbs/{round}/{index}"), noise(index)).at(500.0, 500.0).safe().into_future();
+        futures::future::try_join_all((0..500).map(crumb)).await.unwrap();
+        assert!(taken() <= SPACE, "{} bytes in round {round}", taken());
+    }
+}

@@ -90,10 +90,13 @@ async fn bans_releases_and_rules_do_not_pile_up_on_the_map_and_hold_all_the_same
     ada.put("/event/0/prize", "from before the rule").safe().await.unwrap();
     let mut sizes = Vec::new();
     for round in 0..60 {
-        operator.ban(&format!("never seen {round}")).await.unwrap();
-        operator.release(&format!("nobody {round}")).await.unwrap();
+        operator.ban_in_advance(&format!("never seen {round}")).await.unwrap();
+        if round % 10 == 0 {
+            cluster.builder().player(format!("forgetful {round}")).join().await.unwrap().leave().await;
+            operator.release(&format!("forgetful {round}")).await.unwrap();
+        }
         operator
-            .apply_rules(&format!("[[rule]]\nprefix = '/event/{}'\nwrite = 'studio'", 59 - round).parse().unwrap())
+            .loosen_rules(&format!("[[rule]]\nprefix = '/event/{}'\nwrite = 'studio'", 59 - round).parse().unwrap())
             .await
             .unwrap();
         sizes.push(map_bytes());

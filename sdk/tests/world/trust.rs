@@ -63,6 +63,7 @@ async fn a_ticket_admits_its_player_in_its_role_and_nothing_else_does() {
     assert!(peer(&ada).session.certificate().until > before.until);
     ada.put("/players/ada/a", "under the new certificate").safe().await.unwrap();
 
+    tokio::join!(ada.leave(), studio.leave());
     cluster.kill_member(0).await;
     cluster.member_clock(0).set_error(2 * 3600);
     cluster.restart_member(0).await.unwrap();
@@ -164,8 +165,7 @@ async fn a_banned_player_is_dropped_and_kept_out_and_a_released_name_goes_to_a_n
     all_read(&cluster, "/before", Some("stays")).await;
     assert!(matches!(cluster.restart(2).await, Err(Error::Forbidden(why)) if why.contains("banned")));
 
-    operator.release("p2").await.unwrap();
-    let heir = cluster.builder().player("p2").join().await.unwrap();
+    let heir = Node::builder(operator.release("p2").await.unwrap()).player("p2").join().await.unwrap();
     assert_eq!(read(&heir, "/players/p2/save/game", ReadMode::Safe).await.unwrap(), "level 9");
     heir.put("/players/p2/hat", "x").safe().await.unwrap();
 }
@@ -176,7 +176,7 @@ async fn rules_change_while_the_world_lives_but_not_under_existing_objects() {
     let (ada, operator) = (node(&cluster, 0), cluster.operator().await.unwrap());
     ada.put("/shop/price", "1").safe().await.unwrap();
     ada.put("/guarded/a", "1").await.unwrap();
-    let apply = async |rules: &str| operator.apply_rules(&rules.parse().unwrap()).await;
+    let apply = async |rules: &str| operator.loosen_rules(&rules.parse().unwrap()).await;
     for (rules, object) in [
         ("[[rule]]\nprefix='/shop'\nguarded=true", "/shop/price"),
         ("[[rule]]\nprefix='/shop'\ntogether=true", "/shop/price"),

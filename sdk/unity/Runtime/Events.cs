@@ -10,10 +10,11 @@ namespace Amphora
         RateLimited, Unavailable, OutcomeUnknown, StoreFull, Local, StaleHandle,
     }
 
-    /// <summary>What has happened. Put, Remove, Synced and Reset are a watch's.</summary>
+    /// <summary>What has happened. Put, Remove, Synced and Reset are a watch's. After Banned, Released, Erased or Refused, the world has shut the node out.</summary>
     public enum EventKind : uint
     {
         None, Joined, Done, Put, Remove, Synced, Reset, GroupChanged, Promoted, Demoted, ContactLost, ContactRegained, Left, TicketNeeded, QueueStuck,
+        Banned, Released, Erased, Refused,
     }
 
     /// <summary>A call that could not even start, or a task that has failed. Any other call that fails ends as an event with its code.</summary>
@@ -80,7 +81,7 @@ namespace Amphora
         public readonly Offer Offer;
         /// <summary>For a write that waits in the queue, its id there. Its versions are stand-ins, which later offline writes may name in their conditions.</summary>
         public readonly ulong? Queued;
-        /// <summary>Whether a read answered from the node's folder.</summary>
+        /// <summary>Whether a read or a list answered from the node's folder.</summary>
         public readonly bool Offline;
 
         internal NodeEvent(Native.Event native, Native.Details details)

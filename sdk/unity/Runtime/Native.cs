@@ -216,6 +216,7 @@ namespace Amphora
         [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_commit(ulong node, [In] Write[] writes, UIntPtr count, Bytes transactionId, out ulong id);
         [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_get(ulong node, Bytes name, uint mode, out ulong id);
         [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_list(ulong node, ref Query query, out ulong id);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_list_offline(ulong node, ref Query query, out ulong id);
         [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_watch(ulong node, ref Query query, out ulong id);
         [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_watch_at_rate(ulong node, ref Query query, double rate, out ulong id);
         [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_set_upload_budget(ulong node, ulong bytesPerSecond);
@@ -245,9 +246,9 @@ namespace Amphora
         [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_erase_player(ulong node, Bytes player, out ulong id);
         [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_offer(ulong node, Bytes to, ulong ttlMs, [In] Write[] writes, UIntPtr count, out ulong id);
         [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_inspect_offer(ulong node, Bytes offer, out ulong id);
-        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_accept(ulong node, Bytes offer, Bytes transactionId, out ulong id);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_accept_replacing(ulong node, Bytes offer, Bytes transactionId, Bytes[] names, UIntPtr count, out ulong id);
         [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_withdraw(ulong node, Bytes offer, out ulong id);
-        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_host(ref HostOptions options, out ulong host);
+        [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_host_with(ref HostOptions options, uint flags, out ulong host);
         [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_host_status(ulong host, out HostStatus status);
         [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_host_stop(ulong host);
         [DllImport(Library, CallingConvention = C)] internal static extern uint amphora_host_destroy(ulong host);

@@ -21,7 +21,14 @@ namespace Amphora
         /// <summary>As Get, but it may answer from the node's folder. It needs AllowOffline.</summary>
         public ulong GetOffline(string name, Mode mode = Mode.Safe) => Get(name, mode | Offline);
 
-        /// <summary>As Write, but it waits in the node's queue if it cannot be made now. It needs AllowOffline.</summary>
+        /// <summary>As List, but while the world is out of reach it gives the player's own objects from the node's folder. It needs AllowOffline.</summary>
+        public ulong ListOffline(Query query) => Start((Native.Pins pins, out ulong id) =>
+        {
+            var native = query.ToNative(pins);
+            return Native.amphora_list_offline(handle, ref native, out id);
+        });
+
+/// <summary>As Write, but it waits in the node's queue if it cannot be made now. It needs AllowOffline.</summary>
         public ulong WriteOffline(Write write) => Write(write, Mode.Safe | Offline);
 
         /// <summary>The same for a transaction.</summary>
@@ -39,16 +46,22 @@ namespace Amphora
         public ulong Discard(ulong queued) => Start((Native.Pins pins, out ulong id) =>
             Native.amphora_discard(handle, queued, out id));
 
-        /// <summary>Signs writes that one other player may commit with the rights of both, while the objects stay as they are.</summary>
+        /// <summary>Signs writes that one other player may commit with the rights of both, while the objects stay as they are. One that is to make a new object says IfAbsent.</summary>
         public ulong MakeOffer(string to, TimeSpan ttl, Write[] writes) => Start((Native.Pins pins, out ulong id) =>
             Native.amphora_offer(handle, pins.Pin(to), Amphora.Write.Milliseconds(ttl), Array.ConvertAll(writes, write => write.ToNative(pins)), (UIntPtr)writes.Length, out id));
 
         public ulong InspectOffer(string offer) => Start((Native.Pins pins, out ulong id) =>
             Native.amphora_inspect_offer(handle, pins.Pin(offer), out id));
 
-        /// <summary>Commits an offer that is for this player. One that has expired, or has been withdrawn or accepted, is Forbidden.</summary>
-        public ulong Accept(string offer, string transactionId = null) => Start((Native.Pins pins, out ulong id) =>
-            Native.amphora_accept(handle, pins.Pin(offer), pins.Pin(transactionId), out id));
+        /// <summary>
+        /// Commits an offer that is for this player. One that has expired, or has been withdrawn or accepted, is Forbidden.
+        /// So is one that would replace or delete an object of this player's own that is not in replace.
+        /// </summary>
+        public ulong Accept(string offer, string transactionId = null, string[] replace = null) => Start((Native.Pins pins, out ulong id) =>
+        {
+            var names = Array.ConvertAll(replace ?? Array.Empty<string>(), name => pins.Pin(name));
+            return Native.amphora_accept_replacing(handle, pins.Pin(offer), pins.Pin(transactionId), names, (UIntPtr)names.Length, out id);
+        });
 
         public ulong Withdraw(string offer) => Start((Native.Pins pins, out ulong id) =>
             Native.amphora_withdraw(handle, pins.Pin(offer), out id));

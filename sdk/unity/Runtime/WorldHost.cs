@@ -13,7 +13,8 @@ namespace Amphora
         public WorldHostState State;
         /// <summary>Why it could not start, or has stopped by itself.</summary>
         public Code Code;
-        public string Message;
+        /// <summary>The same for people. While it is up, why its last backup failed, if it did; show that to the host.</summary>
+public string Message;
         /// <summary>While it is up, what friends join with, and what the host's own node does.</summary>
         public string Invite, OwnInvite;
     }
@@ -27,14 +28,15 @@ namespace Amphora
 
         /// <summary>
         /// Starts to create or reopen the world in a folder. world is the text of a world file. With
-        /// neither listen nor advertise, a new world is for this machine alone.
+        /// neither listen nor advertise, a new world is for this machine alone. A world that exists does not
+        /// start with a file that drops one of its protections, unless loosen is set.
         /// </summary>
-        public WorldHost(string data, string world = null, string listen = null, string advertise = null)
+        public WorldHost(string data, string world = null, string listen = null, string advertise = null, bool loosen = false)
         {
             using (var pins = new Native.Pins())
             {
                 var options = new Native.HostOptions { Data = pins.Pin(data), World = pins.Pin(world), Listen = pins.Pin(listen), Advertise = pins.Pin(advertise) };
-                Native.Check(Native.amphora_host(ref options, out handle));
+                Native.Check(Native.amphora_host_with(ref options, loosen ? 1u : 0u, out handle));
             }
             AppDomain.CurrentDomain.DomainUnload += OnUnload;
             AppDomain.CurrentDomain.ProcessExit += OnUnload;
