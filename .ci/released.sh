@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
 # Programs that were written against the release keep working: Rust, the C header, the routes and the commands.
+# A break passes if CHANGELOG.md gives its upgrade step.
 # bindings.sh runs the release's own C and C# programs.
 # shellcheck source=.ci/world.sh
 . .ci/world.sh
@@ -29,5 +30,6 @@ for crate in "${crates[@]}"; do
         released exported "$before/amphora.json" "$baseline" >"$SCRATCH/exported.json"
         baseline="$SCRATCH/exported.json"
     fi
-    "$CACHE/semver/bin/cargo-semver-checks" semver-checks --release-type minor --baseline-rustdoc "$baseline" --current-rustdoc "$SCRATCH/today/$crate.json"
+    "$CACHE/semver/bin/cargo-semver-checks" semver-checks --release-type minor --baseline-rustdoc "$baseline" \
+        --current-rustdoc "$SCRATCH/today/$crate.json" --color never >"$SCRATCH/report" 2>&1 || released rust "$SCRATCH/report"
 done

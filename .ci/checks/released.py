@@ -1,8 +1,11 @@
 """Finds what a program that was written against the release would miss today.
 
+A break passes if an entry of CHANGELOG.md that has "To upgrade:" names what broke between backticks.
+
 Usage: released.py header|openapi RELEASED_FILE TODAY_S_FILE
        released.py commands RELEASED_LIST BINARY
-       released.py list BINARY                   prints such a list
+       released.py rust REPORT                   reads what cargo-semver-checks printed when it failed
+released.py list BINARY                   prints such a list
        released.py exported SDK_JSON CRATE_JSON  prints the rustdoc JSON of what the SDK exports of a crate
 """
 
@@ -12,9 +15,28 @@ import subprocess
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+CHANGELOG = Path(__file__).parents[2] / "CHANGELOG.md"
 
 PROSE = ("description", "summary", "example", "examples", "tags", "info")
+
+
+class Break(NamedTuple):
+    subject: str
+    how: str
+
+
+def unexplained(breaks: list[Break], changelog: str) -> list[str]:
+    """Only the changelog's first section counts: the others are about releases that are behind this one."""
+    newest = "".join(re.split(r"^## .*", changelog, flags=re.MULTILINE)[1:2])
+    entries = [entry for entry in re.split(r"^(?:- |#)", newest, flags=re.MULTILINE) if "To upgrade:" in entry]
+    named = "\n".join(span for entry in entries for span in re.findall(r"`([^`]+)`", entry))
+    return [
+        f"{how}\n  Undo that, or name `{subject}` in CHANGELOG.md with its upgrade step."
+        for subject, how in breaks
+        if not re.search(rf"(?<![\w/-]){re.escape(subject)}(?![\w/-])", named)
+    ]
 
 
 def declarations(header: str) -> set[str]:
@@ -35,8 +57,11 @@ def declarations(header: str) -> set[str]:
     return found
 
 
-def header_breaks(released: str, today: str) -> list[str]:
-    return [f"gone or changed: {declaration}" for declaration in sorted(declarations(released) - declarations(today))]
+def header_breaks(released: str, today: str) -> list[Break]:
+    def name(declaration: str) -> str:
+        return str(re.findall(r"\w+(?=\(| =|;$)|(?<=#define )\w+", declaration)[-1])
+
+    return [Break(name(it), f"gone or changed: {it}") for it in sorted(declarations(released) - declarations(today))]
 
 
 def references(node: Any) -> set[str]:
@@ -52,7 +77,7 @@ def request_schemas(document: Any) -> set[str]:
     return names
 
 
-def openapi_breaks(released: Any, today: Any) -> list[str]:
+def openapi_breaks(released: Any, today: Any) -> list[Break]:
     sent = {("components", "schemas", name) for name in request_schemas(released)}
 
     def compare(old: Any, new: Any, at: tuple[str, ...]) -> Iterator[str]:
@@ -75,7 +100,11 @@ def openapi_breaks(released: Any, today: Any) -> list[str]:
         elif old != new:
             yield f"{where}: was {old}, is {new}"
 
-    return list(compare(released, today, ()))
+    def subject(how: str) -> str:
+        """The route or the schema."""
+        return re.sub(r"^(paths|components schemas):? ", "", how).split()[0].rstrip(":")
+
+    return [Break(subject(how), how) for how in compare(released, today, ())]
 
 
 def command_facts(command: str, text: str) -> set[str]:
@@ -92,13 +121,27 @@ def command_facts(command: str, text: str) -> set[str]:
     return facts
 
 
-def list_commands(binary: str) -> set[str]:
-    def help_of(*command: str) -> str:
-        return subprocess.run([binary, *command, "-h"], check=True, capture_output=True, text=True).stdout
+def list_commands(binary: str, *command: str) -> set[str]:
+    text = subprocess.run([binary, *command, "-h"], check=True, capture_output=True, text=True).stdout
+    listed = [line.split()[0] for line in text.partition("Commands:\n")[2].partition("\n\n")[0].splitlines()]
+    inner = {fact for name in listed if name != "help" for fact in list_commands(binary, *command, name)}
+    return inner | (command_facts(" ".join(command), text) if command else set())
 
-    listed = help_of().partition("Commands:\n")[2].partition("\n\n")[0]
-    commands = [line.split()[0] for line in listed.splitlines() if line.split()[0] != "help"]
-    return {fact for command in commands for fact in command_facts(command, help_of(command))}
+
+def command_breaks(released: set[str], today: set[str]) -> list[Break]:
+    def subject(fact: str) -> str:
+        """The command with its flag."""
+        return re.split(r":| VALUE| [<\[]", fact.removeprefix("usage: "))[0]
+
+    return [Break(subject(fact), f"gone or changed: {fact}") for fact in sorted(released - today)]
+
+
+def rust_breaks(report: str) -> list[Break]:
+    """A report with no finding in it is a failure of the tool, which nothing explains."""
+    findings = "".join(re.findall(r"^Failed in:\n((?:  .*\n)+)", report + "\n", re.MULTILINE)).splitlines()
+    items = [(re.search(r"\w+(?:(?:::?|\.)\w+)+|\b[A-Z]\w+", finding), finding.strip()) for finding in findings]
+    breaks = [Break(re.split(r"[:.]", item[0])[-1] if item else how, how) for item, how in items]
+    return breaks or [Break("cargo-semver-checks", report)]
 
 
 def exported(sdk: Any, crate: Any) -> Any:
@@ -127,21 +170,23 @@ def exported(sdk: Any, crate: Any) -> Any:
 
 
 def main(arguments: list[str]) -> list[str]:
+    breaks: list[Break] = []
     match arguments:
         case ["header", released, today]:
-            return header_breaks(Path(released).read_text(), Path(today).read_text())
+            breaks = header_breaks(Path(released).read_text(), Path(today).read_text())
         case ["openapi", released, today]:
-            return openapi_breaks(json.loads(Path(released).read_text()), json.loads(Path(today).read_text()))
+            breaks = openapi_breaks(json.loads(Path(released).read_text()), json.loads(Path(today).read_text()))
         case ["commands", released, binary]:
-            lost = set(Path(released).read_text().splitlines()) - list_commands(binary)
-            return [f"gone or changed: {fact}" for fact in sorted(lost)]
+            breaks = command_breaks(set(Path(released).read_text().splitlines()), list_commands(binary))
+        case ["rust", report]:
+            breaks = rust_breaks(Path(report).read_text())
         case ["list", binary]:
             print("\n".join(sorted(list_commands(binary))))
         case ["exported", sdk, crate]:
             json.dump(exported(json.loads(Path(sdk).read_text()), json.loads(Path(crate).read_text())), sys.stdout)
         case _:
             return [__doc__]
-    return []
+    return unexplained(breaks, CHANGELOG.read_text())
 
 
 if __name__ == "__main__":

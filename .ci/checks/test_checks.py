@@ -86,3 +86,20 @@ class Released(unittest.TestCase):
             ("<NAME>", "--key <K> <NAME>"),
         ]:
             self.assertTrue(lost(*change), change)
+
+    def test_a_break_passes_only_if_the_newest_changelog_names_it_with_an_upgrade_step(self):
+        report = "Failed in:\n  amphora::Operator::release now takes 2 parameters, in src/a.rs:1\n\n"
+        breaks = [
+            *released.header_breaks("int amphora_list(int x);\n#define AMPHORA_N 1", ""),
+            *released.command_breaks({"offer make --ttl VALUE"}, set()),
+            *released.openapi_breaks({"paths": {"/v1/map": {}}}, {"paths": {}}),
+            *released.rust_breaks(report),
+        ]
+        entry = "- `amphora_list`, `AMPHORA_N`, `amphora offer make --ttl`, `GET /v1/map`, `Operator::release`."
+        for changelog, left in [
+            (f"## Next\n{entry}\n  To upgrade: do this.", 0),
+            (f"## Next\n{entry.replace('_list', '_lists')} To upgrade: do this.", 1),
+            (f"## Next\n{entry}\n- Another. To upgrade: do this.", 5),
+            (f"## Next\n## Last\n{entry} To upgrade: do this.", 5),
+        ]:
+            self.assertEqual(len(released.unexplained(breaks, changelog)), left, changelog)

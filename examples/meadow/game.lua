@@ -74,9 +74,7 @@ function Game.join(options)
     }, Game)
     options.at = { game.me.x, game.me.y }
     options.on_error = function(err) game.notice = err.message end
-    options.on_event = function(kind, err)
-        game.notice = err and err.message or NEWS[kind] or game.notice
-    end
+    options.on_event = function(kind, err) game.notice = err and err.message or NEWS[kind] or game.notice end
     game.node = amphora.join(options)
     game.node:watch({ radius = SIGHT }, {
         put = function(object) game:see(object) end,

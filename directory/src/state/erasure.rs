@@ -23,5 +23,9 @@ pub(crate) fn erase(tables: &impl Tables, rules: &Rules, player: &str) -> Result
             own(upload)?.map_or(Ok(0), |upload| deposits::release(tables, &upload, u32::MAX)).map(|_| true)
         })?;
     }
+    // An erased writer never says that it has spread its last versions, and their names must not wait for another to.
+    tables.each_between(Table::Unspread.key(&[]), &Table::Unspread.key(&[&[0xff]]), 1024, |time, name| {
+        own(name)?.map_or(Ok(()), |_| tables.remove(&Table::Unspread.key(&[time]))).map(|()| true)
+    })?;
     receipts::erase(tables, player, &prefixes, |name| rules.is_of(name, player))
 }

@@ -50,7 +50,7 @@ function Calls.new(unheard) return setmetatable({ waiting = {}, refused = {}, un
 ---@return any, amphora.Error?
 function Calls:deliver(callback, begin)
     assert(not callback or type(callback) == "function", "a callback must be a function, and comes last")
-local thread = coroutine.running()
+    local thread = coroutine.running()
     if callback or not ours[thread] then
         return begin(callback or function(_, err) return err and self.unheard(err) end)
     end

@@ -56,7 +56,10 @@ function fields.check(what, given, form)
                 known[#known + 1] = field
             end
             table.sort(known)
-            error(("%s has an unknown field %q; it takes %s"):format(what, tostring(name), table.concat(known, ", ")), 2)
+            error(
+                ("%s has an unknown field %q; it takes %s"):format(what, tostring(name), table.concat(known, ", ")),
+                2
+            )
         elseif type(value) ~= kind then
             fields.need(("the field %s of %s"):format(name, what), value, kind)
         end

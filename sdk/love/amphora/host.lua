@@ -34,7 +34,7 @@ Host.__index = Host
 ---@return amphora.Host
 function Host.start(options)
     fields.check("the table of options", options, OPTIONS)
-local handle = native.new("uint64_t[1]")
+    local handle = native.new("uint64_t[1]")
     local given = native.new("AmphoraHostOptions", {
         data = bytes(options.data),
         world = bytes(options.world),

@@ -43,8 +43,11 @@ local PER_UPDATE = 128
 local PIECE = 256 * 1024
 local LIMITS = "upload_budget:number download_limit:number metered:boolean "
 local FORMS = {
-    join = fields.form(LIMITS .. [[invite:string player:string ticket:string data:string listen:string at:table
-        timeout:number space:number hide_address:boolean allow_offline:boolean on_event:function on_error:function]]),
+    join = fields.form(
+        LIMITS
+            .. [[invite:string player:string ticket:string data:string listen:string at:table
+        timeout:number space:number hide_address:boolean allow_offline:boolean on_event:function on_error:function]]
+    ),
     limits = fields.form(LIMITS),
     commit = fields.form("id:string holding:number offline:boolean"),
     lock = fields.form("take_over:boolean"),
@@ -143,7 +146,11 @@ function Node.join(options)
         uploads = {},
         on_event = options.on_event or function(_, err) assert(not err, tostring(err)) end,
     }, Node)
-    node:limit({ upload_budget = options.upload_budget, download_limit = options.download_limit, metered = options.metered })
+    node:limit({
+        upload_budget = options.upload_budget,
+        download_limit = options.download_limit,
+        metered = options.metered,
+    })
     return node
 end
 
@@ -186,7 +193,7 @@ end
 ---@param callback? amphora.Callback
 ---@return amphora.Written?, amphora.Error?
 function Node:put(name, value, options, callback)
-    local given, done = optional(requests.PUT,options, callback)
+    local given, done = optional(requests.PUT, options, callback)
     return self:call(
         done,
         shapes.written,
@@ -206,7 +213,7 @@ end
 ---@param callback? amphora.Callback
 ---@return amphora.Written?, amphora.Error?
 function Node:delete(name, options, callback)
-    local given, done = optional(requests.DELETE,options, callback)
+    local given, done = optional(requests.DELETE, options, callback)
     return self:call(
         done,
         shapes.written,
@@ -227,7 +234,7 @@ end
 ---@param callback? amphora.Callback
 ---@return amphora.Object?, amphora.Error?
 function Node:get(name, options, callback)
-    local given, done = optional(requests.READ,options, callback)
+    local given, done = optional(requests.READ, options, callback)
     return self:call(
         done,
         shapes.object,
@@ -241,7 +248,7 @@ end
 ---@param callback? amphora.Callback
 ---@return table<string, string|number>?, amphora.Error?
 function Node:commit(writes, options, callback)
-    local given, done = optional(FORMS.commit,options, callback)
+    local given, done = optional(FORMS.commit, options, callback)
     return self:call(done, shapes.versions, function(id)
         assert(not (given.holding and given.offline), "a lock cannot be held offline")
         if given.holding then
@@ -269,8 +276,6 @@ function Node:list(query, callback)
         return (query.offline and C.amphora_list_offline or C.amphora_list)(self.handle, given, id)
     end)
 end
-    )
-end
 
 --- Tells `watcher` what is there, and then every change. The result is for `unwatch`.
 ---@param query amphora.Query
@@ -279,7 +284,7 @@ end
 ---@return number?, amphora.Error?
 function Node:watch(query, watcher, callback)
     fields.check("the watcher", watcher, FORMS.watcher)
-local function started(outcome)
+    local function started(outcome)
         self.watchers[outcome.id] = watcher
         return outcome.id
     end
@@ -305,7 +310,7 @@ end
 ---@param callback? amphora.Callback
 ---@return number?, amphora.Error?
 function Node:lock(name, ttl, options, callback)
-    local given, done = optional(FORMS.lock,options, callback)
+    local given, done = optional(FORMS.lock, options, callback)
     return self:call(
         done,
         shapes.id,
@@ -344,7 +349,7 @@ end
 ---@return amphora.Written?, amphora.Error?
 function Node:upload(name, size, source, options, callback)
     fields.need("the source", source, "function")
-    local given, ended = optional(requests.PUT,options, callback)
+    local given, ended = optional(requests.PUT, options, callback)
     local piece, left, arrived, taken = "", size, native.new("uint64_t[1]"), native.new("size_t[1]")
     return self.calls:deliver(ended, function(done)
         local upload = self.calls:start(
@@ -384,7 +389,7 @@ end
 ---@return amphora.Object?, amphora.Error?
 function Node:download(name, sink, options, callback)
     fields.need("the sink", sink, "function")
-    local given, ended = optional(requests.READ,options, callback)
+    local given, ended = optional(requests.READ, options, callback)
     local function fetch()
         local opened, err = self:call(
             nil,
@@ -439,7 +444,7 @@ end
 ---@param limits { upload_budget: number?, download_limit: number?, metered: boolean? }
 function Node:limit(limits)
     fields.check("the table of limits", limits, FORMS.limits)
-local budget, download = limits.upload_budget, limits.download_limit
+    local budget, download = limits.upload_budget, limits.download_limit
     if budget then
         native.require(C.amphora_set_upload_budget(self.handle, budget == math.huge and 0 or math.max(budget, 1)))
     end

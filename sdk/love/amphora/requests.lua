@@ -38,7 +38,8 @@ local C, bytes, form = native.C, native.bytes, fields.form
 
 local MODES = { fast = C.AMPHORA_FAST, safe = C.AMPHORA_SAFE, parallel = C.AMPHORA_PARALLEL }
 local MODE, CONDITION = "mode:string offline:boolean ", "if_version:string if_absent:boolean "
-local ATTRIBUTES, SELECTION = "at:table ttl:number metadata:string owner:string ", "prefix:string radius:number near:table "
+local ATTRIBUTES, SELECTION =
+    "at:table ttl:number metadata:string owner:string ", "prefix:string radius:number near:table "
 
 -- The writes that an offer or the queue shows have a `size`, and may be passed back.
 local STEPS = {

@@ -109,7 +109,11 @@ local shapes = {
 ---@param callback? amphora.Callback
 ---@return amphora.Revision[]?, amphora.Error?
 function Node:history(name, callback)
-    return self:call(callback, shapes.history, function(id) return C.amphora_history(self.handle, requests.text("the name", name), id) end)
+    return self:call(
+        callback,
+        shapes.history,
+        function(id) return C.amphora_history(self.handle, requests.text("the name", name), id) end
+    )
 end
 
 ---@param name string
@@ -120,7 +124,14 @@ function Node:get_version(name, version, callback)
     return self:call(
         callback,
         self.shapes.object,
-        function(id) return C.amphora_get_version(self.handle, requests.text("the name", name), requests.text("the version", version), id) end
+        function(id)
+            return C.amphora_get_version(
+                self.handle,
+                requests.text("the name", name),
+                requests.text("the version", version),
+                id
+            )
+        end
     )
 end
 
@@ -131,11 +142,19 @@ end
 ---@param callback? amphora.Callback
 ---@return amphora.Written?, amphora.Error?
 function Node:restore(name, version, options, callback)
-    local given, done = requests.optional(RESTORE,options, callback)
+    local given, done = requests.optional(RESTORE, options, callback)
     return self:call(
         done,
         self.shapes.written,
-        function(id) return C.amphora_restore(self.handle, requests.text("the name", name), requests.text("the version", version), bytes(given.if_version), id) end
+        function(id)
+            return C.amphora_restore(
+                self.handle,
+                requests.text("the name", name),
+                requests.text("the version", version),
+                bytes(given.if_version),
+                id
+            )
+        end
     )
 end
 
@@ -205,10 +224,19 @@ end
 function Node:accept(offer, options, callback)
     local given, done = requests.optional(ACCEPT, options, callback)
     local names = given.replace or {}
-    return self:call(done, self.shapes.versions, function(id)
-        return C.amphora_accept_replacing(self.handle, requests.text("the offer", offer), bytes(given.id), requests.names(names), #names, id)
-    end)
-end
+    return self:call(
+        done,
+        self.shapes.versions,
+        function(id)
+            return C.amphora_accept_replacing(
+                self.handle,
+                requests.text("the offer", offer),
+                bytes(given.id),
+                requests.names(names),
+                #names,
+                id
+            )
+        end
     )
 end
 
@@ -232,7 +260,14 @@ function Node:export_player(player, path, callback)
     return self:call(
         callback,
         self.shapes.done,
-        function(id) return C.amphora_export_player(self.handle, requests.text("the player", player), requests.text("the path", path), id) end
+        function(id)
+            return C.amphora_export_player(
+                self.handle,
+                requests.text("the player", player),
+                requests.text("the path", path),
+                id
+            )
+        end
     )
 end
 

@@ -115,7 +115,8 @@ local function saves()
             and node:get_version(save .. "game", history[2].version).value == "level 1"
     )
     assert(node:restore(save .. "game", history[2].version, { if_version = history[1].version }))
-    local offer = assert(node:offer("bob", 60, { { put = "/guarded/gift", value = "hat", owner = "bob", if_absent = true } }))
+    local offer =
+        assert(node:offer("bob", 60, { { put = "/guarded/gift", value = "hat", owner = "bob", if_absent = true } }))
     local write = assert(node:inspect_offer(offer.text)).writes[1]
     assert(offer.from == "Zoë/2" and write.put == "/guarded/gift" and write.value == "hat" and write.if_absent)
     fails("forbidden", node:accept(offer.text, { replace = { save .. "game" } }))
@@ -131,7 +132,7 @@ local function offline()
     local loaded = assert(node:get(save .. "game", { mode = "safe", offline = true }))
     local slots = assert(node:list({ prefix = save:sub(1, -2), offline = true }))
     assert(slots.offline and slots.objects[1].name == save .. "game")
-local id =
+    local id =
         assert(node:commit({ { delete = save .. "game", if_version = loaded.version } }, { offline = true })).queued
     local queue = assert(node:queue())
     assert(

@@ -151,6 +151,10 @@ async fn a_clock_that_was_put_right_while_the_world_ran_adds_no_time_at_the_next
     let ada = Node::builder(directory.invite()).join().await.unwrap();
     ada.put("/guarded/auction", "x").ttl(Duration::from_secs(3600)).await.unwrap();
     ada.leave().await;
+    let log = rusqlite::Connection::open(folder.path().join("directory.sqlite")).unwrap();
+    let end = move || log.query_row("SELECT max(position) FROM log", [], |row| row.get::<_, i64>(0)).unwrap();
+    let before = end();
+    until("the log has had the time since", async move || end() >= before + 3).await;
     directory.stop().await;
     let directory = member().await.unwrap();
     let bob = Node::builder(directory.invite()).join().await.unwrap();

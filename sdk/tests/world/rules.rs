@@ -50,7 +50,7 @@ async fn every_key_that_a_file_states_is_applied_or_refused() {
 }
 
 #[tokio::test]
-async fn a_restart_with_a_file_applies_it_before_anybody_joins_or_refuses() {
+async fn a_restart_with_a_file_applies_it_or_refuses() {
     let folder = tempfile::tempdir().unwrap();
     let member = |text: &str| Directory::builder(folder.path()).world(file(text));
     member(STRICT).start().await.unwrap().stop().await;

@@ -65,9 +65,16 @@ async fn a_leader_of_two_that_restarts_before_the_other_has_its_removal_still_le
         until("the leader has the second", async || changes(leader) == before + 2).await;
     };
     tokio::select! { _ = async { operator.remove_member(&own).await.ok(); std::future::pending::<()>().await } => {}, () = interrupt => {} }
-    cluster.kill_member(leader).await;
+    // A link that is mended delivers what it has held back, so the other stops too.
+    join_all([0, 1].map(|member| cluster.kill_member(member))).await;
     assert_eq!(changes(1 - leader), before + 1);
     cluster.net.heal();
-    cluster.restart_member(leader).await.unwrap();
+    let starts = futures::future::join(cluster.restart_member(leader), cluster.restart_member(1 - leader));
+    let (removed, stayed) = tokio::time::timeout(PATIENCE, starts).await.unwrap();
+    stayed.unwrap();
+    // Its start may last until the other has been elected, and has finished the removal.
+    if removed.is_err() {
+        is_refused(removed, "forbidden", "was removed");
+    }
     node(&cluster, 0).put(SAVE, "level 1").timeout(PATIENCE).await.unwrap();
 }
