@@ -13,7 +13,9 @@ compile=(gcc -std=c11 -Wall -Wextra -Wpedantic -Werror -fanalyzer -Isdk/c/includ
 g++ -Wall -Wextra -Werror -fsyntax-only -x c++ sdk/c/include/amphora.h
 mcs -warn:4 -warnaserror -out:"$SCRATCH/Game.exe" sdk/unity/Runtime/*.cs 'sdk/unity/Tests~/Game.cs'
 gcc -I"$RELEASED/sdk/c/include" "$RELEASED/sdk/c/tests/game.c" -o "$SCRATCH/released" -L"$libraries" -lamphora_c
-mcs -out:"$SCRATCH/Released.exe" sdk/unity/Runtime/*.cs "$RELEASED/sdk/unity/Tests~/Game.cs"
+# It queues the creation of an object that it knows to exist, which by the changelog now fails at once.
+sed 's|, sword\[0\] }|, new Write { Name = "/guarded/shield", IfAbsent = true } }|' "$RELEASED/sdk/unity/Tests~/Game.cs" >"$SCRATCH/Released.cs"
+mcs -out:"$SCRATCH/Released.exe" sdk/unity/Runtime/*.cs "$SCRATCH/Released.cs"
 
 # play NAME PORT PROGRAM...: each has a world of its own. The ports are below those that the system hands out.
 play() {

@@ -65,7 +65,7 @@ pub struct Version {
 const DELETION: u64 = u64::from_be_bytes(*b"\0deleted");
 
 /// What a version is made of. To games it is opaque, so the SDK does not export this.
-pub trait VersionParts: Sized {
+pub trait VersionParts: Copy {
     /// `writer` is the start of its key.
     fn new(time: WorldTime, writer: u64) -> Self;
 
@@ -81,7 +81,7 @@ pub trait VersionParts: Sized {
     }
 
     /// Whether it is one of those.
-    fn is_deletion(self) -> bool {
+    fn is_deletion(&self) -> bool {
         self.writer() == DELETION
     }
 }

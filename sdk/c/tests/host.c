@@ -43,6 +43,8 @@ static AmphoraDetails details_of(uint64_t node, uint64_t call) {
     return details;
 }
 
+#define BANNER "/guarded/banner"
+
 static void trade(uint64_t guest, uint64_t ada) {
     uint64_t id;
     AmphoraWrite sword = {.name = text("/guarded/sword"), .value = text("sharp"), .owner = text("ada"), .has_owner = 1};
@@ -56,7 +58,12 @@ static void trade(uint64_t guest, uint64_t ada) {
     OK(amphora_inspect_offer(guest, offer, &id));
     AmphoraOffer seen = details_of(guest, id).offer;
     CHECK(is(seen.from, "ada") && seen.write_count == 1 && is(seen.writes->write.value, "sharp") && seen.writes->write.if_version.length);
+    AmphoraBytes bag = text("/players/guest/save/bag");
+    OK(amphora_accept_replacing(guest, offer, text(""), &bag, 1, &id));
+    OK(code_of(guest, id));
     OK(amphora_accept(guest, offer, text(""), &id));
+    CHECK(code_of(guest, id) == AMPHORA_FORBIDDEN);
+    OK(amphora_write(guest, &(AmphoraWrite){.name = text(BANNER), .value = text("the guest's")}, AMPHORA_SAFE, &id));
     OK(code_of(guest, id));
     OK(amphora_withdraw(ada, offer, &id));
     CHECK(code_of(ada, id) == AMPHORA_FORBIDDEN);
@@ -87,7 +94,9 @@ static void play_offline(uint64_t ada) {
     AmphoraEvent loaded = await(ada, AMPHORA_EVENT_DONE, id);
     OK(amphora_details(ada, &details));
     CHECK(loaded.object_count == 1 && is(loaded.objects[0].value, "level 9") && details.offline);
-    OK(amphora_commit_offline(ada, &(AmphoraWrite){.name = text(SAVE), .value = text("level 10"), .if_absent = 1}, 1, text(""), &id));
+    OK(amphora_list_offline(ada, &(AmphoraQuery){.prefix = text("/players/ada/save")}, &id));
+    CHECK(await(ada, AMPHORA_EVENT_DONE, id).object_count == 1);
+    OK(amphora_commit_offline(ada, &(AmphoraWrite){.name = text(BANNER), .value = text("Ada's"), .if_absent = 1}, 1, text(""), &id));
     CHECK(details_of(ada, id).queued == 1);
 }
 
@@ -96,7 +105,7 @@ static void settle(uint64_t ada) {
     await(ada, AMPHORA_EVENT_QUEUE_STUCK, 0);
     OK(amphora_queue(ada, &id));
     AmphoraDetails stuck = details_of(ada, id);
-    CHECK(stuck.queue_count == 1 && stuck.queue->code == AMPHORA_CONFLICT && is(stuck.queue->conflict_name, SAVE));
+    CHECK(stuck.queue_count == 1 && stuck.queue->code == AMPHORA_CONFLICT && is(stuck.queue->conflict_name, BANNER));
     OK(amphora_discard(ada, stuck.queue->id, &id));
     OK(code_of(ada, id));
     OK(amphora_retry(ada, 1, &id));

@@ -121,7 +121,7 @@ sealed class Game : MarshalByRefObject
         var offer = (await node.Async(() => node.MakeOffer("bob", TimeSpan.FromMinutes(1), new[] { new Write { Name = "/guarded/sword", Owner = "bob" } }))).Offer;
         var seen = (await node.Async(() => node.InspectOffer(offer.Text))).Offer;
         Check(seen.From == "ada" && seen.To == "bob" && seen.Writes[0].Write.Owner == "bob" && seen.Writes[0].Write.IfVersion != null, "the offer");
-        Check(await FailureOf(node.Async(() => node.Accept(offer.Text))) == Code.Forbidden, "another's offer");
+        Check(await FailureOf(node.Async(() => node.Accept(offer.Text, replace: new[] { save }))) == Code.Forbidden, "another's offer");
         await node.Async(() => node.Withdraw(offer.Text));
         Check(await FailureOf(node.Async(() => node.ErasePlayer("bob"))) == Code.Forbidden, "an erasure");
 
@@ -129,7 +129,10 @@ sealed class Game : MarshalByRefObject
         while (host.Status.State != WorldHostState.Stopped) await node.Async(node.ListQueue);
         var loaded = await node.Async(() => node.GetOffline(save));
         Check(loaded.Offline && loaded.Objects[0].Value[0] == 9, "a load without the world");
-        var queued = (await node.Async(() => node.CommitOffline(new[] { new Write { Name = save, Value = new byte[3] }, sword[0] }))).Queued;
+        var slots = await node.Async(() => node.ListOffline(new Query { Prefix = "/players/ada/save" }));
+        Check(slots.Offline && Array.Exists(slots.Objects, slot => slot.Name == save), "a list without the world");
+        var shield = new Write { Name = "/guarded/shield", IfAbsent = true };
+var queued = (await node.Async(() => node.CommitOffline(new[] { new Write { Name = save, Value = new byte[3] }, shield }))).Queued;
         var queue = (await node.Async(node.ListQueue)).Queue;
         Check(queue[0].Id == queued && queue[0].Code == Code.Ok && queue[0].Writes[0].Size == 3 && queue[0].Writes[1].Write.IfAbsent, "the queue");
         await node.Async(() => node.Discard(queued.Value));
