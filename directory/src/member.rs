@@ -33,7 +33,7 @@ const ELECTION: Duration = Duration::from_secs(4);
 /// What a member does if its database is empty.
 pub enum Start {
     /// Creates a world.
-    Create(WorldFile),
+    Create(Box<WorldFile>),
     /// Creates a world from the rows of a backup, and repeats these erasures in it.
     Restore(Vec<wire::Rows>, Vec<wire::Erasure>),
     /// Joins the members at these addresses.
@@ -172,7 +172,7 @@ impl Member {
     pub async fn stop(&self) {
         let _ = self.consensus.raft.shutdown().await;
         let database = self.database.clone();
-        let _ = tokio::task::spawn_blocking(move || database.close()).await;
+        let _ = self.database.tasks.blocking(move || database.close()).await;
     }
 
     /// Returns with the cause if Raft stops by itself, as when its disk fails.

@@ -13,6 +13,9 @@ use crate::problem::{Problem, Reply};
 /// What is escaped in a header, so that its value can be pasted into a query.
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
+/// As long as an offline write itself waits for the world.
+const OFFLINE_PATIENCE: Duration = Duration::from_secs(2);
+
 /// What a write gives an object beside its value.
 pub(crate) struct Attributes {
     at: Option<Position>,
@@ -43,7 +46,10 @@ impl Attributes {
         if kept.is_empty() {
             return Ok(given);
         }
-        let present = match node.get(name).safe().offline(query.offline).open().await {
+        let read = node.get(name).safe().offline(query.offline);
+        let present = match if query.offline { read.timeout(OFFLINE_PATIENCE) } else { read }.open().await {
+            // The write is refused too, and says why in its own words.
+            Err(Error::Forbidden(_)) => None,
             // The folder has never seen the object, so the queued write will not replace one.
             Err(Error::Unavailable(_)) if query.offline => None,
             found => found?,

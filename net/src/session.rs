@@ -15,6 +15,8 @@ use crate::{Clock, DirectoryClient, Endpoint, Latest};
 /// How often the clock is set when nothing suggests that it is off.
 const CHECK_IN: Duration = Duration::from_secs(600);
 /// And how often while the directory refuses the certificate or cannot be asked for a new one.
+/// A banned node hears no news, so it asks this often whether its ban has been lifted.
+const APPEAL: Duration = Duration::from_secs(3);
 const RETRY: Duration = Duration::from_secs(1);
 const PATIENCE: Duration = Duration::from_secs(3);
 /// News older than this does not show that the directory is up.
@@ -463,7 +465,8 @@ impl Session {
 
     async fn keep_current(self: Arc<Self>) {
         loop {
-            let _ = tokio::time::timeout(CHECK_IN, self.doubt.notified()).await;
+            let is_banned = self.check_dismissal() == Err(Error::banned(&self.certificate().player));
+            let _ = tokio::time::timeout(if is_banned { APPEAL } else { CHECK_IN }, self.doubt.notified()).await;
             let current = match self.refresh().await {
                 Ok(()) if self.papers.lock().is_old(self.now()) => self.renew().await,
                 Err(Error::Unauthenticated(_)) => self.renew().await,

@@ -178,7 +178,7 @@ fn why_futile(rule: &Rule, all: &Rules) -> Option<&'static str> {
     };
     let later = all.0.iter().rev().take_while(|other| *other != rule);
     Some(if fields.prefix.contains(WILDCARDS) || components.clone().any(|text| text.starts_with(':')) {
-        "a prefix covers all the names under it, and its only placeholder is {player}; so write /shop, not /shop/*. For a name that has such a character, escape it, as %2A for *"
+        "a prefix covers all the names under it, and its only placeholder is {player}; so write /shop, not /shop/*, and /homes/{player}, not /homes/:name. For a name that has such a character, escape it, as %2A for *"
     } else if components.any(|text| text.trim() != text) {
         "a component starts or ends with a space; if the names do too, write it as %20"
     } else if !rule.pattern.is_empty() && name.clone().for_object().is_err() {

@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 use zip::ZipWriter;
 use zip::write::SimpleFileOptions;
 
-use crate::files::{Draft, io_error};
+use crate::files::{Draft, io_error, spare_vital};
 use crate::{Download, Get, Node};
 
 const INDEX: &str = "index.json";
@@ -92,7 +92,7 @@ impl Node {
             self.administer(Action::Find(player.into()), self.timeout()).await?;
         }
         let names = self.names_about(player).await?;
-        let (draft, file) = Draft::private(path).map_err(io_error("write", path))?;
+        let (draft, file) = spare_vital(path).and_then(|()| Draft::private(path)).map_err(io_error("write", path))?;
         let mut archive = Archive { node: self, path, zip: Some(ZipWriter::new(file)), draft, files: 0 };
         let mut objects = Vec::new();
         for (name, is_own) in names {

@@ -92,7 +92,10 @@ async fn settle(node: &Node, mut write: wire::Write) -> Result<wire::Write> {
             (value.content, value.key_id) = (key.encrypt(&name, &value.content)?, key.id());
         }
     }
-    if write.condition.is_none() {
+    if write.condition.is_none() && calls.access.key_for(&name).is_err() {
+        // Whether another player's private object exists is that player's secret.
+        write.condition = Some(Condition::IfAbsent(wire::Empty {}));
+    } else if write.condition.is_none() {
         let present = calls.guarded.read(&name, Instant::now() + node.timeout()).await?;
         write.condition =
             Some(Condition::IfVersion(present.ok_or_else(|| Error::conflict(name, None))?.version().into()));

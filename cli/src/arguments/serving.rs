@@ -138,7 +138,7 @@ pub(crate) struct Peer {
     #[arg(long, env = "AMPHORA_STORE")]
     pub(crate) store: Option<StoreKind>,
     /// The most that the node's folder takes, or its copies in memory, as in 500MiB or 20GB [default: 128MiB in memory, 8GiB on disk, no limit for a keeper on disk]
-    #[arg(long, env = "AMPHORA_SPACE", value_name = "BYTES", value_parser = bytes)]
+    #[arg(long, env = "AMPHORA_SPACE", value_name = "BYTES", value_parser = space)]
     pub(crate) space: Option<u64>,
     /// The most that the node downloads in an hour for others' sake, as in 500MB, or none [default: 2GiB]
     #[arg(long, env = "AMPHORA_DOWNLOAD_LIMIT", value_name = "BYTES", value_parser = limit)]
@@ -177,6 +177,14 @@ pub(crate) struct Peer {
     pub(crate) ndn: Ndn,
     #[command(flatten)]
     pub(crate) serving: Serving,
+}
+
+/// So few bytes are a number whose unit was forgotten.
+fn space(text: &str) -> Result<u64, String> {
+    match bytes(text)? {
+        few @ 1..1000 => Err(format!("{few} bytes hold nothing; give a unit, as in {few}MB")),
+        bytes => Ok(bytes),
+    }
 }
 
 fn limit(text: &str) -> Result<u64, String> {

@@ -17,7 +17,13 @@ fn read(path: &Path) -> Result<String> {
 }
 
 fn send(verb: &str, OfferText { offer, target }: OfferText, mut body: Value) -> Result<Response<Body>> {
-    body["offer"] = if Path::new(&offer).exists() { read(offer.as_ref())? } else { offer }.into();
+    body["offer"] =
+        if Path::new(&offer).exists() || !offer.contains("amphora-offer") && Path::new(&offer).extension().is_some() {
+            read(offer.as_ref())?
+        } else {
+            offer
+        }
+        .into();
     target.send(Method::POST, &format!("/v1/offers/{verb}"), &[], &[], body.to_string())
 }
 

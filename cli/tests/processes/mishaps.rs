@@ -115,6 +115,11 @@ fn a_path_may_be_a_link_a_pipe_or_the_root_of_a_volume() {
     run(&["get", "/motd", "--output", &world.path("to-file"), "--url", ada.url(0)]).unwrap();
     assert_eq!(fs::read(world.path("file")).unwrap(), b"hello");
 
+    fails(&["export", &token, "--operator", &token], "would be lost");
+    fails(
+        &["get", "/motd", "--output", &world.path("directory/directory.sqlite"), "--url", ada.url(0)],
+        "would be lost",
+    );
     let script = r#""$0" export /dev/stdout --operator "$1" | "$0" import /dev/stdin --data "$2""#;
     let piped = ["-c", script, program().to_str().unwrap(), &token, &world.path("to-volume")];
     let output = command("sh".as_ref(), &piped).output().unwrap();

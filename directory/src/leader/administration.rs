@@ -43,7 +43,7 @@ impl Administration {
             (Some(Admin::ListBans(_)), _) => banned = self.bans().await?,
             (Some(Admin::Find(player)), Role::Operator | Role::Studio) => self.find(player).await?,
             (Some(Admin::Ban(player)), Role::Operator) => self.ban(player).await?,
-            (Some(Admin::BanInAdvance(player)), Role::Operator) => self.revoke(player, Measure::Ban).await?,
+            (Some(Admin::BanInAdvance(player)), Role::Operator) => self.ban_in_advance(player).await?,
             (Some(Admin::Unban(player)), Role::Operator) => self.unban(player).await?,
             (Some(Admin::Release(player)), Role::Operator) => pass = Some(self.release(player).await?),
             (Some(Admin::Demote(player)), Role::Operator) => self.sanction(player, Measure::Demote).await?,
@@ -55,6 +55,11 @@ impl Administration {
             }
             (Some(Admin::Rules(edition)), Role::Operator)
                 if Rules::new(&edition.rules)? == *self.consensus.world()?.rules() => {}
+            (Some(Admin::Rules(_) | Admin::Terms(_)), Role::Operator) => {
+                self.consensus.propose_one(Action::Administer(request)).await?;
+                // Until a player has heard, it would write in the clear what is now private.
+                self.herald.until_all_have_heard().await
+            }
             (Some(Admin::AddMember(contact)), Role::Directory) => self.members.add(Contact::try_from(contact)?).await?,
             (Some(Admin::RemoveMember(id)), Role::Operator) => self.members.remove(NodeId::from_slice(id)?).await?,
             (Some(Admin::Replicas(_)), Role::Studio) | (_, Role::Operator) => {
@@ -87,6 +92,15 @@ impl Administration {
         if self.names.sanctions(player).await?.banned { Ok(()) } else { self.sanction(player, Measure::Ban).await }
     }
 
+    /// A name that passes for a player's is a slip, since nobody could take it.
+    async fn ban_in_advance(&self, player: &str) -> Result<()> {
+        if self.names.has_namesake(player).await? {
+            self.ban(player).await
+        } else {
+            self.revoke(player, Measure::Ban).await
+        }
+    }
+
     async fn unban(&self, player: &str) -> Result<()> {
         if !self.names.sanctions(player).await?.banned {
             self.find(player).await?;
@@ -109,8 +123,8 @@ impl Administration {
         let (before, wall) = (revocations(&self.consensus)?, self.timekeeper.clocks().wall.0);
         let revoke = wire::Revoke { player: player.into(), measure: measure.into(), wall, since: 0 };
         let revoked = self.consensus.propose_one(Action::Revoke(revoke)).await;
-        if measure == Measure::Erase {
-            self.names.note_erasure().await;
+        if matches!(measure, Measure::Erase | Measure::Ban | Measure::Unban) {
+            self.names.note_sanction().await;
         }
         if revoked.is_ok() && revocations(&self.consensus)? != before {
             self.herald.until_all_have_heard().await;

@@ -58,7 +58,7 @@ pub(super) fn take_loan(
         let name = Name::from_key(write.name.clone())?;
         if world.rules().is_of(&name, &caller.player) && takes(write, caller) && !replaceable.contains(&write.name) {
             return Err(Error::Forbidden(format!(
-                "the offer would replace or delete {name}, which is this player's own; if that is part of the trade, name it in the accept as one to replace"
+                "the offer would replace or delete {name}, which is this player's own; if that is part of the trade, name it in the accept as one to replace, as with --replace"
             )));
         }
         if let Some(Action::Put(value)) = &mut write.action

@@ -51,8 +51,8 @@ impl Names {
         Ok(())
     }
 
-    /// Notes that a name has been freed. Its looks may be another's too.
-    pub(crate) async fn note_erasure(&self) {
+    /// Notes that a name may have been barred or freed. Its looks may be another's too.
+    pub(crate) async fn note_sanction(&self) {
         *self.index.lock().await = None;
     }
 
@@ -74,19 +74,27 @@ impl Names {
         let hint = match self.sanctions(player).await? {
             wire::Sanctions { erased: 1.., .. } => "; it has been erased".into(),
             wire::Sanctions { banned: true, .. } => "; the name is banned in advance".into(),
-            _ => self.likeliest(player).await?.map(|other| format!("; did you mean {other:?}?")).unwrap_or_default(),
+            _ => {
+                self.likeliest(player).await?.map(|(_, other)| format!("; did you mean {other:?}?")).unwrap_or_default()
+            }
         };
         Err(Error::BadRequest(format!("there is no player {player:?}{hint}")))
     }
 
-    async fn likeliest(&self, typed: &str) -> Result<Option<String>> {
+    /// Whether a player has this name, or one that passes for it.
+    pub(crate) async fn has_namesake(&self, typed: &str) -> Result<bool> {
+        Ok(matches!(self.likeliest(typed).await?, Some((0, _))))
+    }
+
+    /// The player whose name is the fewest slips away, with their number.
+    async fn likeliest(&self, typed: &str) -> Result<Option<(usize, String)>> {
         let typed = Typed::new(typed);
         let search = move |tables: &Connection| {
             let mut best = None::<(usize, String)>;
             players::each_name(tables, |name| {
                 best = best.take().into_iter().chain(typed.slips_to(name).map(|slips| (slips, name.into()))).min();
             })?;
-            Ok(best.map(|(_, name)| name))
+            Ok(best)
         };
         self.database.read_at_length(search).await.map_err(disk)
     }
@@ -94,5 +102,7 @@ impl Names {
 
 fn build(tables: &Connection) -> Result<Namesakes, crate::state::tables::Fault> {
     let mut names = Namesakes::new();
-    players::each_name(tables, |name| names.add(name)).map(|()| names)
+    players::each_name(tables, |name| names.add(name))?;
+    sanctions::banned(tables, usize::MAX)?.iter().for_each(|name| names.add(name));
+    Ok(names)
 }

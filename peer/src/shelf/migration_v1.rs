@@ -28,8 +28,10 @@ pub(super) fn upgrade(store: &dyn Store) -> Result<(), StoreError> {
     store.write(&changes, false)
 }
 
+type Row = (Vec<u8>, Vec<u8>);
+
 /// Up to `most` rows of a kind, from the key `start` on.
-fn rows(store: &dyn Store, start: &[u8], most: usize) -> Result<Vec<(Vec<u8>, Vec<u8>)>, StoreError> {
+fn rows(store: &dyn Store, start: &[u8], most: usize) -> Result<Vec<Row>, StoreError> {
     let mut rows = Vec::new();
     store.scan(start, &[start[0] + 1], &mut |key, value| {
         rows.push((key.to_vec(), value.to_vec()));

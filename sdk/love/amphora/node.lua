@@ -122,7 +122,7 @@ function Node.join(options)
     local handle = native.new("uint64_t[1]")
     local x, y = fields.point(fields.check("the table of options", options, FORMS.join).at)
     local given = native.new("AmphoraOptions", {
-        invite = bytes(options.invite),
+        invite = text("the invite", options.invite),
         player = bytes(options.player),
         ticket = bytes(options.ticket),
         data = bytes(options.data),

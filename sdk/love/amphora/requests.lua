@@ -88,7 +88,8 @@ function requests.text(what, text) return bytes(fields.need(what, text, "string"
 ---@param options amphora.Attributes
 ---@return any
 function requests.write(action, name, value, options)
-    local x, y = fields.point(options.at)
+    assert(options.if_version ~= "", "if_version is empty; for an object that must not exist, say if_absent")
+local x, y = fields.point(options.at)
     return native.new("AmphoraWrite", {
         action = action,
         name = requests.text("the name", name),

@@ -143,6 +143,7 @@ end
 ---@return amphora.Written?, amphora.Error?
 function Node:restore(name, version, options, callback)
     local given, done = requests.optional(RESTORE, options, callback)
+    assert(given.if_version ~= "", "if_version is empty")
     return self:call(
         done,
         self.shapes.written,

@@ -11,7 +11,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use tokio::time::timeout;
 
 use super::format::{Reader, Writer};
-use crate::files::{Draft, io_error};
+use crate::files::{Draft, io_error, spare_vital};
 
 use crate::{Node, Operator};
 
@@ -40,7 +40,7 @@ pub(super) enum Plain<'a> {
 
 /// Writes a whole backup beside its place. Returns the number of its objects too.
 pub(super) async fn draft(node: &Node, key: &Keypair, place: &Path, plain: Plain<'_>) -> Result<(Draft, u64)> {
-    let (draft, file) = Draft::private(place).map_err(io_error("write", place))?;
+    let (draft, file) = spare_vital(place).and_then(|()| Draft::private(place)).map_err(io_error("write", place))?;
     write_backup(node, key, plain, &mut Writer::new(place, file)?).await.map(|objects| (draft, objects))
 }
 

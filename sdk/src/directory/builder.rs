@@ -288,7 +288,7 @@ impl DirectoryBuilder {
             let start = if folder.is_used() { Start::Rejoin } else { Start::Join };
             return token.parse().map(|token: OperatorToken| (token.key, start(token.addresses)));
         }
-        let create = Start::Create(self.world.clone().unwrap_or_default());
+        let create = Start::Create(self.world.clone().unwrap_or_default().into());
         let Some(label) = &folder.label else {
             return Ok(self
                 .restore

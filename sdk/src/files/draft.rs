@@ -23,8 +23,9 @@ impl Draft {
         Self::begin(place, create_private)
     }
 
-    /// Starts one with the usual rights.
+    /// Starts one with the usual rights, for a value that a user has read.
     pub fn shared(place: &Path) -> io::Result<(Self, File)> {
+        super::spare_vital(place)?;
         Self::begin(place, |path| File::create(path))
     }
 

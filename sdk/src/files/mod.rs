@@ -6,7 +6,7 @@ mod draft;
 mod system;
 
 use std::fs::{self, File, TryLockError};
-use std::io;
+use std::io::{self, Read};
 use std::path::Path;
 
 use amphora_proto::{Error, Result};
@@ -31,6 +31,20 @@ pub(crate) fn write_private(path: &Path, write: impl FnOnce(&mut File) -> io::Re
         draft.publish()
     };
     replace().map_err(io_error("write", path))
+}
+
+/// Refuses to let what a user exports replace a key, or a file that a world or a node runs on.
+pub(crate) fn spare_vital(place: &Path) -> io::Result<()> {
+    const STARTS: [&[u8]; 4] = [b"amphora-operator", b"amphora key ", b"SQLite format 3", b"format = "];
+    let mut start = Vec::new();
+    if place.is_file() {
+        File::open(place)?.take(16).read_to_end(&mut start)?;
+    }
+    let is_in_a_folder = place.with_file_name(crate::folder::LABEL).exists();
+    match STARTS[..if is_in_a_folder { 4 } else { 2 }].iter().any(|vital| start.starts_with(vital)) {
+        true => Err(io::Error::other("it holds a key or a world's data, which would be lost; name another file")),
+        false => Ok(()),
+    }
 }
 
 /// Makes a folder unless it is there. A link that leads nowhere may be to a disk that is not mounted.

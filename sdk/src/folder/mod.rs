@@ -153,7 +153,8 @@ impl Folder {
                 remedy::from_backup(&self.path, self.kind).unwrap_or("Or use `amphora import`".into())
             ))
         };
-        let text = files::read_text(&path)?.ok_or_else(|| lost(&"is missing"))?;
+        let text = files::read_text(&path).map_err(|error| lost(&format_args!("cannot be read ({error})")))?;
+        let text = text.ok_or_else(|| lost(&"is missing"))?;
         text.parse().map_err(|error| lost(&format_args!("is damaged ({error})")))
     }
 

@@ -54,6 +54,9 @@ async fn a_node_is_told_of_its_ban_and_after_a_pardon_plays_on_under_a_name_that
     hears(&mut events, Event::Dismissed(Dismissal::Banned)).await;
     assert_eq!((ada.status().dismissed, ada.status().connected), (Some(Dismissal::Banned), false));
 
+    until("its group has dropped it", async || node(&cluster, 1).status().members == 1).await;
+    is_refused(peer(&ada).session.refresh().await, "forbidden", "banned");
+    cluster.kill(1).await;
     operator.unban("p0").await.unwrap();
     is_refused(cluster.builder().player("p0").join().await, "unauthenticated", "p0");
     hears(&mut events, Event::ContactRegained).await;
@@ -83,7 +86,9 @@ async fn a_command_on_a_player_who_does_not_exist_fails_and_names_the_one_that_w
         outcomes.into_iter().for_each(|outcome| is_refused(outcome, "bad_request", "did you mean \"adaline\"?"));
     }
     assert!(!archive.exists());
+    is_refused(operator.ban_in_advance("Adaline").await, "bad_request", "did you mean \"adaline\"?");
     operator.ban_in_advance("mallory").await.unwrap();
+    is_refused(cluster.builder().player("Mallory").join().await, "unauthenticated", "resembles \"mallory\"");
     is_refused(cluster.builder().player("mallory").join().await, "forbidden", "banned");
     operator.unban("mallory").await.unwrap();
     cluster.builder().player("mallory").join().await.unwrap();

@@ -111,6 +111,8 @@ async fn an_offer_replaces_only_the_saves_that_the_accept_names_and_never_has_th
     let gift = || ada.transaction().put(SWORD, "sharp").owner("p1");
     let [theft, sale] = [gift().delete_if(bag, version), gift().put_if(bag, version, "90 coins")];
     let (theft, sale) = (theft.offer("p1", MINUTE).await.unwrap(), sale.offer("p1", MINUTE).await.unwrap());
+    let probe = ada.transaction().put(bag, "").offer("p1", MINUTE).await.unwrap();
+    assert!(probe.writes[0].if_absent && probe.writes[0].if_version.is_none(), "its maker learns nothing of the bag");
     is_refused(bob.accept(&theft).await, "forbidden", bag);
     is_refused(bob.accept(&sale).replacing("/players/p1/save").await, "forbidden", bag);
 

@@ -28,6 +28,15 @@ async fn a_file_that_drops_a_protection_is_applied_only_if_that_is_meant() {
 }
 
 #[tokio::test]
+async fn rules_have_reached_the_super_peers_and_keepers_when_they_are_said_to_be_applied() {
+    let cluster = start(Layout { keeper: true, ..layout("") }, 1).await;
+    cluster.operator().await.unwrap().apply_rules(&file(STRICT)).await.unwrap();
+    for node in [node(&cluster, 0), cluster.keepers().remove(0)] {
+        assert!(amphora::hooks::is_private(&node, &name("/diary/p0/monday")), "{node:?}");
+    }
+}
+
+#[tokio::test]
 async fn every_key_that_a_file_states_is_applied_or_refused() {
     let cluster = start(layout("read_rate = 999"), 1).await;
     let operator = cluster.operator().await.unwrap();

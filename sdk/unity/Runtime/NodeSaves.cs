@@ -16,7 +16,7 @@ namespace Amphora
 
         /// <summary>Writes one of those versions again. It is a conflict if the object is not at ifVersion or, with none, changes meanwhile.</summary>
         public ulong Restore(string name, string version, string ifVersion = null) => Start((Native.Pins pins, out ulong id) =>
-            Native.amphora_restore(handle, pins.Pin(name), pins.Pin(version), pins.Pin(ifVersion), out id));
+            Native.amphora_restore(handle, pins.Pin(name), pins.Pin(version), pins.Pin(Amphora.Write.Condition(ifVersion)), out id));
 
         /// <summary>As Get, but it may answer from the node's folder. It needs AllowOffline.</summary>
         public ulong GetOffline(string name, Mode mode = Mode.Safe) => Get(name, mode | Offline);

@@ -72,10 +72,14 @@ namespace Amphora
             return (ulong)Math.Ceiling(span?.TotalMilliseconds ?? 0);
         }
 
-        internal Native.Write ToNative(Native.Pins pins) => new Native.Write
+        // The library takes an empty version for no condition at all.
+        internal static string Condition(string version) =>
+            version == "" ? throw new AmphoraException(Code.BadRequest, "IfVersion is empty; for no condition, leave it null") : version;
+
+internal Native.Write ToNative(Native.Pins pins) => new Native.Write
         {
             Action = (uint)Action, Name = pins.Pin(Name), Value = pins.Pin(Value), Metadata = pins.Pin(Metadata),
-            IfVersion = pins.Pin(IfVersion), IfAbsent = IfAbsent ? 1u : 0u,
+            IfVersion = pins.Pin(Condition(IfVersion)), IfAbsent = IfAbsent ? 1u : 0u,
             Owner = pins.Pin(Owner), HasOwner = Owner != null ? 1u : 0u,
             X = At?.X ?? 0, Y = At?.Y ?? 0, HasPosition = At.HasValue ? 1u : 0u, TtlMs = Milliseconds(Ttl),
         };
