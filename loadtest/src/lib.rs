@@ -5,7 +5,6 @@ mod faults;
 mod movement;
 mod options;
 mod oracle;
-mod outages;
 mod page;
 pub mod process;
 mod recorder;
@@ -14,6 +13,7 @@ mod rivals;
 mod scenarios;
 mod schedule;
 mod traces;
+pub mod trial;
 mod views;
 mod workload;
 

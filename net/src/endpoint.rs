@@ -133,11 +133,11 @@ impl Endpoint {
         let ((commands, commanded), (inbound, unserved)) = (mpsc::channel(COMMANDS), mpsc::channel(INBOUND));
         let mut driver =
             Driver::new(transport, (key.public().to_peer_id(), relayed), tasks.clone(), gate.clone(), inbound.clone());
-        if config.insists {
+        if config.insists && !in_memory {
             port::reclaim(config.listen).await;
         }
         let (socket, found) = if in_memory {
-            driver.listen_in_memory()?
+            driver.listen_in_memory(config.listen.port())?
         } else {
             driver.listen(config.listen, &config.advertise).await?
         };

@@ -21,6 +21,7 @@ mod lane;
 mod latest;
 mod load;
 mod machine_clock;
+mod memory;
 mod muxer;
 mod outlook;
 mod paced;

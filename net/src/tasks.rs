@@ -44,6 +44,9 @@ impl Tasks {
         &self,
         work: impl FnOnce() -> T + Send + 'static,
     ) -> amphora_proto::Result<T> {
+        #[cfg(feature = "simulated")]
+        let done = self.tracker.spawn_on(futures::FutureExt::map(disk_delay(), |()| work()), &self.runtime).await;
+        #[cfg(not(feature = "simulated"))]
         let done = self.tracker.spawn_blocking_on(work, &self.runtime).await;
         done.map_err(|error| amphora_proto::Error::Local(format!("work on the disk was cut short: {error}")))
     }
@@ -78,6 +81,16 @@ impl Tasks {
         self.stop.cancel();
         self.tracker.close();
         self.tracker.wait().await;
+    }
+}
+
+/// Mostly less than a timer's grain, sometimes that of a sync, and now and then a stall.
+#[cfg(feature = "simulated")]
+async fn disk_delay() {
+    match rand::random_range(0..1000) {
+        0 => tokio::time::sleep(std::time::Duration::from_millis(rand::random_range(20..200))).await,
+        1..200 => tokio::time::sleep(std::time::Duration::from_millis(rand::random_range(1..6))).await,
+        _ => {}
     }
 }
 

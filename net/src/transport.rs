@@ -14,7 +14,7 @@ use futures::future::{BoxFuture, OptionFuture};
 use libp2p::core::ConnectedPoint;
 use libp2p::core::muxing::StreamMuxerBox;
 use libp2p::core::transport::timeout::TransportTimeout;
-use libp2p::core::transport::{Boxed, DialOpts, ListenerId, MemoryTransport, PortUse, TransportError, TransportEvent};
+use libp2p::core::transport::{Boxed, DialOpts, ListenerId, PortUse, TransportError, TransportEvent};
 use libp2p::core::upgrade::Version;
 use libp2p::identity::Keypair;
 use libp2p::multiaddr::Protocol;
@@ -23,6 +23,7 @@ use tokio::sync::Semaphore;
 
 use crate::conditioner::Meter;
 use crate::hello::Gate;
+use crate::memory::Memory;
 use crate::muxer::{Link, Muxer};
 use crate::relay::{CIRCUITS_PER_NODE, is_relayed};
 use crate::uplink::Payer;
@@ -61,7 +62,7 @@ pub(crate) fn build(
     let in_memory = gate.conditioner.as_ref().is_some_and(Conditioner::is_in_memory);
     let tcp = relayed
         .or_transport(tcp::tokio::Transport::new(tcp::Config::new().nodelay(true)))
-        .or_transport(MemoryTransport::default())
+        .or_transport(Memory::default())
         .upgrade(Version::V1Lazy)
         .authenticate(noise)
         .multiplex(yamux::Config::default())

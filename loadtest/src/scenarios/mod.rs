@@ -11,7 +11,6 @@ mod liars;
 mod play;
 mod scale;
 mod speed;
-mod trade;
 
 use anyhow::Result;
 use futures::TryFutureExt;
@@ -23,7 +22,7 @@ use crate::{Options, Run, Scenario};
 pub(crate) fn run(options: &Options) -> LocalBoxFuture<'_, Result<Vec<Run>>> {
     match options.scenario {
         Scenario::Play | Scenario::Churn => Box::pin(play::run(options)),
-        Scenario::Chaos => one(chaos::run(options)),
+        Scenario::Chaos => one(chaos::chaos(options)),
         Scenario::Failover => one(blocking(options, failover::run)),
         Scenario::Large => one(blocking(options, large::run)),
         Scenario::Crowd => one(crowd::run(options)),
@@ -35,7 +34,7 @@ pub(crate) fn run(options: &Options) -> LocalBoxFuture<'_, Result<Vec<Run>>> {
         Scenario::Home => Box::pin(home::run(options)),
         Scenario::Age => one(age::run(options)),
         Scenario::Liars => one(liars::run(options)),
-        Scenario::Trade => one(trade::run(options)),
+        Scenario::Trade => one(chaos::trade(options)),
     }
 }
 

@@ -15,7 +15,7 @@ use crate::alarm::Alarm;
 
 /// Bytes that one stream has in flight before the sender is held back.
 const IN_FLIGHT: usize = 4 << 20;
-/// Where links have a rate, bytes cross them in pieces of this size, so that streams share them.
+/// Bytes cross links in pieces of this size, so that streams share them.
 const PIECE: usize = 2720;
 /// How often a cut link looks whether it has healed.
 pub(crate) const RECHECK: Duration = Duration::from_millis(50);
@@ -42,20 +42,18 @@ impl Arrivals {
         out: &mut [u8],
     ) -> Poll<io::Result<usize>> {
         let (now, limited, mut held_until) = (Instant::now(), crossing.is_limited(), None);
-        let mut packets = [0; PIECE];
+        if self.travelling.is_empty() && self.landing.is_empty() && !self.ended && !limited && crossing.is_instant() {
+            return Pin::new(stream).poll_read(cx, out);
+        }
+        // Each piece has a delay and headers of its own, so its size must not be that of a reader who takes a byte at a time.
+        let mut scratch = [0; PIECE];
         while !self.ended && self.bytes < IN_FLIGHT {
             held_until = limited.then(|| crossing.full_for(now)).flatten().map(|full| now + full);
             if held_until.is_some() {
                 break;
             }
-            // Each piece pays for a packet's headers, so its size must not be that of a reader who takes a byte at a time.
-            let scratch = if limited { &mut packets[..] } else { &mut *out };
-            let Poll::Ready(read) = Pin::new(&mut *stream).poll_read(cx, scratch) else { break };
+            let Poll::Ready(read) = Pin::new(&mut *stream).poll_read(cx, &mut scratch) else { break };
             let latency = crossing.conditioner.latency();
-            let in_order = self.travelling.is_empty() && self.landing.is_empty();
-            if latency.is_zero() && !limited && in_order && !crossing.is_cut() {
-                return Poll::Ready(read);
-            }
             let count = read.as_ref().map_or(0, |count| *count);
             (self.ended, self.bytes) = (count == 0, self.bytes + count);
             let left = if limited { crossing.pass(Up, count, now) } else { now };

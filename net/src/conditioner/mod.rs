@@ -204,6 +204,12 @@ impl Crossing {
         self.conditioner.is_cut(&self.from, &self.to)
     }
 
+    fn is_instant(&self) -> bool {
+        let has_delay = |faults: &Faults| !(faults.delay + faults.jitter).is_zero();
+        let is_delayed = has_delay(&self.conditioner.0.faults.read());
+        !is_delayed && !self.is_cut()
+    }
+
     fn is_limited(&self) -> bool {
         self.conditioner.limits_bandwidth() && !Arc::ptr_eq(&self.lines[0], &self.lines[1])
     }

@@ -124,10 +124,11 @@ impl Driver {
         self.gate.setbacks.notify_one();
     }
 
-    /// Takes the next port of this process's in-memory network.
-    pub(crate) fn listen_in_memory(&mut self) -> Result<(SocketAddr, Vec<SocketAddr>)> {
+    /// Takes a port of this process's in-memory network, or with 0 the next one.
+    pub(crate) fn listen_in_memory(&mut self, port: u16) -> Result<(SocketAddr, Vec<SocketAddr>)> {
         static NEXT_PORT: std::sync::atomic::AtomicU16 = std::sync::atomic::AtomicU16::new(1024);
-        let socket = SocketAddr::from((Ipv4Addr::LOCALHOST, NEXT_PORT.fetch_add(1, Ordering::Relaxed)));
+        let port = if port == 0 { NEXT_PORT.fetch_add(1, Ordering::Relaxed) } else { port };
+        let socket = SocketAddr::from((Ipv4Addr::LOCALHOST, port));
         self.swarm
             .listen_on(Protocol::Memory(socket.port().into()).into())
             .map_err(|error| Error::Local(format!("cannot listen in memory: {}", with_causes(&error))))?;

@@ -6,6 +6,7 @@ use amphora_proto::{Position, Result};
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
+use super::members::ids;
 use super::{Disk, WallClock};
 use crate::{Conditioner, Directory, LocalWorld, Node, NodeBuilder};
 
@@ -23,7 +24,7 @@ pub struct Layout {
     pub keeper: bool,
     /// Whether players have data folders.
     pub disk: bool,
-    /// Whether nodes connect in memory rather than by sockets. They cannot restart then.
+    /// Whether nodes connect in memory rather than by sockets.
     pub in_memory: bool,
     /// Entries between compactions of the directory's log.
     pub snapshot_every: Option<u64>,
@@ -52,6 +53,7 @@ pub(super) struct Player {
     pub(super) disk: Disk,
     pub(super) node: Option<Node>,
     killed: bool,
+    is_keeper: bool,
 }
 
 /// See the module.
@@ -61,14 +63,10 @@ pub struct Cluster {
     layout: Layout,
     base: NodeBuilder,
     pub(super) world: Mutex<LocalWorld>,
-    pub(super) member_disks: Vec<Disk>,
+    pub(super) member_disks: Mutex<Vec<Disk>>,
     /// For each member, its id and its keeper's.
-    member_ids: Mutex<Vec<Vec<String>>>,
+    pub(super) member_ids: Mutex<Vec<Vec<String>>>,
     pub(super) players: Mutex<Vec<Player>>,
-}
-
-fn ids(member: &Directory) -> Vec<String> {
-    [member.id()].into_iter().chain(member.node().map(|node| node.status().node)).collect()
 }
 
 impl Cluster {
@@ -96,7 +94,7 @@ impl Cluster {
             base: world.node(),
             world: Mutex::new(world),
             member_ids,
-            member_disks,
+            member_disks: Mutex::new(member_disks),
             players: Mutex::default(),
         })
     }
@@ -128,26 +126,41 @@ impl Cluster {
 
     /// The same, with other options.
     pub async fn join_with(&self, options: impl FnOnce(NodeBuilder) -> NodeBuilder) -> Result<usize> {
-        let index = {
-            let mut players = self.players.lock();
-            let secret = *blake3::hash(format!("{} {}", self.layout.seed, players.len()).as_bytes()).as_bytes();
-            let mut builder = self.builder().player(format!("p{}", players.len())).key(secret);
-            if self.layout.disk {
-                builder = builder.data(self.folder(players.len()));
-            }
-            let (clock, disk) = (WallClock::default(), Disk::default());
-            (builder.network.wall_clock, builder.store_wrapper) = (clock.clone(), Some(disk.wrapper()));
-            players.push(Player {
-                builder: options(builder),
-                id: amphora_proto::Keypair::from_secret(secret).id().to_string(),
-                clock,
-                disk,
-                node: None,
-                killed: false,
-            });
-            players.len() - 1
-        };
+        let index = self.enlist(options);
         self.restart(index).await.map(|_| index)
+    }
+
+    /// Adds a player that has yet to start.
+    pub fn enlist(&self, options: impl FnOnce(NodeBuilder) -> NodeBuilder) -> usize {
+        self.add(false, |builder, index| options(builder.player(format!("p{index}"))))
+    }
+
+    /// The same for a keeper on a machine of its own. It has an index among the players, and is never [`live`](Self::live).
+    pub fn enlist_keeper(&self) -> usize {
+        self.add(true, |builder, _| builder.keeper(&self.token()))
+    }
+
+    fn add(&self, is_keeper: bool, options: impl FnOnce(NodeBuilder, usize) -> NodeBuilder) -> usize {
+        let mut players = self.players.lock();
+        let index = players.len();
+        let secret = *blake3::hash(format!("{} {index}", self.layout.seed).as_bytes()).as_bytes();
+        let mut builder = self.builder().key(secret);
+        if self.layout.disk {
+            builder = builder.data(self.folder(index));
+        }
+        let (clock, disk) = (WallClock::default(), Disk::default());
+        (builder.network.wall_clock, builder.store_wrapper) = (clock.clone(), Some(disk.wrapper()));
+        let id = amphora_proto::Keypair::from_secret(secret).id().to_string();
+        players.push(Player {
+            builder: options(builder, index),
+            id,
+            clock,
+            disk,
+            node: None,
+            killed: false,
+            is_keeper,
+        });
+        index
     }
 
     /// Joins a player at each position.
@@ -201,6 +214,7 @@ impl Cluster {
             .lock()
             .iter()
             .enumerate()
+            .filter(|(_, player)| !player.is_keeper)
             .filter_map(|(index, player)| Some((index, player.node.clone()?)))
             .collect()
     }
@@ -227,71 +241,16 @@ impl Cluster {
 
     /// The keepers that are up.
     pub fn keepers(&self) -> Vec<Node> {
-        self.world.lock().members.iter().flatten().filter_map(Directory::node).filter(|_| self.layout.keeper).collect()
-    }
-
-    /// Whether a directory member's own node has yet to join.
-    pub(super) fn awaits_a_keeper(&self) -> bool {
-        self.world.lock().members.iter().flatten().any(|member| member.node().is_none())
-    }
-
-    /// The ids of a directory member and of its own node.
-    pub fn member_ids(&self, member: usize) -> Vec<String> {
-        self.member_ids.lock()[member].clone()
-    }
-
-    /// A member's wall clock, which lasts across its restarts.
-    pub fn member_clock(&self, member: usize) -> WallClock {
-        self.world.lock().builders[member].network.wall_clock.clone()
-    }
-
-    /// Has a member take its wall clock at its word from its next start.
-    pub fn trust_clock(&self, member: usize) {
-        let builder = &mut self.world.lock().builders[member];
-        *builder = builder.clone().trust_clock(true);
-    }
-
-    /// The member that leads.
-    pub fn leader(&self) -> Option<usize> {
-        self.world.lock().members.iter().position(|member| member.as_ref().is_some_and(|member| member.member.leads()))
-    }
-
-    /// Whether a member is up and knows of a leader.
-    pub fn has_leader(&self, member: usize) -> bool {
-        self.world.lock().members[member].as_ref().is_some_and(|member| member.member.has_leader())
-    }
-
-    /// A member's Raft term, unless it is down.
-    pub fn term(&self, member: usize) -> Option<u64> {
-        Some(self.world.lock().members[member].as_ref()?.member.term())
-    }
-
-    /// The index up to which a member has applied its log.
-    pub fn applied(&self, member: usize) -> Option<u64> {
-        self.world.lock().members[member].as_ref()?.member.applied()
-    }
-
-    /// The index up to which a member has compacted its log.
-    pub fn compacted(&self, member: usize) -> Option<u64> {
-        self.world.lock().members[member].as_ref()?.member.compacted()
-    }
-
-    /// Makes a directory member and its keeper vanish.
-    pub async fn kill_member(&self, member: usize) {
-        let Some(directory) = self.world.lock().members[member].take() else { return };
-        ids(&directory).iter().for_each(|id| self.net.isolate(id));
-        directory.halt(false).await;
-    }
-
-    /// Starts a member again from its folder, unless it is up.
-    pub async fn restart_member(&self, member: usize) -> Result<()> {
-        let builder = Some(self.world.lock())
-            .and_then(|world| world.members[member].is_none().then(|| world.builders[member].clone()));
-        if let Some(builder) = builder {
-            self.member_ids(member).iter().for_each(|id| self.net.reconnect(id));
-            let directory = builder.start().await?;
-            self.world.lock().members[member] = Some(directory);
-        }
-        Ok(())
+        let mut keepers: Vec<_> = self
+            .world
+            .lock()
+            .members
+            .iter()
+            .flatten()
+            .filter_map(Directory::node)
+            .filter(|_| self.layout.keeper)
+            .collect();
+        keepers.extend(self.players.lock().iter().filter(|it| it.is_keeper).filter_map(|it| it.node.clone()));
+        keepers
     }
 }

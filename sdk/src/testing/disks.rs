@@ -155,6 +155,11 @@ impl FolderCopy {
         self.files.iter().map(|(path, _)| path.as_path()).collect()
     }
 
+    /// What each has.
+    pub fn contents(&self) -> impl Iterator<Item = &[u8]> {
+        self.files.iter().map(|(_, bytes)| &bytes[..])
+    }
+
     /// Makes the folder as it was.
     pub fn put_back(&self) -> io::Result<()> {
         self.put_in(&self.folder)

@@ -8,7 +8,7 @@ use amphora_proto::Result;
 
 use super::{Cluster, Disk};
 
-/// A machine of a cluster. A member's has its keeper too.
+/// A machine of a cluster. A member's has its keeper too, and a keeper on a machine of its own counts as a player.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[allow(missing_docs)]
 pub enum Machine {
@@ -22,6 +22,22 @@ impl Cluster {
         match machine {
             Machine::Player(player) => self.kill(player).await,
             Machine::Member(member) => self.kill_member(member).await,
+        }
+    }
+
+    /// Stops it gracefully.
+    pub async fn shut_down(&self, machine: Machine) {
+        match machine {
+            Machine::Player(player) => self.leave(player).await,
+            Machine::Member(member) => self.stop_member(member).await,
+        }
+    }
+
+    /// The ids of its nodes.
+    pub fn ids_of(&self, machine: Machine) -> Vec<String> {
+        match machine {
+            Machine::Player(player) => vec![self.id(player)],
+            Machine::Member(member) => self.member_ids(member),
         }
     }
 
@@ -46,7 +62,7 @@ impl Cluster {
     pub fn disk(&self, machine: Machine) -> Disk {
         match machine {
             Machine::Player(player) => self.players.lock()[player].disk.clone(),
-            Machine::Member(member) => self.member_disks[member].clone(),
+            Machine::Member(member) => self.member_disks.lock()[member].clone(),
         }
     }
 

@@ -4,6 +4,7 @@ mod cluster;
 mod convergence;
 mod disks;
 mod machines;
+mod members;
 
 use std::net::Ipv4Addr;
 use std::sync::Arc;
