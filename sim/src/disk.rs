@@ -30,7 +30,7 @@ thread_local! {
 }
 
 /// Starts to note this thread's writes, which slows them.
-pub(crate) fn note_writes() {
+pub fn note_writes() {
     UNSYNCED.set(Some(BTreeMap::new()));
 }
 
@@ -83,8 +83,9 @@ fn database_files(folder: &Path) -> Vec<PathBuf> {
     files
 }
 
-/// Of each file's writes since its last sync, the first few reach the disk, or none.
-pub(crate) fn cut_power(folder: &Path, draw: u64) -> io::Result<Box<dyn FnOnce() -> io::Result<()>>> {
+/// Looks at a folder as its power fails. Of each file's writes since its last sync, the first few reach the disk, or none. What it returns makes the
+/// folder so, once its node has stopped.
+pub fn cut_power(folder: &Path, draw: u64) -> io::Result<Box<dyn FnOnce() -> io::Result<()>>> {
     let (mut random, folder) = (SmallRng::seed_from_u64(draw), folder.canonicalize()?);
     let on_the_disk = |path: PathBuf| {
         let (mut bytes, writes) = (fs::read(&path)?, take_unsynced(&path));

@@ -1,8 +1,6 @@
 //! Amphora's simulator: whole worlds on one thread, in virtual time, from a seed.
 
-mod disk;
 mod seeds;
-mod system;
 mod world;
 
 use std::num::NonZero;

@@ -22,8 +22,8 @@ thread_local! {
     static RANDOM: RefCell<Option<Xoshiro256PlusPlus>> = const { RefCell::new(None) };
 }
 
-/// From now on, this thread's time is virtual, and all its randomness follows from `seed`. It must not have drawn any yet.
-pub(crate) fn simulate(seed: u64) {
+/// From now on, this thread's time is virtual, and all its randomness follows from `seed`.
+pub(crate) fn begin(seed: u64) {
     ELAPSED.set(Some(Duration::ZERO));
     RANDOM.set(Some(Xoshiro256PlusPlus::seed_from_u64(seed)));
 }

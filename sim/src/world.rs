@@ -7,8 +7,6 @@ use anyhow::Result;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
-use crate::{disk, system};
-
 /// Deep futures in a debug build need more than a thread's usual.
 const STACK_BYTES: usize = 256 << 20;
 
@@ -23,19 +21,16 @@ pub(crate) fn run(seed: u64, without: Vec<usize>) -> Result<()> {
         report(panic);
         std::process::exit(101);
     }));
-    // A fresh thread has drawn no randomness for its hash maps.
     let thread = std::thread::Builder::new().stack_size(STACK_BYTES);
     let verdict = thread.spawn(move || simulate(seed, &without))?.join().expect("a panic ends the process")?;
     Ok(writeln!(std::io::stdout(), "{}", serde_json::to_string(&verdict)?)?)
 }
 
 fn simulate(seed: u64, without: &[usize]) -> Result<Verdict> {
-    system::simulate(seed);
     let plan = Plan::draw(seed).without(without);
     if plan.cuts_power() {
-        disk::note_writes();
+        amphora_sim::note_writes();
     }
-    let rig = Rig { in_memory: true, power_cut: Some(disk::cut_power), plants: false };
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    Ok(runtime.block_on(trial::conduct(&plan, rig))?.0)
+    let rig = Rig { in_memory: true, power_cut: Some(amphora_sim::cut_power), plants: false };
+    Ok(amphora_sim::simulate(seed, trial::conduct(&plan, rig))?.0)
 }

@@ -5,7 +5,7 @@ use std::fmt::Write;
 
 use serde::{Deserialize, Serialize};
 
-use super::checks::Broken;
+use super::checks::{Broken, Promise};
 use super::journal::{Call, Journal, Moment};
 use super::stage::Stage;
 
@@ -75,6 +75,9 @@ fn hash(stage: &Stage<'_>) -> String {
 impl Verdict {
     pub(super) fn of(stage: &Stage<'_>) -> Self {
         let (mut broken, mut told) = (std::mem::take(&mut *stage.broken.lock()), BTreeSet::new());
+        // The node that deleted an object remembers that, so when the object has come back, its reads differ from the rest.
+        let back: Vec<_> = broken.iter().filter(|it| it.promise == Promise::Buried).map(|it| it.name.clone()).collect();
+        broken.retain(|it| it.promise != Promise::InPlace || !back.contains(&it.name));
         broken.sort_by_key(|it| (it.is_known, it.shown.1));
         broken.retain(|it| told.insert((it.promise, it.is_known, it.name.clone())));
         let breach = |broken: Broken| Breach {

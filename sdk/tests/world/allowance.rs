@@ -67,7 +67,7 @@ async fn metered_players_play_on_their_keeper_and_lead_until_someone_else_can() 
     }
     settle(&cluster).await;
     let (ada, bob) = (node(&cluster, 0), node(&cluster, 1));
-    let mut nearby = watching::Mirror::of(bob.watch_area(amphora::Area::around_me(50.0))).await;
+    let mut nearby = Mirror::of(bob.watch_area(amphora::Area::around_me(50.0))).await;
     assert!(ada.put("/safe", "1").at(500.0, 500.0).safe().await.unwrap().durable);
     ada.put("/fast", "2").at(500.0, 500.0).await.unwrap();
     nearby.comes_to(&[("/safe", "1"), ("/fast", "2")]).await;

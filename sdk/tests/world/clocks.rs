@@ -6,7 +6,6 @@ use amphora::testing::proto::VersionParts;
 use amphora::testing::{Machine, with_node_clock};
 use amphora::{Error, Operator};
 
-use crate::watching::Mirror;
 use crate::*;
 
 const DAY: Duration = Duration::from_secs(24 * 3600);

@@ -50,10 +50,8 @@ async fn an_erased_player_is_in_no_file_even_of_those_who_were_away() {
         let _ = bob.accept(offer).await;
     }
     assert!(read(&bob, "/players/p0/map", ReadMode::Safe).await.is_some());
-    let (old_key, mut watch) = (
-        peer(&ada).session.certificate_and_key().1,
-        crate::watching::Mirror::of(bob.watch_prefix("/players/p0")).await,
-    );
+    let (old_key, mut watch) =
+        (peer(&ada).session.certificate_and_key().1, Mirror::of(bob.watch_prefix("/players/p0")).await);
     settle(&cluster).await;
     let machines = [0, 1, 2].map(Machine::Member).into_iter().chain([0, 1, 2].map(Machine::Player));
     assert!(machines.clone().all(|machine| !telling(&cluster.folder_of(machine)).is_empty()));

@@ -3,7 +3,6 @@
 use amphora::testing::proto::Contact;
 use amphora::{Area, LocalWorld};
 
-use crate::watching::Mirror;
 use crate::*;
 
 /// Neither has any address of the other's, and all that lies between them is relayed.

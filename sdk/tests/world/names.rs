@@ -2,7 +2,6 @@
 
 use amphora::{Area, Dismissal, Event, Events, NodeBuilder, Operator};
 
-use crate::watching::Mirror;
 use crate::*;
 
 const SAVE: &str = "/players/p0/save/game";

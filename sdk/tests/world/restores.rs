@@ -5,7 +5,6 @@ use std::path::{Path, PathBuf};
 use amphora::testing::{FolderCopy, Machine, WallClock, with_clock};
 use amphora::{Directory, Error};
 
-use crate::watching::Mirror;
 use crate::*;
 
 async fn copy_of(cluster: &Cluster, member: usize) -> FolderCopy {

@@ -4,7 +4,6 @@ use amphora::{Area, Change};
 use futures::future::join_all;
 use tokio::time::{interval, timeout};
 
-use crate::watching::Mirror;
 use crate::*;
 
 const TICK: Duration = Duration::from_millis(100);

@@ -1,45 +1,8 @@
 //! Watches.
 
-use std::collections::BTreeMap;
-
-use amphora::{Area, Change, Watch};
+use amphora::Area;
 
 use crate::*;
-
-/// What a game would make of a watch.
-pub(crate) struct Mirror {
-    watch: Watch,
-    objects: BTreeMap<String, Bytes>,
-    synced: bool,
-    pub(crate) resets: usize,
-    pub(crate) changes: usize,
-}
-
-impl Mirror {
-    pub(crate) async fn of(request: amphora::WatchRequest) -> Self {
-        Self { watch: request.await.unwrap(), objects: BTreeMap::new(), synced: false, resets: 0, changes: 0 }
-    }
-
-    /// Reads until the snapshot is complete and the view is exactly this.
-    pub(crate) async fn comes_to(&mut self, expected: &[(&str, &str)]) {
-        let expected: BTreeMap<_, _> =
-            expected.iter().map(|(name, value)| (name.to_string(), Bytes::from(value.to_string()))).collect();
-        while !self.synced || self.objects != expected {
-            let change = tokio::time::timeout(PATIENCE, self.watch.next())
-                .await
-                .unwrap_or_else(|_| panic!("{:?} never became {expected:?}", self.objects));
-            self.changes += 1;
-            match change.unwrap() {
-                Change::Put { info, value, .. } => {
-                    _ = self.objects.insert(info.name().to_string(), value.unwrap_or_default())
-                }
-                Change::Remove { name, .. } => assert!(self.objects.remove(&name.to_string()).is_some()),
-                Change::Synced => self.synced = true,
-                _ => (self.objects, self.synced, self.resets) = (BTreeMap::new(), false, self.resets + 1),
-            }
-        }
-    }
-}
 
 #[tokio::test]
 async fn watches_on_a_name_and_a_prefix_cover_plain_and_guarded_objects_deletion_and_expiry() {

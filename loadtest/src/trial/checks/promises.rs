@@ -11,6 +11,7 @@ pub(in crate::trial) enum Promise {
     Ordered,
     Found,
     Deleted,
+    Buried,
     Expired,
     Lasting,
     Guarded,
@@ -57,6 +58,11 @@ impl Circumstances<'_> {
     fn lacks_a_keeper(&self) -> bool {
         self.troubles.keeper_out || self.troubles.parts
     }
+
+    /// A holder that was out of touch for longer than `forget_after` has only history to tell a deleted object from a lost one.
+    fn may_have_forgotten(&self) -> bool {
+        self.world.forgets_soon && (self.lacks_a_keeper() || !self.troubles.players_out.is_empty())
+    }
 }
 
 type Condition = fn(&Circumstances<'_>) -> bool;
@@ -73,15 +79,17 @@ pub(in crate::trial) struct Row {
 impl Promise {
     #[rustfmt::skip]
     pub(in crate::trial) fn row(self) -> Row {
-        let [never, always, fork, loss, keeperless]: [Condition; 5] =
-            [|_| false, |_| true, |it| it.may_fork(), |it| it.may_be_lost(), |it| it.lacks_a_keeper()];
+        let [never, fork, loss]: [Condition; 3] = [|_| false, |it| it.may_fork(), |it| it.may_be_lost()];
+        let [always, keeperless, forgotten]: [Condition; 3] = [|_| true, |it| it.lacks_a_keeper(), |it| it.may_have_forgotten()];
+        let either: Condition = |it| it.lacks_a_keeper() || it.may_have_forgotten();
         let (word, excuse, known, says) = match self {
             Self::Genuine    => ("genuine",    never, never,      "an answer has only what was written, and nothing that was refused"),
             Self::Fresh      => ("fresh",      fork,  keeperless, "a safe read or a list sees every finished safe write"),
             Self::Forward    => ("forward",    fork,  always,     "a safe call never goes back behind a finished safe read"),
             Self::Ordered    => ("ordered",    fork,  keeperless, "a safe write wins over every one that finished before it began"),
             Self::Found      => ("found",      fork,  keeperless, "\"not found\" is true"),
-            Self::Deleted    => ("deleted",    fork,  keeperless, "what was deleted, or replaced by what has expired, never returns"),
+            Self::Deleted    => ("deleted",    fork,  either,     "no safe read finds what was deleted, or replaced by what has expired"),
+            Self::Buried     => ("buried",     loss,  forgotten,  "what was deleted is still gone once the world is at rest"),
             Self::Expired    => ("expired",    never, never,      "nothing is shown after its lifetime"),
             Self::Lasting    => ("lasting",    loss,  never,      "what was not deleted is never dropped"),
             Self::Guarded    => ("guarded",    never, never,      "the calls of a guarded name are linearizable"),

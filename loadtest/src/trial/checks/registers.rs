@@ -114,6 +114,7 @@ impl Register<'_> {
             _ if is_guarded(self.name) => Promise::Guarded,
             _ if is_safe_read(earlier) => Promise::Forward,
             Promise::Fresh | Promise::Found if call.began > self.rested => Promise::Lasting,
+            Promise::Deleted if call.began > self.rested => Promise::Buried,
             promise => promise,
         };
         let (row, circumstances) = (promise.row(), self.circumstances(earlier, call));
