@@ -27,9 +27,10 @@ use crate::Run;
 
 /// Conducts a trial. It fails only if the world cannot be set up.
 pub async fn conduct(plan: &Plan, rig: Rig) -> Result<(Verdict, Run)> {
-    let stage = &Stage::set(plan, rig).await?;
-    let play = Play::prepare(stage).await?;
-    let outages = Outages::prepare(stage).await?;
+    // Unboxed, a debug build would have all of these futures on its stack at once.
+    let stage = &Box::pin(Stage::set(plan, rig)).await?;
+    let play = Box::pin(Play::prepare(stage)).await?;
+    let outages = Box::pin(Outages::prepare(stage)).await?;
     let trial = async {
         let progress = OptionFuture::from((!rig.in_memory).then(|| stage.journal.recorder.show_progress(plan.lasts)));
         tokio::join!(Box::pin(outages.run()), Box::pin(play.run()), progress);

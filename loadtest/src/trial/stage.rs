@@ -14,6 +14,7 @@ use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 use tokio::sync::{RwLock, RwLockReadGuard};
+use tokio::time::Instant;
 
 use super::checks::Broken;
 use super::journal::{Journal, Moment};
@@ -73,6 +74,17 @@ pub(super) fn anywhere(random: &mut SmallRng) -> Position {
     Position::new(random.random_range(0.0..1000.0), random.random_range(0.0..1000.0))
 }
 
+/// Waits until `check` holds, and past `patience` gives its last complaint. A check takes no virtual time however dear it is, so it is seldom made.
+pub(super) async fn eventually(patience: Duration, check: impl AsyncFn() -> Result<(), String>) -> Result<(), String> {
+    let deadline = Instant::now() + patience;
+    loop {
+        match check().await {
+            Err(_) if Instant::now() < deadline => tokio::time::sleep(Duration::from_millis(500)).await,
+            result => return result,
+        }
+    }
+}
+
 impl<'a> Stage<'a> {
     pub(super) async fn set(plan: &'a Plan, rig: Rig) -> Result<Self> {
         let (world, mut random) = (&plan.world, SmallRng::seed_from_u64(!plan.seed));
@@ -118,7 +130,11 @@ impl<'a> Stage<'a> {
     }
 
     pub(super) async fn settle(&self) -> Result<()> {
-        self.cluster.settle(HEALING).await.map_err(anyhow::Error::msg)
+        let is_at_rest = async || {
+            self.cluster.check_groups()?;
+            self.cluster.check_copies().await
+        };
+        eventually(HEALING, is_at_rest).await.map_err(anyhow::Error::msg)
     }
 
     pub(super) fn restore_delay(&self) {

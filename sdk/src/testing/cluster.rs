@@ -172,7 +172,7 @@ impl Cluster {
     pub async fn restart(&self, player: usize) -> Result<Node> {
         let builder = self.players.lock()[player].builder.clone();
         self.net.reconnect(&self.id(player));
-        let node = builder.join().await?;
+        let node = Box::pin(builder.join()).await?;
         self.players.lock()[player].node = Some(node.clone());
         Ok(node)
     }

@@ -93,7 +93,7 @@ impl Cluster {
             .and_then(|world| world.members[member].is_none().then(|| world.builders[member].clone()));
         if let Some(builder) = builder {
             self.member_ids(member).iter().for_each(|id| self.net.reconnect(id));
-            let directory = builder.start().await?;
+            let directory = Box::pin(builder.start()).await?;
             self.world.lock().members[member] = Some(directory);
         }
         Ok(())

@@ -7,7 +7,7 @@ mod roster;
 use std::cell::RefCell;
 use std::time::Duration;
 
-use amphora::testing::{FolderCopy, Machine, until};
+use amphora::testing::{FolderCopy, Machine};
 use anyhow::Result;
 use futures::StreamExt;
 use futures::future::{join_all, try_join_all};
@@ -20,7 +20,7 @@ use self::blow::Blow;
 use super::checks::Promise;
 use super::journal::Effect;
 use super::plan::Kind;
-use super::stage::Stage;
+use super::stage::{Stage, eventually};
 use crate::faults::HEALING;
 
 /// A machine cannot start while the directory is out of reach, which other faults may keep it for this long.
@@ -115,7 +115,7 @@ impl<'a> Outages<'a> {
 
     async fn revive(&self, machine: Machine) {
         let boot = async || self.stage.cluster.boot(machine).await.map_err(|error| error.to_string());
-        if let Err(why) = until(REVIVAL, boot).await {
+        if let Err(why) = eventually(REVIVAL, boot).await {
             self.stage.broke(Promise::Available, "", format!("{machine:?} never started: {why}"));
         }
     }

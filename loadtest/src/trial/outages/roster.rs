@@ -2,12 +2,13 @@
 
 use std::fs;
 
-use amphora::testing::{Machine, until};
+use amphora::testing::Machine;
 use tokio::time::sleep;
 
 use super::blow::Blow;
 use super::{REVIVAL, is_member};
 use crate::trial::journal::Effect;
+use crate::trial::stage::eventually;
 
 impl Blow<'_> {
     pub(super) async fn add(&self, machine: Machine) {
@@ -76,7 +77,7 @@ impl Blow<'_> {
                 operator.node().leave().await;
                 removed
             };
-            until(REVIVAL, async || ask().await.map_err(|error| error.to_string()))
+            eventually(REVIVAL, async || ask().await.map_err(|error| error.to_string()))
                 .await
                 .map_err(anyhow::Error::msg)?;
             self.remove(old);

@@ -7,8 +7,9 @@ mod saves;
 mod watches;
 
 use anyhow::Result;
-use futures::FutureExt;
-use futures::future::{LocalBoxFuture, OptionFuture, join_all};
+use futures::future::{LocalBoxFuture, OptionFuture};
+use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt};
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
 
@@ -66,7 +67,7 @@ impl<'a> Play<'a> {
             let activity = *activity;
             (0..).map_while(move |client| self.client(activity, client))
         };
-        join_all(self.stage.plan.play.iter().flat_map(clients)).await;
+        self.stage.plan.play.iter().flat_map(clients).collect::<FuturesUnordered<_>>().count().await;
     }
 
     /// The checks that are an activity's own, once the world is at rest.

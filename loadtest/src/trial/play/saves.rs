@@ -4,14 +4,14 @@ use std::cell::Cell;
 use std::path::Path;
 
 use amphora::ReadMode;
-use amphora::testing::{FolderCopy, Machine, until};
+use amphora::testing::{FolderCopy, Machine};
 use rand::RngExt;
 use rand::rngs::SmallRng;
 
 use crate::faults::HEALING;
 use crate::trial::calls::{PATIENCE, Writing};
 use crate::trial::checks::Promise;
-use crate::trial::stage::{Actor, Stage};
+use crate::trial::stage::{Actor, Stage, eventually};
 use crate::trial::values::{SECRET, writer_of};
 
 pub(super) struct Saves<'a> {
@@ -69,7 +69,7 @@ impl<'a> Saves<'a> {
             Some(first) => Err(format!("the queue still has a write, whose error is {:?}", first.error)),
             None => Ok(()),
         };
-        until(HEALING, is_empty).await.unwrap_or_else(|why| stage.broke(Promise::Queued, name, why));
+        eventually(HEALING, is_empty).await.unwrap_or_else(|why| stage.broke(Promise::Queued, name, why));
         if let Some(found) = stage.expect(name, stage.read(&owner, name, ReadMode::Safe).await) {
             self.compare(found.map(|(_, call)| call));
         }

@@ -4,14 +4,14 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::time::{Duration, SystemTime};
 
-use amphora::testing::{Holding, until};
+use amphora::testing::Holding;
 use amphora::{Area, Change, Name, Version};
 use futures::future::join_all;
 
 use crate::faults::HEALING;
 use crate::trial::checks::Promise;
 use crate::trial::plan::Activity;
-use crate::trial::stage::{Actor, Stage};
+use crate::trial::stage::{Actor, Stage, eventually};
 
 const RADIUS: f64 = 300.0;
 /// How soon a player that has started again watches again.
@@ -101,7 +101,7 @@ impl<'a> Watches<'a> {
             let overlay = self.stage.cluster.overlay().await?;
             self.views.keys().find_map(|player| self.difference(*player, &overlay)).map_or(Ok(()), Err)
         };
-        if let Err(wrong) = until(HEALING / 4, all_are_right).await {
+        if let Err(wrong) = eventually(HEALING / 4, all_are_right).await {
             self.stage.broke(Promise::Watched, wrong.split(' ').next().unwrap_or_default(), wrong.clone());
         }
     }
