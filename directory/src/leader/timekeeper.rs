@@ -80,7 +80,7 @@ impl Timekeeper {
     /// The wall clock may have been set while the directory was off. Players who ran on know, by clocks that nobody sets.
     async fn resume_time(&self, logged: Clocks) -> WorldTime {
         let (clock, groups) = (self.endpoint.clock(), self.consensus.world().map_or(0, |world| world.map.groups.len()));
-        if logged.resumed(clock.wall(), false) <= logged.world + DOUBTFUL {
+        if logged.resumed(clock.wall(), true) <= logged.world + DOUBTFUL {
             return logged.resumed(clock.wall(), false);
         }
         let mut callers = self.callers.subscribe();

@@ -40,9 +40,9 @@ impl Clocks {
         }
     }
 
-    /// The same, if the players who ran on say that it is `witnessed`.
+    /// The same, if the players who ran on say that it is `witnessed`. As far as they bear the wall clock out, it is trusted.
     pub(crate) fn resumed_before(self, wall: WorldTime, witnessed: Option<WorldTime>) -> WorldTime {
-        let due = self.resumed(wall, false);
+        let due = self.resumed(wall, witnessed.is_some());
         witnessed.map_or(due, |witnessed| due.min(witnessed).max(self.world + LEASE))
     }
 
@@ -135,6 +135,12 @@ mod tests {
         assert_eq!(resumed(LOGGED + 29 * DAY, false).world, LOGGED + 29 * DAY);
         let year = LOGGED + 366 * DAY;
         assert_eq!((resumed(year, true).world, resumed(year, true).gap()), (year, None));
+        let witnessed = [Some(year), Some(LOGGED + DAY), None].map(|time| logged.resumed_before(year, time));
+        assert_eq!(
+            witnessed,
+            [year, LOGGED + DAY, LOGGED + LEASE],
+            "as for an old copy that is put back under players"
+        );
         let held = resumed(year, false);
         assert_eq!((held.world, held.gap()), (LOGGED + LEASE, Some(365)));
         assert!(held.is_seconded_by(year - DAY / 2) && !held.is_seconded_by(LOGGED + DAY));

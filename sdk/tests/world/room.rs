@@ -284,14 +284,7 @@ async fn a_player_s_whole_folder_stays_within_its_space() {
     let cluster = start(Layout { keeper: true, disk: true, ..layout("") }, 1).await;
     let bob = node(&cluster, cluster.join_with(|builder| builder.space(SPACE)).await.unwrap());
     let (ada, folder) = (node(&cluster, 0), cluster.folder(1));
-    let taken = || {
-        std::fs::read_dir(&folder)
-            .unwrap()
-            .flatten()
-            .flat_map(|file| file.metadata())
-            .map(|file| file.len())
-            .sum::<u64>()
-    };
+    let size = |file: std::fs::DirEntry| Some((file.file_name(), file.metadata().ok()?.len()));
     for round in 0..8 {
         let map = noise(1_000_000 + round);
         ada.put(format!("/maps/{round}"), map.clone()).safe().await.unwrap();
@@ -299,6 +292,7 @@ async fn a_player_s_whole_folder_stays_within_its_space() {
         let crumb =
             |index| ada.put(format!("/crumbs/{round}/{index}"), noise(index)).at(500.0, 500.0).safe().into_future();
         futures::future::try_join_all((0..500).map(crumb)).await.unwrap();
-        assert!(taken() <= SPACE, "{} bytes in round {round}", taken());
+        let files: Vec<_> = folder.read_dir().unwrap().flatten().filter_map(size).collect();
+        assert!(files.iter().map(|(_, bytes)| bytes).sum::<u64>() <= SPACE, "in round {round}: {files:?}");
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use amphora::testing::{FolderCopy, Harm, Health, Machine};
 use anyhow::Result;
 use futures::FutureExt;
-use futures::future::join_all;
+use futures::future::{LocalBoxFuture, join_all};
 use rand::RngExt;
 use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
@@ -50,18 +50,28 @@ impl Blow<'_> {
         self.one(|it| self.of.is_player(it) == is_player)
     }
 
-    pub(super) async fn note<T>(&self, what: String, effect: Effect, meanwhile: impl Future<Output = T>) -> T {
-        self.of.stage.journal.trouble(format!("fault {}: {what}", self.fault.number), effect, meanwhile).await
+    /// This and `take` box their futures, which would otherwise add up to more than a debug build's stack.
+    pub(super) fn note<T>(
+        &self,
+        what: String,
+        effect: Effect,
+        meanwhile: impl Future<Output = T>,
+    ) -> impl Future<Output = T> {
+        self.of.stage.journal.trouble(format!("fault {}: {what}", self.fault.number), effect, Box::pin(meanwhile))
     }
 
     /// Takes a machine out of the world while `meanwhile` runs, and then sees that it is up.
-    pub(super) async fn take(
-        &self,
+    pub(super) fn take<'b>(
+        &'b self,
         machine: Machine,
-        what: &str,
+        what: &'b str,
         effect: Effect,
-        meanwhile: impl Future<Output = Result<()>>,
-    ) {
+        meanwhile: impl Future<Output = Result<()>> + 'b,
+    ) -> LocalBoxFuture<'b, ()> {
+        self.keep_out(machine, what, effect, meanwhile.boxed_local()).boxed_local()
+    }
+
+    async fn keep_out(&self, machine: Machine, what: &str, effect: Effect, meanwhile: LocalBoxFuture<'_, Result<()>>) {
         let players_out = if let (Machine::Player(player), true) = (machine, self.of.is_player(&machine)) {
             vec![player]
         } else {
