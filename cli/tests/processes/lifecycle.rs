@@ -46,7 +46,8 @@ fn healthz_tells_when_a_node_has_lost_all_contact_and_suspended_nodes_rejoin() {
     assert_eq!(bob.call("PUT", "/v1/objects/a?mode=safe", b"x").unwrap().0, 503);
 
     world.directory.signal("CONT").unwrap();
-    wait_until("it leads alone", || health(&bob) == 200 && bob.json("/v1/status")["population"] == 1).unwrap();
+    let is_alone = wait_until("it leads alone", || health(&bob) == 200 && bob.json("/v1/status")["population"] == 1);
+    assert!(is_alone.is_ok(), "{}", bob.json("/v1/status"));
     assert_eq!(bob.call("PUT", "/v1/objects/a?mode=safe", b"while ada slept").unwrap().0, 200);
     ada.signal("CONT").unwrap();
     wait_until("the sleeper is back", || {

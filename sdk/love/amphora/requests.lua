@@ -89,7 +89,7 @@ function requests.text(what, text) return bytes(fields.need(what, text, "string"
 ---@return any
 function requests.write(action, name, value, options)
     assert(options.if_version ~= "", "if_version is empty; for an object that must not exist, say if_absent")
-local x, y = fields.point(options.at)
+    local x, y = fields.point(options.at)
     return native.new("AmphoraWrite", {
         action = action,
         name = requests.text("the name", name),

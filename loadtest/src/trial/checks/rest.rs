@@ -8,7 +8,7 @@ use tokio::time::Instant;
 
 use super::Promise;
 use crate::trial::calls::Writing;
-use crate::trial::journal::Deed;
+use crate::trial::journal::{Call, Deed};
 use crate::trial::stage::{Actor, Stage};
 use crate::trial::values::is_private;
 
@@ -39,14 +39,15 @@ impl Stage<'_> {
 
 /// Every mode gives what the holders have. The journal then shows whether that is all that they should.
 async fn read_everything(stage: &Stage<'_>) {
-    let written = |call: &crate::trial::journal::Call| {
-        matches!(call.deed, Deed::Put { .. } | Deed::Delete { .. }).then(|| call.name.clone())
-    };
+    let written = |call: &Call| matches!(call.deed, Deed::Put { .. } | Deed::Delete { .. }).then(|| call.name.clone());
     let names: BTreeSet<_> =
         stage.journal.calls.lock().iter().filter_map(written).filter(|name| !is_private(name)).collect();
     let (players, before) = (&stage.everyone(), stage.cluster.overlay().await.unwrap_or_default());
     let read = async |(turn, (name, mode)): (usize, (&String, ReadMode))| {
-        let found = stage.expect(name, stage.read(players.get(turn.checked_rem(players.len())?)?, name, mode).await)?;
+        let lost = |error| {
+            stage.broke(Promise::Available, name, format!("the last write of {name} is lost, or out of reach: {error}"))
+        };
+        let found = stage.read(players.get(turn.checked_rem(players.len())?)?, name, mode).await.map_err(lost).ok()?;
         Some((name.clone(), mode, found.map(|(version, _)| version)))
     };
     let reads = names.iter().flat_map(|name| MODES.map(|mode| (name, mode))).enumerate();
