@@ -11,7 +11,8 @@ use crate::backups;
 use crate::process::read_world;
 
 async fn connect(token: &Token) -> Result<Operator> {
-    Ok(Operator::connect(&Operator::read_token(&token.operator)?).await?)
+    // Boxed, or each command's copy of it would add to a debug build's frame, past the main thread's stack on Windows.
+    Ok(Box::pin(Operator::connect(&Operator::read_token(&token.operator)?)).await?)
 }
 
 pub(crate) async fn run(command: Operate) -> Result<()> {

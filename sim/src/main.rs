@@ -6,25 +6,31 @@ mod world;
 use std::num::NonZero;
 use std::process::ExitCode;
 
-use anyhow::Result;
-use clap::Parser;
+use amphora_loadtest::trial::Plan;
+use anyhow::{Result, bail};
+use clap::error::ErrorKind;
+use clap::{CommandFactory, Parser};
+use tokio::signal::unix::{SignalKind, signal};
+use tracing_subscriber::filter::Targets;
+
+use crate::seeds::Terms;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// Runs the world that each seed draws, and prints its virtual seconds, a hash of all that happened, and what it broke.
 #[derive(Parser)]
-#[command(name = "sim/run", bin_name = "sim/run", after_help = "AMPHORA_LOG sets the log filter, as in amphora=debug.")]
+#[command(name = "sim/run", bin_name = "sim/run")]
 struct Arguments {
     /// The first seed
     seed: u64,
-    /// How many seeds to run. With one, a failure is explained
-    #[arg(default_value_t = 1, value_parser = clap::value_parser!(u64).range(1..))]
-    count: u64,
+    /// How many seeds to run. With one, it also looks for the faults that a failure can do without
+    #[arg(default_value = "1")]
+    count: NonZero<usize>,
     /// Leave out the faults with these numbers
     #[arg(long, value_name = "N,N", value_delimiter = ',', conflicts_with = "count")]
     without: Vec<usize>,
-    /// Do not look for the faults that a failure can do without
+    /// Do not look for those faults
     #[arg(long)]
     no_shrink: bool,
     /// Succeed if the only promises that break are those that are known to
@@ -33,29 +39,38 @@ struct Arguments {
     /// Seeds to run at once [default: one for each core]
     #[arg(long, value_name = "N")]
     jobs: Option<NonZero<usize>>,
+    /// What the nodes log, as in amphora=debug
+    #[arg(long, env = "AMPHORA_LOG", value_name = "FILTER", hide = true)]
+    log: Option<Targets>,
     /// Run the world in this process, as for a debugger or a profiler, and print its verdict as JSON
     #[arg(long, conflicts_with = "count")]
     in_process: bool,
 }
 
-async fn conduct(Arguments { seed, count, without, no_shrink, allow_known, jobs, .. }: Arguments) -> Result<bool> {
-    if count > 1 {
-        let jobs = jobs.map_or_else(std::thread::available_parallelism, Ok)?;
-        return seeds::survey((seed..=u64::MAX).take(count.try_into()?), jobs.get(), allow_known).await;
+/// A signal ends the worlds' processes and removes their folders, as it drops them.
+async fn survey(Arguments { seed, count, without, no_shrink, allow_known, jobs, log, .. }: Arguments) -> Result<bool> {
+    let (jobs, shrinks) =
+        (jobs.map_or_else(std::thread::available_parallelism, Ok)?.get(), count.get() == 1 && !no_shrink);
+    let terms = Terms { without, jobs, allows_known: allow_known, shrinks, logs: log.is_some() };
+    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    tokio::select! {
+        biased;
+        _ = interrupt.recv() => bail!("interrupted"),
+        _ = terminate.recv() => bail!("terminated"),
+        has_passed = terms.survey((seed..=u64::MAX).take(count.get())) => has_passed,
     }
-    let Some(breach) = seeds::explain(seed, &without).await? else { return Ok(true) };
-    if !no_shrink {
-        seeds::shrink(seed, without, &breach).await;
-    }
-    Ok(allow_known && breach.is_known)
 }
 
 fn main() -> Result<ExitCode> {
     let arguments = Arguments::parse();
-    if arguments.in_process {
-        return world::run(arguments.seed, arguments.without).map(|()| ExitCode::SUCCESS);
+    let (seed, faults) = (arguments.seed, Plan::draw(arguments.seed).faults());
+    if let Some(unknown) = arguments.without.iter().find(|fault| !faults.contains(fault)) {
+        let why = format!("seed {seed} has no fault {unknown}; it has {}", faults.len());
+        Arguments::command().error(ErrorKind::InvalidValue, why).exit();
     }
-    let has_passed =
-        tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(conduct(arguments))?;
+    if arguments.in_process {
+        return world::run(seed, arguments.without, arguments.log.unwrap_or_default()).map(|()| ExitCode::SUCCESS);
+    }
+    let has_passed = tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(survey(arguments))?;
     Ok(if has_passed { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }

@@ -12,18 +12,23 @@ use tokio::process::Command;
 use tokio::sync::Semaphore;
 
 /// In real time. A world that takes longer has hung.
-const PATIENCE: Duration = Duration::from_secs(300);
-
+const PATIENCE: Duration = Duration::from_secs(600);
 /// Lines are printed in order, so a core may get this many seeds ahead of a slow one.
 const AHEAD: usize = 32;
 
-fn listed(numbers: &[usize]) -> String {
-    numbers.iter().map(usize::to_string).collect::<Vec<_>>().join(",")
+/// How to run seeds.
+pub(crate) struct Terms {
+    /// The numbers of the faults that are left out.
+    pub(crate) without: Vec<usize>,
+    pub(crate) jobs: usize,
+    pub(crate) allows_known: bool,
+    pub(crate) shrinks: bool,
+    pub(crate) logs: bool,
 }
 
 /// Fails if the world cannot be set up, panics or hangs.
 async fn run(seed: u64, without: &[usize], logs: bool) -> Result<Verdict> {
-    let folder = tempfile::tempdir()?;
+    let folder = tempfile::Builder::new().prefix("amphora-sim-").tempdir()?;
     let mut world = Command::new(std::env::current_exe()?);
     world.args([&seed.to_string(), "--in-process"]).args(without.iter().map(|fault| format!("--without={fault}")));
     world.env("TMPDIR", folder.path()).stdout(Stdio::piped()).kill_on_drop(true);
@@ -49,51 +54,56 @@ fn line(seed: u64, outcome: &Result<Verdict>) -> String {
     format!("seed {seed} {seconds:.3} s {hash} {result}")
 }
 
-/// Prints a line for each seed. Returns whether all kept their promises, or with `allows_known` broke only the known ones.
-pub(crate) async fn survey(seeds: impl Iterator<Item = u64>, jobs: usize, allows_known: bool) -> Result<bool> {
-    let logs = std::env::var_os("AMPHORA_LOG").is_some();
-    let cores = &Semaphore::new(jobs);
-    let take_turn = async |seed| {
-        let _core = cores.acquire().await;
-        (seed, run(seed, &[], logs).await)
-    };
-    let outcomes = stream::iter(seeds).map(take_turn).buffered(AHEAD * jobs);
-    let tell = async |all: bool, (seed, outcome): (u64, Result<Verdict>)| {
-        writeln!(std::io::stdout(), "{}", line(seed, &outcome))?;
-        Ok(all && outcome.is_ok_and(|verdict| verdict.breaches.iter().all(|breach| allows_known && breach.is_known)))
-    };
-    outcomes.map(Ok).try_fold(true, tell).await
+fn tell(breach: &Breach) {
+    eprint!("\nIt broke {}: {}.\n{}\n{}", label(breach), breach.promise, breach.what, breach.story);
 }
 
-/// Prints one seed's line, and for each promise that it broke, the first breach. Returns the first of those.
-pub(crate) async fn explain(seed: u64, without: &[usize]) -> Result<Option<Breach>> {
-    let outcome = run(seed, without, true).await;
-    println!("{}", line(seed, &outcome));
-    let (breaches, mut told) = (outcome?.breaches, BTreeSet::new());
-    breaches.iter().take(1).for_each(|_| eprintln!("\n{}.", Plan::draw(seed)));
-    for breach in breaches.iter().filter(|breach| told.insert(label(breach))) {
-        eprint!("\nIt broke {}: {}.\n{}\n{}", label(breach), breach.promise, breach.what, breach.story);
+impl Terms {
+    /// Prints a line for each seed, and explains each failure. Returns whether there was none.
+    pub(crate) async fn survey(&self, seeds: impl Iterator<Item = u64>) -> Result<bool> {
+        let cores = &Semaphore::new(self.jobs);
+        let take_turn = async |seed| {
+            let _core = cores.acquire().await;
+            (seed, run(seed, &self.without, self.logs).await)
+        };
+        let report = async |all: bool, (seed, outcome): (u64, Result<Verdict>)| {
+            writeln!(std::io::stdout(), "{}", line(seed, &outcome))?;
+            let Ok(Verdict { mut breaches, .. }) = outcome else { return Ok(false) };
+            breaches.retain(|breach| !(self.allows_known && breach.is_known));
+            self.explain(seed, &breaches).await;
+            Ok(all && breaches.is_empty())
+        };
+        stream::iter(seeds).map(take_turn).buffered(AHEAD * self.jobs).map(Ok).try_fold(true, report).await
     }
-    Ok(breaches.into_iter().next())
-}
 
-/// Says which further faults can be left out with the promise still broken, trying the last first.
-pub(crate) async fn shrink(seed: u64, mut without: Vec<usize>, breach: &Breach) {
-    let mut needed = Plan::draw(seed).without(&without).faults();
-    for fault in needed.clone().into_iter().rev() {
-        let fewer = [&[fault], &without[..]].concat();
-        if run(seed, &fewer, false).await.is_ok_and(|it| it.breaches.iter().any(|other| label(other) == label(breach)))
-        {
-            needed.retain(|other| *other != fault);
-            without = fewer;
+    /// Tells the first breach of each promise.
+    async fn explain(&self, seed: u64, breaches: &[Breach]) {
+        let (Some(first), mut told) = (breaches.first(), BTreeSet::new()) else { return };
+        eprintln!("\nSeed {seed}: {}.", Plan::draw(seed));
+        breaches.iter().filter(|breach| told.insert(label(breach))).for_each(tell);
+        if self.shrinks {
+            self.shrink(seed, first.clone()).await;
         }
+        eprintln!();
     }
-    match without.is_empty() {
-        true => eprintln!("\nNo fault can be left out with {} still broken.", breach.word),
-        false => eprintln!(
-            "\nIt still breaks {} with only the faults {needed:?}:\n  sim/run {seed} --without {}",
-            breach.word,
-            listed(&without)
-        ),
+
+    /// Says which further faults can be left out with the promise still broken, trying the last first.
+    async fn shrink(&self, seed: u64, mut breach: Breach) {
+        let (mut without, mut needed) = (self.without.clone(), Plan::draw(seed).without(&self.without).faults());
+        eprintln!("\nRunning it again without each of its {} faults.", needed.len());
+        for fault in needed.clone().into_iter().rev() {
+            let fewer = [&[fault], &without[..]].concat();
+            let breaches = run(seed, &fewer, false).await.into_iter().flat_map(|verdict| verdict.breaches);
+            if let Some(same) = breaches.into_iter().find(|other| label(other) == label(&breach)) {
+                needed.retain(|other| *other != fault);
+                (without, breach) = (fewer, same);
+            }
+        }
+        if without == self.without {
+            return eprintln!("No fault can be left out with {} still broken.", breach.word);
+        }
+        let without = without.iter().map(usize::to_string).collect::<Vec<_>>().join(",");
+        eprintln!("It needs only the faults {needed:?}: sim/run {seed} --no-shrink --without {without}");
+        tell(&breach);
     }
 }

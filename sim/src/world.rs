@@ -11,8 +11,7 @@ use tracing_subscriber::prelude::*;
 const STACK_BYTES: usize = 256 << 20;
 
 /// Runs the world, and prints its verdict as JSON.
-pub(crate) fn run(seed: u64, without: Vec<usize>) -> Result<()> {
-    let filter: Targets = std::env::var("AMPHORA_LOG").unwrap_or("off".into()).parse()?;
+pub(crate) fn run(seed: u64, without: Vec<usize>, filter: Targets) -> Result<()> {
     let log = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_ansi(false);
     tracing_subscriber::registry().with(filter).with(log).init();
     // A runtime would go on without a task that has panicked.

@@ -73,9 +73,10 @@ impl World {
 
 impl fmt::Display for World {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (Self { members, own_keepers, players, small, group_size, delay, .. }, has) = (self, self.keeper);
-        write!(f, "{players} players in groups of {group_size}, {small} short of space; {members} in the directory, ")?;
-        write!(f, "{} keepers and {own_keepers} apart; links of {delay:?}", if has { "with" } else { "without" })?;
+        let Self { members, own_keepers, players, small, group_size, delay, .. } = self;
+        write!(f, "{players} players in groups of up to {group_size}, {small} of them short of space; ")?;
+        write!(f, "directory members: {members}, {} keeper; ", if self.keeper { "each with a" } else { "with no" })?;
+        write!(f, "other keepers: {own_keepers}; links of {delay:?}")?;
         let traits = [(self.home_links, " at a home's speed"), (self.forgets_soon, "; forget_after = 10")];
         traits.into_iter().filter(|(holds, _)| *holds).try_for_each(|(_, text)| f.write_str(text))
     }
@@ -143,7 +144,7 @@ pub(crate) fn schedule(
 ) -> Vec<Fault> {
     let (mut faults, mut at) = (Vec::new(), Duration::from_millis(random.random_range(0..gaps.end)));
     while let Some(&kind) = kinds.choose(random).filter(|_| at < end) {
-        let most = if random.random_bool(0.6) { longest } else { longest.min(Duration::from_secs(9)) };
+        let most = if random.random_bool(0.7) { longest } else { longest.min(Duration::from_secs(9)) };
         let lasts = Duration::from_millis(random.random_range(500..most.as_millis() as u64)).min(end - at);
         faults.push(Fault { number: faults.len() + 1, kind, at, lasts, seed: random.random() });
         at += Duration::from_millis(random.random_range(gaps.clone()));
@@ -178,14 +179,14 @@ impl Plan {
         let sure = play[random.random_range(0..2)];
         play.retain(|activity| *activity == sure || random.random_bool(0.45));
 
-        let mut absences = vec![Leave, Leave, HostAway, HostAway, Exodus, Exodus, Newcomer, Newcomer, Off];
+        let mut absences = vec![Leave, Leave, Leave, Leave, HostAway, Exodus, Exodus, Newcomer];
         absences.extend([KeeperAway, KeeperAway, KeeperRetired].into_iter().filter(|_| world.own_keepers > 0));
         let links = vec![Partition, OneWay, HostCut, Delay, SlowLinks];
-        let mut machines = vec![Crash, LeaderCrash, Sleep, Damage, FailingDisk, PowerCut, Clocks, MemberChange];
+        let mut machines = vec![Crash, LeaderCrash, Sleep, Damage, FailingDisk, PowerCut, Clocks, MemberChange, Off];
         machines.extend([KeeperLost].into_iter().filter(|_| world.has_keepers()));
         // Most of what befalls a real world is that people come and go.
         let (mut kinds, share, is_long) = match random.random_range(0..10) {
-            0..4 => (absences, 0.7, true),
+            0..4 => (absences, 0.75, true),
             4 => (links, 0.6, false),
             5..7 => (machines, 0.5, false),
             _ => ([absences, links, machines].concat(), 0.3, false),
@@ -208,11 +209,11 @@ impl Plan {
         }
         // Absences and forgetting take time, and need few calls in it.
         let (lasts, longest, leisure) = match (world.forgets_soon, is_long) {
-            (true, _) => (100, 90, 3),
-            (_, true) => (45, 35, 1),
+            (true, _) => (90, 70, 3),
+            (_, true) => (45, 22, 1),
             _ => (random.random_range(15..=30), 20, 1),
         };
-        let (gaps, lasts) = (500..1000 * lasts / 6, Duration::from_secs(lasts));
+        let (gaps, lasts) = (300..1000 * lasts / if is_long { 14 } else { 6 }, Duration::from_secs(lasts));
         let faults = schedule(&kinds, lasts, gaps, Duration::from_secs(longest), random);
         Self { seed, most_out: usize::MAX, world, play, crowd: 1, leisure, lasts, faults }
     }

@@ -47,7 +47,8 @@ fn story(journal: &Journal, broken: &Broken) -> String {
     let line = |began: Moment, ended: Moment, text: String| (began, format!("{began:>11} to {ended:<11} {text}\n"));
     let mut lines = Vec::new();
     for (index, call) in own.iter().enumerate() {
-        let text = format!("{} {}: {}", call.who, call.deed.as_str(), call.outcome);
+        let mark = if call.began == from || call.ended == to { "   <--" } else { "" };
+        let text = format!("{} {}: {}{mark}", call.who, call.deed.as_str(), call.outcome);
         match index {
             _ if index < TOLD || index + TOLD >= own.len() => lines.push(line(call.began, call.ended, text)),
             TOLD => lines.push((call.began, format!("{:26} and {} more calls\n", "", own.len() - 2 * TOLD))),

@@ -120,7 +120,7 @@ impl Register<'_> {
         let (row, circumstances) = (promise.row(), self.circumstances(earlier, call));
         let (deed, name, who) = (earlier.deed.as_str(), self.name, &call.who);
         let what = format!(
-            "the {deed} of {name} at {owed} is lost to {who}'s {}, which gave {}",
+            "the {deed} of {name} at version {owed} is lost: {who}'s later {} gave {}",
             call.deed.as_str(),
             call.outcome
         );
