@@ -113,7 +113,12 @@ local function step(write)
     local verb = write.put and "put" or write.delete and "delete" or write.check and "check"
     local action, takes = unpack(STEPS[verb] or error("a write needs its object's name as put, delete or check"))
     fields.check("a " .. verb, write, takes)
-    return requests.write(action, write[verb], verb ~= "put" and "" or write.value, write)
+    return requests.write(
+        action,
+        write[verb],
+        verb == "put" and fields.need("the value", write.value, "string") or "",
+        write
+    )
 end
 
 ---@param kind string

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use amphora_proto::{Name, NodeId, Shard, Space};
+use amphora_proto::{Name, NodeId, Shard, Space, VersionParts};
 
 use super::{Cluster, Holding, until};
 use crate::{Node, Role};
@@ -108,8 +108,11 @@ impl Cluster {
             let (node, first) = &held[0];
             let actual: BTreeSet<NodeId> = held.iter().map(|(node, _)| node.peer().session.id()).collect();
             let expected: BTreeSet<NodeId> = node.peer().inspector().holders(*shard).into_iter().collect();
-            let is_in_place =
-                expected.is_superset(&actual) && expected.difference(&actual).all(|id| lacks_room(*id, *shard));
+            // Repair no longer spreads a marker that is past its time, though those who have it may keep it for a while.
+            let is_spent =
+                !first.live && first.version.time() + node.settings().forget_after < node.peer().session.now();
+            let is_in_place = expected.is_superset(&actual)
+                && (is_spent || expected.difference(&actual).all(|id| lacks_room(*id, *shard)));
             ensure(is_in_place && expected.len() == tier(*shard).min(node.settings().replicas), || {
                 format!("{name} in {:?} is on {actual:?}, and belongs on {expected:?}", shard.space)
             })?;
