@@ -18,6 +18,8 @@ use crate::trial::journal::Effect;
 use crate::trial::plan::{Fault, Kind};
 use crate::trial::stage::anywhere;
 
+/// How often a player looks whether the world is up, before it simply waits for that.
+const TRIES: u32 = 8;
 const WEEK: Duration = Duration::from_secs(7 * 24 * 3600);
 
 /// One fault, as it is being made.
@@ -99,12 +101,17 @@ impl Blow<'_> {
     async fn stop(&self, machine: Machine, is_graceful: bool, lasts: Duration) {
         let cluster = &self.of.stage.cluster;
         let away = async {
+            let mut patience = 0..TRIES;
             if is_graceful {
                 cluster.shut_down(machine).await
             } else {
                 cluster.crash(machine).await
             };
             sleep(lasts).await;
+            // Somebody who finds the world down tries again later, and not the moment that it is back.
+            while self.of.is_player(&machine) && cluster.leader().is_none() && patience.next().is_some() {
+                sleep(Duration::from_millis(self.draw(|random| random.random_range(1000..15_000)))).await;
+            }
             Ok(())
         };
         self.take(machine, if is_graceful { "leaves" } else { "crashes" }, Effect::default(), away).await;
