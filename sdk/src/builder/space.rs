@@ -19,9 +19,10 @@ impl Shares {
         };
         let cache = cache.map_or(usual_cache.min(space / 8), |cache| cache.min(space / 2));
         let (log, journal) = ((space / 16).min(4 << 20), if has_journal { (space / 4).min(768 << 20) } else { 0 });
-        // The log has all of a commit, even one that is past its size. Indexes and half-filled pages take a third of a store's file.
+        // The log has all of a commit, even one that is past its size.
         let commit = (space / 6).min(1 << 20);
-        let copies = (space - cache - log - journal - commit) / 3 * 2;
+        // Shedding leaves pages partly empty, so indexes and gaps can take half of a store's file.
+        let copies = (space - cache - log - journal - commit) / 2;
         Self { copies: Some(copies), cache, log, journal }
     }
 }
