@@ -70,7 +70,8 @@ impl Reads {
         if let Some(record) = record.clone().filter(|_| query.mode != ReadMode::Safe) {
             self.chores.queue(Chore::spread(record, false));
         }
-        Ok(record.map(|record| Found { record, source: Source::Directory, hops: 0 }))
+        // The time of this node may be ahead of that of the directory.
+        Ok(record.map(|record| Found { record, source: Source::Directory, hops: 0 }).filter(live))
     }
 
     /// The newest version of a name that this node has written or read since it started, and when that ends.
