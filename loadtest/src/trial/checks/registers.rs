@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use std::time::{Duration, SystemTime};
 
 use amphora::{ReadMode, Version};
+use amphora_proto::VersionParts;
 
 use super::promises::Circumstances;
 use super::{Broken, Promise};
@@ -79,7 +80,11 @@ impl Register<'_> {
         let Outcome::Found { version, call: Some(write) } = read.outcome else { return None };
         let write = self.journal.get(write)?;
         let what = format!("{} at {version} has the value of a write that gave {:#}", self.name, write.outcome);
-        let is_wrong = write.was_refused() || write.version().is_some_and(|written| written != version);
+        // A safe write of a plain name that meets a higher version is stamped again, and its first stamp may be read.
+        let may_be_restamped = is_safe_write(write) && !is_guarded(self.name);
+        let is_first_stamp = |last: Version| may_be_restamped && version < last && version.writer() == last.writer();
+        let is_wrong =
+            write.was_refused() || write.version().is_some_and(|last| last != version && !is_first_stamp(last));
         is_wrong.then(|| self.breach(Promise::Genuine, false, (write, read), what))
     }
 
